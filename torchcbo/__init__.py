@@ -1,0 +1,1 @@
+"""Gradient-free optimization over functions and network weights, in PyTorch."""
