@@ -1,0 +1,231 @@
+"""`Basis`: what all bases share, and all that a user's own subclass needs."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchcbo import _checks
+from torchcbo.bases import _inputs, _quadrature, _sampling
+from torchcbo.bases._inputs import Box, Function, Orders
+from torchcbo.bases._quadrature import CPU, Rule
+
+
+class Basis(nn.Module):
+    """An orthonormal family of functions, ordered from coarse to fine.
+
+    A row of `dim` coefficients stands for a function, and its Euclidean norm is that function's
+    norm. A basis is float64 until it is moved with `.to`.
+
+    For a basis of your own, subclass this and write `evaluate`; derivatives come from autograd.
+    If the functions are not orthonormal already, use `OrthonormalizedBasis`.
+
+    Args:
+        modes: the number of functions.
+        domain: an interval `(a, b)`, or one for each axis of a box.
+
+    Example:
+        >>> class QuarterWaves(Basis):  # zero at 0, flat at 1
+        ...     def evaluate(self, points):
+        ...         k = torch.arange(self.dim).to(points) + 0.5
+        ...         return 2**0.5 * torch.sin(torch.pi * k * points[:, None])
+        >>> QuarterWaves(8)(torch.ones(5, 8), [0.0, 0.5, 1.0]).shape
+        torch.Size([5, 3])
+    """
+
+    _like: Tensor
+
+    def __init__(self, modes: int, domain: Any = (0.0, 1.0)) -> None:
+        super().__init__()
+        self._dim = _checks.count("modes", modes)
+        _checks.fits_in_memory(
+            f"The smallest swarm in a basis of {self._dim:,} modes",
+            4 * 8 * self._dim,  # two particles, their consensus and the noise's spectrum
+            CPU,
+            "Use fewer modes.",
+        )
+        self._box: Box = () if domain is None else _inputs.box(domain)
+        # Only this follows `.to`. What defines a basis stays in float64 and each result is
+        # rounded once, so float32 loses nothing to high frequencies or to ill conditioning.
+        self.register_buffer("_like", torch.empty(0, dtype=torch.float64), persistent=False)
+
+    @property
+    def dim(self) -> int:
+        """The number of basis functions, M."""
+        return self._dim
+
+    @property
+    def domain(self) -> Any:
+        """The interval `(a, b)`, or one for each axis; None where there are no points."""
+        return self._box[0] if len(self._box) == 1 else self._box or None
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The dtype of results, and of the swarm of an optimizer built on this basis."""
+        return self._like.dtype
+
+    @property
+    def device(self) -> torch.device:
+        """The device of results, and of the swarm of an optimizer built on this basis."""
+        return self._like.device
+
+    def evaluate(self, points: Tensor) -> Tensor:
+        """Every basis function at points `(P,)` or `(P, d)`, as a matrix `(P, M)`."""
+        if type(self)._matrix is Basis._matrix:
+            raise NotImplementedError(
+                f"{type(self).__name__} must define evaluate(points), returning (P, M) values."
+            )
+        x, _ = _inputs.points(points, self._box)
+        return self._rounded_matrix(x, (0,) * x.shape[1])
+
+    def forward(self, coefficients: Any, points: Any = None, derivative: Any = 0) -> Any:
+        """Values `(..., P)` of the functions with coefficients `(..., M)`; see `on`."""
+        return self.on(points, derivative)(coefficients)
+
+    def on(self, points: Any = None, derivative: Any = 0) -> nn.Module:
+        """A module from coefficients `(..., M)` to values `(..., P)`, with its matrix precomputed.
+
+        Args:
+            points: `(P,)` in one dimension and `(P, d)` in more, inside the domain.
+            derivative: its order. In several dimensions, an order for each axis, or 1 for the
+                gradient `(..., P, d)`.
+        """
+        x, shape = _inputs.points(points, self._require_box())
+        partials = [
+            self._sampler(x, orders, shape) for orders in _inputs.derivative(derivative, x.shape[1])
+        ]
+        return partials[0] if len(partials) == 1 else _sampling.Gradient(partials)
+
+    def project(self, function: Any) -> Tensor:
+        """Coefficients `(M,)` of the function in the span that is nearest to `function`.
+
+        `function` maps points to values `(P,)`, or to `(N, P)` for coefficients `(N, M)`.
+        """
+        self._require_box()
+        return self._project(function).to(self._like)
+
+    def quadrature(self) -> tuple[Tensor, Tensor]:
+        """Points and weights `(P,)` that integrate products of two basis functions."""
+        self._require_box()
+        x, weights = self._rule()
+        return _inputs.as_given(x).to(self._like), weights.to(self._like)
+
+    def extra_repr(self) -> str:
+        return f"modes={self.dim}" + (f", domain={self.domain}" if self._box else "")
+
+    # What the noise and the monitors ask of a basis.
+
+    @property
+    def _spatial_dim(self) -> int:
+        return len(self._require_box())
+
+    def _spectrum(self) -> Tensor:
+        """The default eigenvalues of the noise, `(M,)`."""
+        return (_ranks(self.dim) ** -2).to(self._like)
+
+    def _frequencies(self) -> Tensor:
+        """Square roots of the Laplace eigenvalues of the modes, or their analogue, `(M,)`."""
+        self._require_box()
+        return self._wavenumbers().to(self._like)
+
+    def _plot_points(self) -> Tensor | None:
+        """Sorted points `(P,)` in one dimension, `(P, 2)` in two, else None."""
+        if len(self._box) not in (1, 2):
+            return None
+        panels = min(max(256, 4 * self.dim), 2048) if len(self._box) == 1 else 63
+        axes = [_quadrature.even_edges(interval, panels) for interval in self._box]
+        return torch.cartesian_prod(*axes).to(self._like)
+
+    # What the built-in kinds replace. All of it is in float64, with points as (P, d).
+
+    def _matrix(self, x: Tensor, orders: Orders) -> Tensor:
+        """A partial derivative of every basis function, `(P, M)`, on the device of `x`."""
+        values = differentiate(self._checked_evaluate, orders)(x.to(self._like))
+        return values.to(x) if _checks.has_values(values) else values
+
+    def _sampler(self, x: Tensor, orders: Orders, shape: tuple[int, ...]) -> nn.Module:
+        return _sampling.Dense(self._rounded_matrix(x, orders), shape)
+
+    def _rule(self) -> Rule:
+        per_axis = self.dim ** (1 / len(self._box))
+        panels = math.ceil(per_axis / 3) + (16 if len(self._box) == 1 else 0)
+        edges = [_quadrature.even_edges(interval, panels) for interval in self._box]
+        return _quadrature.product([_quadrature.gauss(e[:-1], e[1:]) for e in edges])
+
+    def _project(self, function: Function) -> Tensor:
+        # Least squares, as the rule need not be exact for functions we know nothing about.
+        points, weights = self.quadrature()
+        x, _ = _inputs.points(points, self._box)
+        root = _inputs.real("weights", weights, torch.float64, x.device).sqrt()
+        values = _inputs.samples(function, x, self._like) * root
+        q, r = torch.linalg.qr(self.evaluate(points).to(x) * root[:, None])
+        return torch.linalg.solve_triangular(r, (values @ q)[..., None], upper=True)[..., 0]
+
+    def _wavenumbers(self) -> Tensor:
+        # Weyl's law for the k-th Laplace eigenvalue; in one dimension it is pi k / length.
+        d, volume = len(self._box), math.prod(b - a for a, b in self._box)
+        ball = math.pi ** (d / 2) / math.gamma(d / 2 + 1)
+        return 2 * math.pi * (_ranks(self.dim) / (ball * volume)) ** (1 / d)
+
+    # Helpers.
+
+    def _require_box(self) -> Box:
+        if not self._box:
+            raise TypeError(self._why_no_points())
+        return self._box
+
+    def _why_no_points(self) -> str:
+        return f"{type(self).__name__} has no domain, so no points or frequencies."
+
+    def _checked_evaluate(self, x: Tensor) -> Tensor:
+        values = self.evaluate(_inputs.as_given(x))
+        if not isinstance(values, Tensor) or values.shape != (len(x), self.dim):
+            got = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
+            raise ValueError(
+                f"{type(self).__name__}.evaluate must return a tensor of shape ({len(x)}, "
+                f"{self.dim}), a row for each point and a column for each function, got {got}."
+            )
+        return values
+
+    def _blocks(self, x: Tensor, orders: Orders) -> Iterator[tuple[slice, Tensor]]:
+        """The matrix in blocks of rows, so that float64 temporaries stay small."""
+        rows = max(2**22 // self.dim, 1)
+        for start in range(0, len(x), rows):
+            block = slice(start, start + rows)
+            yield block, self._matrix(x[block], orders)
+
+    def _rounded_matrix(self, x: Tensor, orders: Orders) -> Tensor:
+        _checks.fits_in_memory(
+            f"The matrix of {self.dim:,} modes at {len(x):,} points",
+            len(x) * self.dim * self._like.element_size(),
+            self.device,
+            "Use fewer modes or fewer points.",
+        )
+        matrix = self._like.new_empty(len(x), self.dim)
+        if _checks.has_values(matrix):
+            for rows, block in self._blocks(x, orders):
+                matrix[rows] = block
+        return matrix
+
+
+def differentiate(
+    function: Callable[[Tensor], Tensor], orders: Orders
+) -> Callable[[Tensor], Tensor]:
+    """A partial derivative of a function that maps each row of `(P, d)` to a row of values."""
+    for axis, order in enumerate(orders):
+        for _ in range(order):
+            function = functools.partial(_partial, function, axis)
+    return function
+
+
+def _partial(function: Callable[[Tensor], Tensor], axis: int, x: Tensor) -> Tensor:
+    direction = torch.zeros_like(x)
+    direction[:, axis] = 1
+    return torch.func.jvp(function, (x.contiguous(),), (direction,))[1]
+
+
+def _ranks(dim: int) -> Tensor:
+    return torch.arange(1, dim + 1, dtype=torch.float64, device=CPU)

@@ -1,0 +1,128 @@
+"""What users hand to a basis (domains, points, coefficients, functions), as checked tensors."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcbo import _checks
+
+Box = tuple[tuple[float, float], ...]
+Orders = tuple[int, ...]
+Function = Callable[[Tensor], Any]
+
+
+def box(domain: Any) -> Box:
+    """Return an interval `(a, b)`, or one for each axis, as a tuple of intervals."""
+    ends = _checks.tensor("domain", domain, device=torch.device("cpu"))
+    if ends.ndim not in (1, 2) or ends.shape[-1] != 2 or ends.numel() == 0:
+        raise ValueError(f"domain must be an interval (a, b), or one for each axis, got {domain}.")
+    ends = ends.reshape(-1, 2)
+    if not (ends.isfinite().all() and (ends[:, 0] < ends[:, 1]).all()):
+        raise ValueError(f"domain must have finite ends (a, b) with a < b, got {domain}.")
+    return tuple((a, b) for a, b in ends.tolist())
+
+
+def real(name: str, value: Any, dtype: torch.dtype, device: torch.device | None = None) -> Tensor:
+    """Like `_checks.tensor`, but a real tensor is not copied and keeps its autograd history."""
+    if isinstance(value, Tensor) and not value.is_complex():
+        return value.to(device=device, dtype=dtype)
+    return _checks.tensor(name, value, dtype, device)
+
+
+def coefficients(value: Any, dim: int, like: Tensor) -> Tensor:
+    """Return coefficients `(..., dim)` with the dtype and device of `like`."""
+    result = real("coefficients", value, like.dtype, like.device)
+    if result.ndim == 0 or result.shape[-1] != dim:
+        raise ValueError(
+            f"coefficients must have shape ({dim},) or (N, {dim}), one for each basis function, "
+            f"got {tuple(result.shape)}."
+        )
+    return result
+
+
+def points(value: Any, domain: Box) -> tuple[Tensor, tuple[int, ...]]:
+    """Return points as `(P, d)` in float64, and the shape that values at them should take."""
+    if value is None:
+        raise TypeError("points are needed: say where the functions are to be evaluated.")
+    if isinstance(value, Tensor) and value.device.type == "mps":  # which has no float64
+        value = value.cpu()
+    x, d = real("points", value, torch.float64), len(domain)
+    if d == 1 and x.ndim <= 1:
+        x = x[..., None]
+    if x.ndim == 0 or x.shape[-1] != d:
+        wanted = "(P,)" if d == 1 else f"(P, {d}), one row a point,"
+        hint = " Transpose them." if x.ndim == 2 and len(x) == d else ""
+        raise ValueError(f"points must have shape {wanted} but have {tuple(x.shape)}.{hint}")
+    shape, x = tuple(x.shape[:-1]), x.reshape(-1, d)
+    if _checks.has_values(x):
+        _require_inside(x.detach(), domain, single="float32" in str(getattr(value, "dtype", "")))
+    return x, shape
+
+
+def _require_inside(x: Tensor, domain: Box, single: bool) -> None:
+    lower, upper = x.new_tensor(domain).T
+    # An end of the domain, once rounded to float32, may lie just outside it.
+    rounding = torch.finfo(torch.float32 if single else torch.float64).eps
+    slack = 2e-7 * (upper - lower) + 2 * rounding * torch.maximum(lower.abs(), upper.abs())
+    outside = ~((x >= lower - slack) & (x <= upper + slack)).all(dim=1)
+    if outside.any():
+        where = " x ".join(f"[{a:g}, {b:g}]" for a, b in domain)
+        raise ValueError(
+            f"{int(outside.sum())} of the {len(x)} points lie outside the domain {where}, the "
+            f"first at {x[outside][0].squeeze().tolist()}. Move them, or build the basis on a "
+            "domain that holds them."
+        )
+
+
+def derivative(value: Any, d: int) -> list[Orders]:
+    """Return the partial derivatives asked for: `d` of them for a gradient, else one."""
+    if isinstance(value, Sequence) and not isinstance(value, str):
+        if len(value) != d:
+            raise ValueError(f"derivative must hold {d} orders, one for each axis, got {value}.")
+        return [tuple(_checks.count("derivative", order, least=0) for order in value)]
+    order = _checks.count("derivative", value, least=0)
+    if d == 1 or order == 0:
+        return [(order,) * d]
+    if order == 1:
+        return [tuple(int(i == axis) for i in range(d)) for axis in range(d)]
+    raise ValueError(
+        f"derivative={order} is ambiguous in {d} dimensions. Give an order for each axis, such as "
+        f"{(order,) + (0,) * (d - 1)}, or 1 for the gradient."
+    )
+
+
+def as_given(x: Tensor) -> Tensor:
+    """Points `(P, d)` in the shape users' functions take: `(P,)` in one dimension."""
+    return x[:, 0] if x.shape[1] == 1 else x
+
+
+def samples(function: Function, x: Tensor, like: Tensor) -> Tensor:
+    """Call a user's function at points `(P, d)`; return `(..., P)` in float64 beside the points.
+
+    The function sees the dtype and device of `like`, as the tensors it closes over will have.
+    """
+    if not callable(function):
+        raise TypeError(
+            f"function must be callable, from points to values, got {type(function).__name__}."
+        )
+    device = like.device if _checks.has_values(like) else x.device
+    result = function(as_given(x).to(device, like.dtype, copy=True))
+    values = real("The function's result", result, torch.float64, x.device)
+    if values.ndim == 0:
+        values = values.expand(len(x))
+    if values.shape == (len(x), 1):
+        values = values[:, 0]
+    if values.shape[-1] != len(x):
+        raise ValueError(
+            f"function must return one value a point, shape ({len(x)},) or (N, {len(x)}), "
+            f"got {tuple(values.shape)}."
+        )
+    finite = values.isfinite().reshape(-1, len(x)).all(dim=0)
+    if not finite.all():
+        raise ValueError(
+            f"function is not finite at {x[~finite][0].squeeze().tolist()}, so it has no "
+            "projection. Define it on the whole domain."
+        )
+    return values
