@@ -1,0 +1,11 @@
+"""Ready problems with known optima: the paper's three examples, and published control problems.
+
+Each function returns a `Problem`, on the given `device` and in the given `dtype`.
+"""
+
+from torchcbo.problems.catalyst import catalyst_blend
+from torchcbo.problems.problem import Problem
+from torchcbo.problems.reactor import cstr
+from torchcbo.problems.source import inverse_source, step_source
+
+__all__ = ["Problem", "catalyst_blend", "cstr", "inverse_source", "step_source"]
