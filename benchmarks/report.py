@@ -1,0 +1,31 @@
+"""Write measured tables into the docs, between `<!-- NAME -->` and `<!-- /NAME -->`."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+PAGE = ROOT / "docs" / "benchmarks.md"
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """Format a Markdown table. Integers get thousands separators, floats three digits."""
+    lines = [header, ["---"] * len(header), *([_cell(value) for value in row] for row in rows)]
+    if any(len(line) != len(header) for line in lines):
+        raise ValueError(f"Every row needs {len(header)} cells, like the header.")
+    return "\n".join("| " + " | ".join(line) + " |" for line in lines)
+
+
+def write_section(name: str, markdown: str, page: Path = PAGE) -> None:
+    """Replace what stands between the markers of `name`, and leave the rest of the page alone."""
+    opening, closing = f"<!-- {name} -->", f"<!-- /{name} -->"
+    before, _, rest = page.read_text(encoding="utf-8").partition(opening)
+    _, found, after = rest.partition(closing)
+    if not found:
+        raise ValueError(f"{page} has no place for this table: add '{opening}' and '{closing}'.")
+    page.write_text(f"{before}{opening}\n\n{markdown.strip()}\n\n{closing}{after}", "utf-8")
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+    return f"{value:,}" if isinstance(value, int) else str(value)
