@@ -1,0 +1,1 @@
+"""Turn a network, a simulator or a cluster into a batched objective."""

@@ -1,0 +1,78 @@
+"""Turn whatever an objective returns into one energy for each particle, or say what is wrong."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_energies(result: Any, particles: int) -> Tensor:
+    """Return `result` as a floating (N,) tensor, without rounding it."""
+    energies = _as_tensor(result)
+    if energies is None or energies.shape not in ((particles,), (particles, 1)):
+        if particles == 1 and energies is not None and energies.ndim == 0:
+            return energies.reshape(1)  # an objective that ends in .squeeze()
+        remedy = "Return one number for each row of the swarm, reducing with e.g. .sum(dim=1)."
+        if result is None:
+            remedy = "Is its return statement missing?"
+        elif energies is not None and energies.numel() == 1:
+            remedy += " Wrap a function of a single point in torchcbo.per_particle."
+        raise ValueError(
+            f"The energies must have shape ({particles},), one for each particle, but the "
+            f"objective gave {_describe(result, energies)}. {remedy}"
+        )
+    return energies if energies.ndim == 1 else energies[:, 0]
+
+
+def as_energy(result: Any) -> Tensor:
+    """Return the energy of a single particle as a floating 0-d tensor."""
+    energy = _as_tensor(result)
+    if energy is None or energy.numel() != 1:
+        remedy = "Is its return statement missing?" if result is None else "Reduce it with .mean()."
+        raise ValueError(
+            "The energy of one particle must be a scalar, of shape (), but the objective gave "
+            f"{_describe(result, energy)}. {remedy}"
+        )
+    return energy.reshape(())
+
+
+@contextmanager
+def refusing_backward() -> Iterator[None]:
+    """Explain the error that torch raises for a `backward()` written out of habit."""
+    try:
+        yield
+    except RuntimeError as error:
+        message = str(error)
+        if "does not require grad" not in message and "backward() called inside" not in message:
+            raise
+        raise RuntimeError(
+            "The closure calls backward(), but this optimizer uses no gradients and runs it under "
+            "no_grad. Drop the backward() call and return the loss. (In Lightning, override "
+            "backward() to do nothing. If the loss itself needs autograd, compute it inside "
+            "`with torch.enable_grad():`.)"
+        ) from error
+
+
+def _as_tensor(result: Any) -> Tensor | None:
+    try:
+        if isinstance(result, list | tuple) and any(isinstance(e, Tensor) for e in result):
+            parts = [e if isinstance(e, Tensor) else torch.from_numpy(np.array(e)) for e in result]
+            result = torch.stack(parts)
+        elif not isinstance(result, Tensor):
+            result = torch.from_numpy(np.array(result, order="C"))
+    except (TypeError, ValueError, RuntimeError):
+        return None
+    if result.is_complex():
+        return None
+    return result.detach() if result.is_floating_point() else result.double()
+
+
+def _describe(result: Any, converted: Tensor | None) -> str:
+    if converted is not None:
+        return f"shape {tuple(converted.shape)}" if converted.ndim else "a scalar"
+    if result is None:
+        return "None"
+    return f"a {type(result).__name__} that doesn't hold just real numbers"

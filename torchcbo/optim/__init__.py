@@ -1,0 +1,1 @@
+"""The optimizers. Import them from the package root."""

@@ -1,0 +1,449 @@
+"""What the optimizers share: the arguments, the step around the update, and the state."""
+
+import hashlib
+import math
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchcbo import _checks
+from torchcbo._interrupts import uninterrupted
+from torchcbo.bases import Basis
+from torchcbo.noise import AnisotropicNoise, Noise, TraceClassNoise
+from torchcbo.optim import groups, snapshot
+from torchcbo.optim.box import Box
+from torchcbo.optim.closures import Told, evaluate
+from torchcbo.optim.errors import SearchError
+from torchcbo.optim.start import Start, on_host, own_noise, size_limit
+from torchcbo.optim.weights import Array
+
+Space = Basis | Iterable[Tensor] | Iterable[tuple[str, Tensor]] | Iterable[dict[str, Any]]
+
+
+class SwarmOptimizer(torch.optim.Optimizer):
+    """A `torch.optim.Optimizer` whose state is a swarm.
+
+    This class checks all input, evaluates the swarm, keeps the best point and the counts, and
+    saves and loads. A subclass supplies `_KIND`, `_check_group`, `_begin`, `_advance` and
+    `_converged`. It may read `_noise`, `_box` and `_generator`, and keeps all that changes in
+    the dict `_state`: tensors on the swarm's device, numpy arrays on the host, Python scalars,
+    and lists or dicts of those. That dict is the checkpoint, so its keys are a file format.
+    """
+
+    _KIND: ClassVar[str]
+    # The memory that a run needs, in swarms.
+    _COPIES: ClassVar[int] = 4
+
+    def __init__(
+        self,
+        space: Space,
+        noise: Noise | None,
+        defaults: dict[str, Any],
+        *,
+        particles: int | None,
+        init: Any,
+        scale: Any,
+        bounds: Any,
+        maximize: bool,
+        seed: int | None,
+    ) -> None:
+        self._basis = space if isinstance(space, Basis) else None
+        super().__init__(_parameters(space), {**defaults, "maximize": maximize})
+        self._layout = groups.layout_of(self.param_groups)
+        self._layout.announce()
+        self._maximize = _checks.flag("maximize", self.param_groups[0]["maximize"])
+        self._settings()
+        if particles is not None:
+            particles = _checks.count("particles", particles, least=2)
+        if seed is not None:
+            seed = _checks.count("seed", seed, least=0)
+
+        dim, like = self._layout.dim, self._layout.tensors[0]
+        if np.ndim(init) != 2:
+            self._check_memory(particles or 2)
+        flat = torch.full((dim,), 1 / dim, dtype=torch.float64)
+        self._noise = own_noise(noise, flat if self._basis is None else self._basis._spectrum())
+        box = Box.parse(bounds, dim, like.dtype)
+        default = self._layout.read() if self._basis is None else torch.zeros(dim, dtype=like.dtype)
+        start = Start.parse(init, scale, default, self._noise, box)
+        self._box = None if box is None else box.to(like.device)
+        self._state.update(
+            trace=float(on_host(self._noise.trace)),
+            size_limit=min(size_limit(like.dtype), 1e30 * max(1.0, start.reach())),
+            best=start.centre.to(like.device, copy=True),
+            best_energy=math.inf,
+            double_energies=like.dtype == torch.float64,
+            energy_eps=torch.finfo(like.dtype).eps,
+            steps=0,
+            evaluations=0,
+            failures=0,
+        )
+        self._noise.to(like.device, like.dtype)
+        self._generator = torch.Generator(like.device if _checks.has_values(like) else "cpu")
+        if seed is None:
+            seed = int(torch.randint(2**62, ()))
+        self._generator.manual_seed(seed % 2**64)
+        if start.swarm is not None:
+            particles = len(start.swarm)
+        elif particles is None:
+            particles = self._default_particles(start.spread)
+        self._launch(start.to(like.device), particles)
+
+    # What a subclass supplies.
+
+    def _check_group(self, group: dict[str, Any]) -> dict[str, Any]:
+        """The hyperparameters of one group, checked. Called before every step."""
+        raise NotImplementedError
+
+    def _default_particles(self, spread: Tensor) -> int:
+        """The swarm size for `particles=None`. `spread` is on the host."""
+        raise TypeError("particles must be a whole number of at least 2, got None.")
+
+    def _begin(self, start: Start, particles: int) -> None:
+        """Begin a run: set `_state["swarm"]`, inside the bounds, and all else that is learned."""
+        raise NotImplementedError
+
+    def _advance(self, energies: Array, settings: dict[str, Any]) -> None:
+        """Move the swarm, given its energies on the host, lower being better.
+
+        A failed particle has +inf, and at least one has not failed. Set `consensus` (a new
+        tensor, inside the bounds), `variance` (0-d tensor) and `effective_size` (float) for the
+        swarm just evaluated, then `swarm`. This must not raise: Ctrl-C is held back, and the
+        step counts as taken. `_state["energy_eps"]` is the precision of the energies.
+        """
+        raise NotImplementedError
+
+    def _converged(self) -> str | None:
+        """Why further steps of this run would gain nothing, or None."""
+        raise NotImplementedError
+
+    def _patience(self) -> float:
+        """How many steps without progress mean that a run has stagnated."""
+        return 150
+
+    @property
+    def _noisy(self) -> bool:
+        """Whether the objective was seen to be random."""
+        return False
+
+    def _diagnostics(self) -> dict[str, float]:
+        """Scalars for a monitor, by tag, about the last step."""
+        return {}
+
+    # What a user reads.
+
+    @property
+    def swarm(self) -> Tensor:
+        """The (N, M) particles that the next step evaluates. The live tensor: don't write to it."""
+        return self._state["swarm"]
+
+    @property
+    def consensus(self) -> Tensor:
+        """The (M,) weighted mean of the swarm last evaluated; before any step, the centre."""
+        return self._state["consensus"].clone()
+
+    @property
+    def variance(self) -> Tensor:
+        """The mean squared distance from the swarm last evaluated to `consensus`, 0-d."""
+        return self._state["variance"].clone()
+
+    @property
+    def best(self) -> Tensor:
+        """The (M,) best point ever evaluated; before any step, the centre."""
+        return self._state["best"].clone()
+
+    @property
+    def best_energy(self) -> Tensor:
+        """The objective at `best`, 0-d; before any step, infinitely bad."""
+        return self._in_users_sign(self._state["best_energy"])
+
+    @property
+    def steps(self) -> int:
+        """The number of steps taken."""
+        return self._state["steps"]
+
+    @property
+    def evaluations(self) -> int:
+        """The number of particles that those steps evaluated."""
+        return self._state["evaluations"]
+
+    @property
+    def failures(self) -> int:
+        """How many of `evaluations` gave NaN or an infinitely bad energy, and so had no weight."""
+        return self._state["failures"]
+
+    # The step.
+
+    def step(self, closure: Callable[..., Any] | None = None) -> Tensor:  # type: ignore[override]
+        """Evaluate the swarm, form the consensus and move. Returns the swarm's best energy.
+
+        A closure that takes an argument maps the (N, M) swarm to (N,) energies. One that takes
+        none is called once for each particle, loaded into the parameters, and returns a scalar.
+        If the closure raises, the optimizer and the parameters are as they were.
+        """
+        settings = self._settings()
+        state = self._state
+        result = self._evaluate(closure, state["swarm"])
+        energies, size = self._fetch(result)
+        leader, failures = self._screen(energies, size)
+        lowest = float(energies[leader])
+        with uninterrupted():
+            if lowest < state["best_energy"]:
+                state["best"], state["best_energy"] = state["swarm"][leader].clone(), lowest
+            state["energies"] = energies
+            state["double_energies"] |= result.dtype == torch.float64
+            state["energy_eps"] = torch.finfo(result.dtype).eps
+            state["steps"] += 1
+            state["evaluations"] += len(energies)
+            state["failures"] += failures
+            self._advance(energies, settings)
+            self._layout.write(state["consensus"])
+        return self._in_users_sign(lowest)
+
+    def ask(self) -> Tensor:
+        """A copy of the (N, M) swarm, to be evaluated elsewhere. Changes nothing."""
+        self._layout.announce()
+        return self.swarm.clone()
+
+    def tell(self, energies: Any) -> Tensor:
+        """Take the step, given the (N,) energies of `ask()`. Returns the best of them."""
+        return self.step(Told(energies))
+
+    def _evaluate(self, closure: Callable[..., Any] | None, points: Tensor) -> Tensor:
+        if self._basis is not None:
+            return evaluate(closure, points, None)
+        self._layout.announce()
+        return evaluate(closure, points, self._layout)
+
+    def _fetch(self, result: Tensor) -> tuple[Array, float]:
+        """The energies, lower being better, and the last swarm's distance from the origin."""
+        variance, consensus = self._state["variance"], self._state["consensus"]
+        offset = torch.linalg.vector_norm(consensus)
+        if variance.is_cpu and _checks.has_values(variance):
+            energies, squared, norm = on_host(result), variance.item(), offset.item()
+        else:  # One transfer, which is the step's only synchronization.
+            both = torch.stack([variance, offset])
+            if result.device == both.device:
+                energies, both = on_host(torch.cat([result, both])).split([len(result), 2])
+            else:
+                energies, both = on_host(result), on_host(both)
+            squared, norm = both.tolist()
+        values = energies.double().numpy()
+        size = (math.sqrt(squared) + norm) / math.sqrt(self._layout.dim)
+        return (-values if self._maximize else values.copy()), size
+
+    def _screen(self, energies: Array, size: float) -> tuple[int, int]:
+        """Set failed energies to +inf, or refuse the step. Returns (best index, failures)."""
+        if not size < self._state["size_limit"]:
+            raise SearchError(
+                f"The swarm is diverging: its coefficients have reached {size:.1e}. Either the "
+                "objective is unbounded (check its sign and maximize=, or give bounds), or the "
+                "noise is too strong (lower sigma)."
+            )
+        failed = ~np.isfinite(energies)
+        failures = int(np.count_nonzero(failed))
+        if failures:
+            if (energies == -np.inf).any():
+                raise SearchError(
+                    f"Particle {int((energies == -np.inf).argmax())} has an infinitely good "
+                    f"energy, {'+' if self._maximize else '-'}inf: the objective is unbounded, or "
+                    "it overflowed. Give bounds, or return NaN for a point that can't be evaluated."
+                )
+            if failures == len(energies):
+                raise SearchError(
+                    f"All {failures} energies are non-finite (NaN or infinite), so there is no "
+                    "consensus to form. Check the objective, or start where it is finite with "
+                    "init, a smaller scale or bounds."
+                )
+            if not self._state["failures"]:
+                warnings.warn(
+                    f"{failures} of {len(energies)} energies are non-finite (NaN or infinitely "
+                    "bad). Such particles get weight zero, and are counted in optimizer.failures; "
+                    "this is the only warning.",
+                    RuntimeWarning,
+                    stacklevel=4,
+                )
+            energies[failed] = np.inf
+        return int(energies.argmin()), failures
+
+    def _settings(self) -> dict[str, Any]:
+        """The hyperparameters as they are now in `param_groups`."""
+        settings = [self._check_group(group) for group in self.param_groups]
+        groups.check_agreement(settings)
+        if any(group["maximize"] != self._maximize for group in self.param_groups):
+            raise ValueError(
+                "maximize must be the same in every parameter group and can't change during a "
+                "run. Build a new optimizer."
+            )
+        return settings[0]
+
+    def _in_users_sign(self, energy: float) -> Tensor:
+        return torch.full(
+            (),
+            -energy if self._maximize else energy,
+            dtype=torch.float64 if self._state["double_energies"] else torch.float32,
+            device=self.swarm.device,
+        )
+
+    @property
+    def _state(self) -> dict[str, Any]:
+        return self.state[self.param_groups[0]["params"][0]]
+
+    # Starting and restarting.
+
+    def _launch(self, start: Start, particles: int) -> None:
+        self._check_memory(particles)
+        state = self._state
+        state.update(centre=start.centre, spread=start.spread, consensus=start.centre.clone())
+        state.update(energies=np.empty(0), effective_size=float(particles))
+        self._begin(start, particles)
+        blocks = state["swarm"].split(max(1, 2**18 // self._layout.dim))
+        state["variance"] = sum((b - start.centre).square().sum() for b in blocks) / particles
+
+    def _restart(self, particles: int) -> None:
+        """Begin a new run from the same centre and spread. The best point and counts carry on."""
+        with uninterrupted():
+            self._launch(Start(self._state["centre"], self._state["spread"]), particles)
+
+    def _check_memory(self, particles: int) -> None:
+        dim, like = self._layout.dim, self._layout.tensors[0]
+        size = particles * dim * like.element_size()
+        _checks.fits_in_memory(
+            f"A swarm of {particles:,} particles with {dim:,} coefficients is "
+            f"{size / 2**30:,.1f} GiB, and with its working copies",
+            self._COPIES * size,
+            like.device,
+            "Use fewer particles or modes, or float32.",
+        )
+
+    # torch's conventions.
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add a group during construction. Later it is refused, since the swarm has its width."""
+        if hasattr(self, "_layout"):
+            raise ValueError(
+                f"{self._KIND} can't add a parameter group after construction, because its swarm "
+                "spans the parameters it was built with. Build a new optimizer on all of them."
+            )
+        if isinstance(param_group, dict):
+            groups.check_options(param_group, self.defaults, self._KIND)
+        super().add_param_group(param_group)
+        if not param_group["params"] and len(self.param_groups) == 1:
+            raise ValueError("space has no parameters in its first group. Leave that group out.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Like torch's optimizers, a copy leaves behind hooks and a scheduler's patch of `step`.
+        return {
+            key: value
+            for key, value in self.__dict__.items()
+            if key != "step" and not key.endswith("_hooks")
+        }
+
+    def state_dict(self) -> dict[str, Any]:
+        """A snapshot of everything, which loads under `weights_only=True`."""
+        # As a first post hook, so that the user's hooks see the whole snapshot.
+        with self.register_state_dict_post_hook(lambda _, plain: self._save(plain), prepend=True):
+            return super().state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Continue the saved run, with its swarm, settings, noise, bounds and generator."""
+        # torch's loader would cast every tensor to the parameters' dtype, so it isn't used.
+        for hook in self._optimizer_load_state_dict_pre_hooks.values():
+            state_dict = hook(self, dict(state_dict)) or state_dict
+        snapshot.check_header(state_dict, self._header())
+        try:
+            self._load(state_dict)
+        except (KeyError, TypeError) as error:
+            raise ValueError(
+                f"The checkpoint is damaged ({error!r}). Load it whole, as state_dict() gave it."
+            ) from error
+        for after in self._optimizer_load_state_dict_post_hooks.values():
+            after(self)
+
+    def _header(self) -> dict[str, Any]:
+        return {
+            "optimizer": self._KIND,
+            "shapes": [list(tensor.shape) for tensor in self._layout.tensors],
+            "groups": [len(group["params"]) for group in self.param_groups],
+            "dtype": str(self.swarm.dtype),
+        }
+
+    def _save(self, plain: dict[str, Any]) -> dict[str, Any]:
+        noise, box = self._noise, self._box
+        return snapshot.pack(
+            {
+                **plain,
+                **self._header(),
+                "format": snapshot.FORMAT,
+                "generator": {
+                    "device": self._generator.device.type,
+                    "state": self._generator.get_state(),
+                },
+                "noise": {
+                    "eigenvalues": noise.eigenvalues,
+                    "common": noise.common,
+                    "anisotropic": isinstance(noise, AnisotropicNoise),
+                },
+                "bounds": None if box is None else [box.lower, box.upper],
+            }
+        )
+
+    def _load(self, saved: dict[str, Any]) -> None:
+        device, dim = self.swarm.device, self._layout.dim
+        state = snapshot.unpack(saved["state"][0], device)
+        if missing := self._state.keys() - state.keys():
+            raise KeyError(*sorted(missing))
+        box = None if saved["bounds"] is None else Box(*snapshot.unpack(saved["bounds"], device))
+        if self._box is not None and not (
+            box is not None
+            and box.lower.equal(self._box.lower)
+            and box.upper.equal(self._box.upper)
+        ):
+            raise ValueError(
+                "The checkpoint was written with other bounds, and its swarm may lie outside "
+                "these. Use the same bounds, or start a new run with init= its best point."
+            )
+        common = saved["noise"]["common"]
+        noise: Noise = TraceClassNoise(saved["noise"]["eigenvalues"], common=common)
+        if saved["noise"]["anisotropic"]:
+            noise = AnisotropicNoise(dim, common=common)
+        generator = torch.Generator(self._generator.device)
+        words = saved["generator"]["state"].cpu()
+        if saved["generator"]["device"] == generator.device.type:
+            generator.set_state(words)
+        else:  # Each kind of device has its own generator, so the run goes on with other draws.
+            generator.manual_seed(int.from_bytes(hashlib.sha256(words.numpy()).digest()[:7]))
+        settings = [snapshot.pack(group) for group in saved["param_groups"]]
+        maximize = settings[0]["maximize"]
+
+        with uninterrupted():
+            self.state = defaultdict(dict, {self.param_groups[0]["params"][0]: state})
+            for group, loaded in zip(self.param_groups, settings, strict=True):
+                group.update(loaded, params=group["params"])
+            self._noise, self._box = noise.to(device, state["swarm"].dtype), box
+            self._generator, self._maximize = generator, maximize
+            if state["steps"]:
+                self._layout.write(state["consensus"])
+
+
+def _parameters(space: Any) -> list[Any]:
+    """What torch's constructor takes. For a basis, one tensor that will hold the consensus."""
+    if isinstance(space, Basis):
+        return [torch.zeros(space.dim, dtype=space.dtype, device=space.device)]
+    if isinstance(space, Tensor | nn.Module | str | dict | set) or not isinstance(space, Iterable):
+        raise TypeError(
+            f"space must be a Basis or an ordered iterable of tensors, got {type(space).__name__}. "
+            "Use model.parameters(), [tensor], or EuclideanBasis(dim) for plain vectors."
+        )
+    items = [dict(item) if isinstance(item, dict) else item for item in space]
+    if not items:
+        raise ValueError(
+            "space has no parameters. If it is model.parameters(), it may have been used up "
+            "already: call that again."
+        )
+    return items

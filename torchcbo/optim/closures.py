@@ -1,0 +1,113 @@
+"""Call either kind of closure on a set of points, and leave everything else as it was."""
+
+import inspect
+from collections.abc import Callable
+from types import FunctionType
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchcbo import _checks
+from torchcbo._interrupts import uninterrupted
+from torchcbo.objectives.energies import as_energies, as_energy, refusing_backward
+from torchcbo.objectives.layout import Layout
+
+# Up to this size the swarm is backed up while a closure runs; above it, a sample of this size.
+_BACKUP_BYTES = 2**19
+
+
+class Told:
+    """The closure that `tell` hands to `step`, so that hooks and schedulers see the step."""
+
+    def __init__(self, energies: Any) -> None:
+        self.energies = energies
+
+    def __call__(self, swarm: Tensor) -> Any:
+        return self.energies
+
+
+def evaluate(closure: Callable[..., Any] | None, points: Tensor, layout: Layout | None) -> Tensor:
+    """The (N,) energies of (N, M) `points`. `layout` is None if the space is a basis."""
+    if not callable(closure):
+        raise TypeError(
+            f"step needs a closure, got {type(closure).__name__}. Pass a function from the swarm, "
+            f"of shape {tuple(points.shape)}, to its energies, of shape ({len(points)},); or use "
+            "ask() and tell(energies)."
+        )
+    with torch.no_grad(), refusing_backward():
+        if takes_swarm(closure):
+            return as_energies(_call_read_only(closure, points), len(points))
+        if layout is None:
+            raise TypeError(
+                "The closure takes no argument, but a basis has no parameters to load particles "
+                f"into. Let it take the swarm, of shape {tuple(points.shape)}, and return "
+                f"energies of shape ({len(points)},)."
+            )
+        return _call_on_each(closure, points, layout)
+
+
+def takes_swarm(closure: Callable[..., Any]) -> bool:
+    """Whether a closure needs an argument. If not, it is torch's usual kind."""
+    if isinstance(closure, nn.Module | Told):
+        return True
+    if isinstance(closure, FunctionType) and closure.__code__.co_argcount and not closure.__dict__:
+        # The common case, without the cost of inspect.signature.
+        return closure.__code__.co_argcount > len(closure.__defaults__ or ())
+    try:
+        parameters = inspect.signature(closure).parameters.values()
+    except ValueError:  # a built-in without a signature
+        return True
+    return any(
+        p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
+        for p in parameters
+    )
+
+
+def _call_on_each(closure: Callable[[], Any], points: Tensor, layout: Layout) -> Tensor:
+    before = layout.read()
+    energies = []
+    try:
+        for point in points:
+            layout.write(point)
+            # The clone matters when the closure returns a view of a parameter.
+            energies.append(as_energy(closure()).clone())
+    finally:
+        with uninterrupted():
+            layout.write(before)
+    return torch.stack(energies)
+
+
+def _call_read_only(closure: Callable[[Tensor], Any], points: Tensor) -> Any:
+    # torch counts its own writes. Those through .numpy() or .data show only in the values, and
+    # comparing values on another device would cost a synchronization.
+    watched = None
+    whole = points.nbytes <= _BACKUP_BYTES
+    if points.is_cpu and _checks.has_values(points):
+        watched = points.numpy()
+        if not whole:
+            rows = max(1, _BACKUP_BYTES // 8 // points[0].nbytes)
+            watched = watched[:: -(-len(points) // rows), : _BACKUP_BYTES // 8]
+    backup = b"" if watched is None else watched.tobytes()
+    version = _version(points)
+    try:
+        result = closure(points)
+    finally:
+        written = _version(points) != version or (
+            watched is not None and watched.tobytes() != backup
+        )
+        restored = written and whole and watched is not None
+        if restored:
+            saved = torch.frombuffer(bytearray(backup), dtype=points.dtype)
+            points.copy_(saved.view_as(points))
+    if written:
+        raise RuntimeError(
+            "The closure wrote into the swarm, which it may only read. Work on swarm.clone(), or "
+            "use out-of-place operations. "
+            + ("The swarm was restored." if restored else "The swarm is no longer the run's own.")
+        )
+    return result
+
+
+def _version(points: Tensor) -> int:
+    return 0 if points.is_inference() else points._version

@@ -1,0 +1,55 @@
+"""Parameter groups. The swarm is one object, so every group must ask for the same settings."""
+
+import difflib
+from collections.abc import Collection
+from typing import Any
+
+import torch
+
+from torchcbo.objectives.layout import Layout
+
+# Keys that ask nothing of the optimizer: labels, and the notes that schedulers leave.
+_PASSIVE = {"params", "param_names", "name", "initial_lr", "max_lr", "min_lr", "swa_lr"}
+
+
+def check_options(group: dict[str, Any], known: Collection[str], optimizer: str) -> None:
+    """Refuse an option that the optimizer would otherwise ignore."""
+    for key in group:
+        if key not in known and key not in _PASSIVE:
+            close = difflib.get_close_matches(str(key), known, n=1)
+            raise ValueError(
+                f"{optimizer} can't honour the option {key!r} on a parameter group"
+                + (f" (did you mean {close[0]!r}?)" if close else "")
+                + f". A group may set {', '.join(known)}. For a width or bounds that differ "
+                "between parameters, pass scale or bounds of shape (M,) to the optimizer; put "
+                "penalties such as weight decay in the loss."
+            )
+
+
+def check_agreement(settings: list[dict[str, Any]]) -> None:
+    """Refuse groups whose settings differ."""
+    for other in settings[1:]:
+        for key, value in settings[0].items():
+            if other[key] != value:
+                raise ValueError(
+                    f"The parameter groups differ in {key} ({value} and {other[key]}), but all "
+                    f"parameters move as one swarm. Give every group the same {key}."
+                )
+
+
+def layout_of(groups: list[dict[str, Any]]) -> Layout:
+    """Flatten the groups' parameters, refusing those that can't form one swarm."""
+    layout = Layout(tensor for group in groups for tensor in group["params"])
+    if layout.dim == 0:
+        raise ValueError(
+            "space has no parameters to optimize: all are frozen or empty. Unfreeze some with "
+            "requires_grad_(True); no gradient will be computed."
+        )
+    kinds = {(tensor.dtype, tensor.device) for tensor in layout.tensors}
+    if len(kinds) > 1 or layout.tensors[0].dtype not in (torch.float32, torch.float64):
+        found = ", ".join(sorted(f"{dtype} on {device}" for dtype, device in kinds))
+        raise ValueError(
+            f"space must be all float32 or all float64, on one device, got {found}. "
+            "Convert it with .to(device, dtype)."
+        )
+    return layout
