@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -74,11 +74,12 @@ class Basis(nn.Module):
 
     def evaluate(self, points: Tensor) -> Tensor:
         """Every basis function at points `(P,)` or `(P, d)`, as a matrix `(P, M)`."""
+        box = self._require_box()
         if type(self)._matrix is Basis._matrix:
             raise NotImplementedError(
                 f"{type(self).__name__} must define evaluate(points), returning (P, M) values."
             )
-        x, _ = _inputs.points(points, self._box)
+        x, _ = _inputs.points(points, box)
         return self._rounded_matrix(x, (0,) * x.shape[1])
 
     def forward(self, coefficients: Any, points: Any = None, derivative: Any = 0) -> Any:
@@ -155,13 +156,19 @@ class Basis(nn.Module):
         edges = [_quadrature.even_edges(interval, panels) for interval in self._box]
         return _quadrature.product([_quadrature.gauss(e[:-1], e[1:]) for e in edges])
 
+    def _rule_near(self, size: int) -> Rule:
+        """The rule of `quadrature`, refined to about `size` points by kinds that know how."""
+        if type(self).quadrature is Basis.quadrature:
+            return self._rule()
+        points, weights = (_checks.tensor("quadrature", a, device=CPU) for a in self.quadrature())
+        return points.reshape(len(weights), -1), weights
+
     def _project(self, function: Function) -> Tensor:
         # Least squares, as the rule need not be exact for functions we know nothing about.
-        points, weights = self.quadrature()
-        x, _ = _inputs.points(points, self._box)
-        root = _inputs.real("weights", weights, torch.float64, x.device).sqrt()
+        x, weights = self._rule_near(1)
+        root = weights.sqrt()
         values = _inputs.samples(function, x, self._like) * root
-        q, r = torch.linalg.qr(self.evaluate(points).to(x) * root[:, None])
+        q, r = torch.linalg.qr(self._matrix(x, (0,) * x.shape[1]) * root[:, None])
         return torch.linalg.solve_triangular(r, (values @ q)[..., None], upper=True)[..., 0]
 
     def _wavenumbers(self) -> Tensor:
@@ -211,6 +218,23 @@ class Basis(nn.Module):
         return matrix
 
 
+def common_placement(owner: str, bases: Sequence[Any]) -> Tensor:
+    """An empty tensor with the dtype and device that the parts of a basis share."""
+    if not bases:
+        raise ValueError(f"{owner} needs at least one basis.")
+    for basis in bases:
+        if not isinstance(basis, Basis):
+            raise TypeError(
+                f"{owner} takes bases, each as its own argument, got {type(basis).__name__}."
+            )
+    if len({(basis.dtype, basis.device) for basis in bases}) > 1:
+        raise ValueError(
+            f"The bases of a {owner} must share a dtype and a device. Build it first, and then "
+            "move it whole with .to()."
+        )
+    return bases[0]._like.clone()
+
+
 def differentiate(
     function: Callable[[Tensor], Tensor], orders: Orders
 ) -> Callable[[Tensor], Tensor]:
@@ -222,9 +246,15 @@ def differentiate(
 
 
 def _partial(function: Callable[[Tensor], Tensor], axis: int, x: Tensor) -> Tensor:
-    direction = torch.zeros_like(x)
-    direction[:, axis] = 1
-    return torch.func.jvp(function, (x.contiguous(),), (direction,))[1]
+    # A backward pass is linear in its seed, so a second one through it gives the derivatives of
+    # all columns at once. Forward mode would too, but covers fewer operations.
+    nested = x.requires_grad and torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.enable_grad():
+        x = x if nested else x.detach().clone().requires_grad_()
+        values = function(x) + 0 * x.square().sum()  # constants must be in the graph too
+        seed = torch.zeros_like(values, requires_grad=True)
+        (pulled,) = torch.autograd.grad(values, x, seed, create_graph=True)
+        return torch.autograd.grad(pulled[:, axis].sum(), seed, create_graph=nested)[0]
 
 
 def _ranks(dim: int) -> Tensor:

@@ -21,10 +21,6 @@ class EuclideanBasis(Basis):
     def __init__(self, dim: int) -> None:
         super().__init__(_checks.count("dim", dim), None)
 
-    def evaluate(self, points: Tensor) -> Tensor:
-        """Refused: vectors have no points."""
-        raise TypeError(self._why_no_points())
-
     def project(self, function: Any) -> Tensor:
         """A copy of the vector given, which is its own coefficients."""
         if callable(function):

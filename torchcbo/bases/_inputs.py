@@ -98,7 +98,26 @@ def as_given(x: Tensor) -> Tensor:
     return x[:, 0] if x.shape[1] == 1 else x
 
 
-def samples(function: Function, x: Tensor, like: Tensor) -> Tensor:
+def is_differentiated(x: Tensor) -> bool:
+    """Whether autograd is following `x`, backward or forward."""
+    return x.requires_grad or torch.autograd.forward_ad.unpack_dual(x).tangent is not None
+
+
+def call(function: Function, x: Tensor, differentiable: bool) -> Any:
+    """Call a user's function; if it is being differentiated, refuse one that leaves torch."""
+    if not differentiable:
+        return function(x)
+    remedy = "Derivatives and the H1 norm come from autograd: write the function in torch."
+    try:
+        result = function(x)
+    except RuntimeError as error:
+        raise TypeError(f"A function could not be differentiated. {remedy}") from error
+    if not isinstance(result, Tensor | int | float):
+        raise TypeError(f"A function returned {type(result).__name__}, not a tensor. {remedy}")
+    return result
+
+
+def samples(function: Function, x: Tensor, like: Tensor, differentiable: bool = False) -> Tensor:
     """Call a user's function at points `(P, d)`; return `(..., P)` in float64 beside the points.
 
     The function sees the dtype and device of `like`, as the tensors it closes over will have.
@@ -108,7 +127,7 @@ def samples(function: Function, x: Tensor, like: Tensor) -> Tensor:
             f"function must be callable, from points to values, got {type(function).__name__}."
         )
     device = like.device if _checks.has_values(like) else x.device
-    result = function(as_given(x).to(device, like.dtype, copy=True))
+    result = call(function, as_given(x).to(device, like.dtype, copy=True), differentiable)
     values = real("The function's result", result, torch.float64, x.device)
     if values.ndim == 0:
         values = values.expand(len(x))

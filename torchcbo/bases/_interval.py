@@ -42,13 +42,20 @@ class _IntervalBasis(Basis):
         edges = self._edges()
         return _quadrature.gauss(edges[:-1], edges[1:])
 
+    def _rule_near(self, size: int) -> Rule:
+        edges = self._edges()
+        order = len(self._rule()[1]) // (len(edges) - 1)
+        parts = max(size // (order * (len(edges) - 1)), 1)
+        cuts = torch.lerp(edges[:-1, None], edges[1:, None], _quadrature.even_edges((0, 1), parts))
+        return _quadrature.gauss(cuts[:, :-1].flatten(), cuts[:, 1:].flatten(), order)
+
     def _project(self, function: Function) -> Tensor:
         def sample(x: Tensor) -> Tensor:
             return _inputs.samples(function, x, self._like)
 
         # A few modes need few panels, but the function may have narrow features.
         edges = torch.cat([self._edges(), _quadrature.even_edges(self._box[0], 64)]).unique()
-        x, weights = _quadrature.adapted(edges, sample, torch.finfo(self.dtype).eps)
+        x, weights = _quadrature.adapted(edges, sample, torch.finfo(self.dtype).eps, self.dim)
         weighted = sample(x) * weights
         total = weighted.new_zeros(*weighted.shape[:-1], self.dim)
         for rows, block in self._blocks(x, (0,)):

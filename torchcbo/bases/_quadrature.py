@@ -49,7 +49,7 @@ def product(rules: Sequence[Rule]) -> Rule:
     return x, w
 
 
-def adapted(edges: Tensor, sample: Callable[[Tensor], Tensor], rounding: float) -> Rule:
+def adapted(edges: Tensor, sample: Callable[[Tensor], Tensor], rounding: float, modes: int) -> Rule:
     """A Gauss rule whose panels are halved around the jumps and kinks of a function.
 
     A panel is kept once the polynomial through its nodes predicts the function at its middle and
@@ -63,7 +63,7 @@ def adapted(edges: Tensor, sample: Callable[[Tensor], Tensor], rounding: float) 
 
     left, right = edges[:-1], edges[1:]
     narrowest = 256 * rounding * float(edges.abs().max())
-    budget = 4096  # of halvings: noise is never resolved
+    budget = min(max(2**21 // modes, 1024), 2**15)  # of halvings, as noise is never resolved
     kept, size = [], None
     while len(left):
         x = left[:, None] + (right - left)[:, None] * offsets
