@@ -8,6 +8,7 @@ from torchcbo import problems
 FACTORIES = [
     problems.inverse_source,
     problems.step_source,
+    problems.elliptic_energy,
     problems.cstr,
     problems.catalyst_blend,
 ]

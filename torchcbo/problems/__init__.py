@@ -4,8 +4,9 @@ Each function returns a `Problem`, on the given `device` and in the given `dtype
 """
 
 from torchcbo.problems.catalyst import catalyst_blend
+from torchcbo.problems.elliptic import elliptic_energy
 from torchcbo.problems.problem import Problem
 from torchcbo.problems.reactor import cstr
 from torchcbo.problems.source import inverse_source, step_source
 
-__all__ = ["Problem", "catalyst_blend", "cstr", "inverse_source", "step_source"]
+__all__ = ["Problem", "catalyst_blend", "cstr", "elliptic_energy", "inverse_source", "step_source"]
