@@ -1,5 +1,6 @@
 """Gradient-free optimization over functions and network weights, in PyTorch."""
 
+from torchcbo import problems, theory
 from torchcbo.bases import (
     Basis,
     Bounded,
@@ -34,4 +35,6 @@ __all__ = [
     "SineBasis",
     "TensorProductBasis",
     "TraceClassNoise",
+    "problems",
+    "theory",
 ]
