@@ -15,7 +15,11 @@ from torchcbo.bases import (
     SineBasis,
     TensorProductBasis,
 )
+from torchcbo.monitor import TensorBoardMonitor, plot_convergence, plot_field, plot_function
 from torchcbo.noise import AnisotropicNoise, IsotropicNoise, TraceClassNoise
+from torchcbo.objectives.cluster import sharded
+from torchcbo.objectives.network import vectorize
+from torchcbo.objectives.simulator import per_particle
 from torchcbo.optim.hilbert import HilbertCBO
 
 __all__ = [
@@ -33,8 +37,15 @@ __all__ = [
     "MeshBasis",
     "OrthonormalizedBasis",
     "SineBasis",
+    "TensorBoardMonitor",
     "TensorProductBasis",
     "TraceClassNoise",
+    "per_particle",
+    "plot_convergence",
+    "plot_field",
+    "plot_function",
     "problems",
+    "sharded",
     "theory",
+    "vectorize",
 ]

@@ -1,12 +1,31 @@
-"""Turn whatever an objective returns into one energy for each particle, or say what is wrong."""
+"""The contract with an objective: what it takes, and what it may return as energies."""
 
-from collections.abc import Iterator
+import inspect
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from types import FunctionType
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+
+
+def takes_swarm(closure: Callable[..., Any]) -> bool:
+    """Whether a closure needs an argument. If not, it is torch's usual kind."""
+    if isinstance(closure, nn.Module):
+        return True
+    if isinstance(closure, FunctionType) and closure.__code__.co_argcount and not closure.__dict__:
+        # The common case, without the cost of inspect.signature.
+        return closure.__code__.co_argcount > len(closure.__defaults__ or ())
+    try:
+        parameters = inspect.signature(closure).parameters.values()
+    except ValueError:  # a built-in without a signature
+        return True
+    return any(
+        p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
+        for p in parameters
+    )
 
 
 def as_energies(result: Any, particles: int) -> Tensor:

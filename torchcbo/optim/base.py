@@ -122,6 +122,10 @@ class SwarmOptimizer(torch.optim.Optimizer):
         """Why further steps of this run would gain nothing, or None."""
         raise NotImplementedError
 
+    def _stalled(self) -> str | None:
+        """Why this run can go no further although it has not converged, or None."""
+        return None
+
     def _patience(self) -> float:
         """How many steps without progress mean that a run has stagnated."""
         return 150

@@ -1,16 +1,14 @@
 """Call either kind of closure on a set of points, and leave everything else as it was."""
 
-import inspect
 from collections.abc import Callable
-from types import FunctionType
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchcbo import _checks
 from torchcbo._interrupts import uninterrupted
-from torchcbo.objectives.energies import as_energies, as_energy, refusing_backward
+from torchcbo.objectives.energies import as_energies, as_energy, refusing_backward, takes_swarm
 from torchcbo.objectives.layout import Layout
 
 # Up to this size the swarm is backed up while a closure runs; above it, a sample of this size.
@@ -36,7 +34,7 @@ def evaluate(closure: Callable[..., Any] | None, points: Tensor, layout: Layout 
             "ask() and tell(energies)."
         )
     with torch.no_grad(), refusing_backward():
-        if takes_swarm(closure):
+        if isinstance(closure, Told) or takes_swarm(closure):
             return as_energies(_call_read_only(closure, points), len(points))
         if layout is None:
             raise TypeError(
@@ -45,23 +43,6 @@ def evaluate(closure: Callable[..., Any] | None, points: Tensor, layout: Layout 
                 f"energies of shape ({len(points)},)."
             )
         return _call_on_each(closure, points, layout)
-
-
-def takes_swarm(closure: Callable[..., Any]) -> bool:
-    """Whether a closure needs an argument. If not, it is torch's usual kind."""
-    if isinstance(closure, nn.Module | Told):
-        return True
-    if isinstance(closure, FunctionType) and closure.__code__.co_argcount and not closure.__dict__:
-        # The common case, without the cost of inspect.signature.
-        return closure.__code__.co_argcount > len(closure.__defaults__ or ())
-    try:
-        parameters = inspect.signature(closure).parameters.values()
-    except ValueError:  # a built-in without a signature
-        return True
-    return any(
-        p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
-        for p in parameters
-    )
 
 
 def _call_on_each(closure: Callable[[], Any], points: Tensor, layout: Layout) -> Tensor:

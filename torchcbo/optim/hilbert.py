@@ -125,16 +125,16 @@ class HilbertCBO(SwarmOptimizer):
             swarm.normal_(generator=self._generator).mul_(start.spread).add_(start.centre)
             if self._box is not None:
                 self._box.reflect_(swarm)
-        # The mean squared distance between two particles estimates D_pair of Corollary 3.3.
-        pair_distance = 2 * float(on_host(swarm.var(dim=0).sum()))
+        pair_distance = _pair_distance(swarm)
         proved = self._noise.common and not isinstance(self._noise, AnisotropicNoise)
         bound = particles * pair_distance if proved and self._box is None else None
-        self._state.update(
-            swarm=swarm, pair_distance=pair_distance, bound=bound, next_bound=bound, log_alpha=None
-        )
+        self._state.update(swarm=swarm, pair_distance=pair_distance, first_range=None)
+        self._state.update(bound=bound, next_bound=bound, log_alpha=None)
 
     def _advance(self, energies: Array, settings: dict[str, Any]) -> None:
         state = self._state
+        if state["first_range"] is None:
+            state["first_range"] = _half_range(energies)
         if settings["ess"] is None:
             weights, state["log_alpha"] = gibbs_weights(energies, settings["alpha"]), None
         else:
@@ -190,13 +190,33 @@ class HilbertCBO(SwarmOptimizer):
         return distances
 
     def _converged(self) -> str | None:
+        if not self._collapsed() or self._on_a_slope():
+            return None
+        return "the swarm has reached consensus, which for HilbertCBO need not be at a minimum"
+
+    def _stalled(self) -> str | None:
+        if not (self._collapsed() and self._on_a_slope()):
+            return None
+        return (
+            "the swarm has reached consensus where the objective is as steep as at the start, so "
+            "it may be unbounded, noisy or kinked, or its minimum out of the swarm's reach"
+        )
+
+    def _collapsed(self) -> bool:
         state, settings = self._state, self._settings()
         # A pull of less than half a unit in the last place is rounded away.
         pull = min(1.0, max(settings["drift"] * settings["lr"], 1e-3))
         stall = torch.finfo(self.swarm.dtype).eps * float(state["consensus"].norm()) / pull
-        if float(state["variance"]) > max(1e-12 * state["pair_distance"], stall**2):
-            return None
-        return "the swarm has reached consensus, which for HilbertCBO need not be at a minimum"
+        return float(state["variance"]) <= max(1e-12 * state["pair_distance"], stall**2)
+
+    def _on_a_slope(self) -> bool:
+        """Whether the energies' range has shrunk no faster than the swarm's width."""
+        state = self._state
+        if self._box is not None or not state["pair_distance"]:
+            return False  # against a bound, a slope is no fault
+        width = math.sqrt(_pair_distance(self.swarm) / state["pair_distance"])
+        rounding = 16 * state["energy_eps"] * abs(state["energies"].min())
+        return _half_range(state["energies"]) - rounding > 0.5 * width * state["first_range"]
 
     def _patience(self) -> float:
         settings = self._settings()
@@ -208,3 +228,12 @@ class HilbertCBO(SwarmOptimizer):
         if log_alpha is not None:
             scalars["log10/alpha"] = log_alpha / math.log(10)
         return scalars
+
+
+def _pair_distance(swarm: Tensor) -> float:
+    """The mean squared distance between two particles: it estimates D_pair of Corollary 3.3."""
+    return 2 * float(on_host(swarm.var(dim=0).sum()))
+
+
+def _half_range(energies: Array) -> float:
+    return float(energies[energies < math.inf].max() / 2 - energies.min() / 2)

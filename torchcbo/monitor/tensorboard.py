@@ -1,0 +1,153 @@
+"""Log an optimizer's steps to TensorBoard."""
+
+import math
+import os
+import warnings
+from typing import Any, Self
+
+from torchcbo import _checks
+from torchcbo.monitor.plots import plot_function
+from torchcbo.objectives.observing import observing
+from torchcbo.objectives.team import is_first_process
+from torchcbo.optim.base import SwarmOptimizer
+from torchcbo.optim.closures import Told
+
+# TensorBoard opens with linear axes, on which ten decades of convergence look like a wall.
+_ALSO_AS_LOG10 = {
+    "swarm/variance": "log10/variance",
+    "swarm/step_size": "log10/step_size",
+    "gap/consensus": "log10/gap_consensus",
+    "gap/best": "log10/gap_best",
+}
+
+
+class TensorBoardMonitor:
+    """Log every step of an optimizer, from now until `close()` or the end of a `with` block.
+
+    The energy of the consensus costs one more evaluation on each logged step, and is left out
+    under `ask` and `tell`. Monitoring changes neither the run nor any global generator. Under
+    `torch.distributed`, only rank 0 logs.
+
+    Args:
+        opt: a `HilbertCBO` or an `AdaptiveCBO`.
+        log_dir_or_writer: a folder, or a `SummaryWriter`, which is left open.
+        minimum: the optimal value (the maximum, under `maximize`), to log the gaps to it.
+        every: log one step in this many.
+    """
+
+    def __init__(
+        self,
+        opt: SwarmOptimizer,
+        log_dir_or_writer: Any,
+        *,
+        minimum: float | None = None,
+        every: int = 1,
+    ) -> None:
+        if not isinstance(opt, SwarmOptimizer):
+            raise TypeError(f"opt must be a torchcbo optimizer, got {type(opt).__name__}.")
+        self._owns_writer = isinstance(log_dir_or_writer, str | os.PathLike)
+        if not self._owns_writer and not hasattr(log_dir_or_writer, "add_scalar"):
+            raise TypeError(
+                "log_dir_or_writer must be a folder or a SummaryWriter, got "
+                f"{type(log_dir_or_writer).__name__}."
+            )
+        self._opt = opt
+        self._minimum = None if minimum is None else _checks.number("minimum", minimum)
+        self._every = _checks.count("every", every)
+        self._drawn_at = opt.steps
+        self._may_evaluate = True
+        self._evaluations = 0
+        self._writer: Any = None
+        if not is_first_process():
+            return
+        self._writer = log_dir_or_writer
+        if self._owns_writer:
+            from torch.utils.tensorboard import SummaryWriter
+
+            # After a resume, hide what the lost steps of the killed run had logged.
+            purge = opt.steps + 1 if opt.steps else None
+            self._writer = SummaryWriter(os.fspath(log_dir_or_writer), purge_step=purge)
+        self._hook = opt.register_step_post_hook(self._after_step)
+
+    def close(self) -> None:
+        """Draw the last consensus, stop logging, and write everything out."""
+        if self._writer is None:
+            return
+        self._hook.remove()
+        try:
+            if self._opt.steps > self._drawn_at:
+                self._draw()
+        finally:
+            writer, self._writer = self._writer, None
+            writer.close() if self._owns_writer else writer.flush()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _after_step(self, _: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        opt = self._opt
+        if opt.steps % self._every:
+            return
+        scalars = {
+            "swarm/variance": float(opt.variance),
+            "swarm/effective_size": opt._state["effective_size"],
+            "swarm/failures": opt.failures,
+            **opt._diagnostics(),
+        }
+        for name, value in opt._settings().items():
+            if value is not None:
+                scalars[f"hyperparameters/{name}"] = value
+        self._write(scalars)
+        self._write_energy("best", float(opt.best_energy))
+        closure = args[1] if len(args) > 1 else kwargs["closure"]
+        if self._may_evaluate and not isinstance(closure, Told):
+            self._evaluate_consensus(closure)
+        # A figure costs as much as hundreds of cheap steps, so draw ever more rarely.
+        if opt.steps >= 4 * self._drawn_at:
+            self._draw()
+
+    def _evaluate_consensus(self, closure: Any) -> None:
+        point = self._opt.consensus[None]
+        self._evaluations += 1
+        try:
+            with observing(point.device):
+                energy = float(self._opt._evaluate(closure, point))
+        except Exception as error:  # the run itself didn't need this point
+            warnings.warn(
+                f"The objective raised {error!r} on the consensus, a swarm of one row, so the "
+                "monitor leaves that energy out.",
+                RuntimeWarning,
+                stacklevel=5,
+            )
+        else:
+            self._write_energy("consensus", energy)
+
+    def _write_energy(self, name: str, energy: float) -> None:
+        scalars = {f"energy/{name}": energy}
+        if self._minimum is not None:
+            gap = energy - self._minimum
+            scalars[f"gap/{name}"] = -gap if self._opt._maximize else gap
+        self._write(scalars)
+
+    def _write(self, scalars: dict[str, float]) -> None:
+        if self._writer is None:
+            return
+        for tag, value in scalars.items():
+            self._writer.add_scalar(tag, value, self._opt.steps)
+            if tag in _ALSO_AS_LOG10 and value > 0:
+                self._writer.add_scalar(_ALSO_AS_LOG10[tag], math.log10(value), self._opt.steps)
+
+    def _draw(self) -> None:
+        opt = self._opt
+        self._drawn_at = opt.steps
+        if opt._basis is None:
+            return
+        from matplotlib.figure import Figure
+
+        figure = Figure(figsize=(5, 3.5), layout="constrained")
+        sample = opt.swarm[:: -(-len(opt.swarm) // 200)]
+        plot_function(opt._basis, opt.consensus, sample, ax=figure.subplots())
+        self._writer.add_figure("consensus", figure, opt.steps, close=False)

@@ -1,0 +1,112 @@
+"""A network's loss as a batched objective."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchcbo import _checks
+from torchcbo.objectives.energies import as_energy, refusing_backward, takes_swarm
+from torchcbo.objectives.layout import Layout
+from torchcbo.objectives.observing import forked_generators, is_observing, tracks_statistics
+
+
+def vectorize(
+    model: nn.Module, loss: Callable[[Any], Tensor], *, chunk_size: int | None = None
+) -> Callable[[Tensor], Tensor]:
+    """An objective that runs all particles through `model` in one `torch.func.vmap`.
+
+    All particles share one dropout mask. BatchNorm layers in training mode normalize each
+    particle by its own batch statistics. Their running statistics follow the model's own weights,
+    the consensus, which takes one more call of `loss`.
+
+    Args:
+        model: the module whose parameters, or some of them, the optimizer was given.
+        loss: maps the model, holding one particle's weights, to a scalar tensor.
+        chunk_size: at most this many particles at a time, to save memory.
+
+    >>> from torchcbo import HilbertCBO
+    >>> model, x = nn.Linear(3, 1), torch.ones(8, 3)
+    >>> optimizer = HilbertCBO(model.parameters(), particles=20, seed=0)
+    >>> objective = vectorize(model, lambda net: net(x).square().mean())
+    >>> objective(optimizer.swarm).shape
+    torch.Size([20])
+    """
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}.")
+    if not callable(loss) or not takes_swarm(loss):
+        raise TypeError("loss must take the model, as in lambda net: loss_fn(net(x), y).")
+    if chunk_size is not None:
+        chunk_size = _checks.count("chunk_size", chunk_size)
+    return _Vectorized(_Loss(model, loss), chunk_size)
+
+
+class _Loss(nn.Module):
+    """With the loss as `forward`, it sees a particle's weights however it reaches the model."""
+
+    def __init__(self, model: nn.Module, loss: Callable[[Any], Tensor]) -> None:
+        super().__init__()
+        self.model = model
+        self.losses = [loss]  # in a list, lest a loss that is a module become a child
+
+    def forward(self) -> Tensor:
+        return as_energy(self.losses[0](self.model))
+
+
+class _Vectorized:
+    def __init__(self, loss: _Loss, chunk_size: int | None) -> None:
+        self.loss, self.chunk_size = loss, chunk_size
+
+    def __call__(self, swarm: Tensor) -> Tensor:
+        layout, names = self._columns(swarm)
+        # Without their running statistics, these layers compute the same and update nothing.
+        statistics = {
+            f"{prefix}.{name}": None
+            for prefix, module in self.loss.named_modules()
+            if tracks_statistics(module)
+            for name, _ in module.named_buffers(recurse=False)
+        }
+
+        def energy(*weights: Tensor) -> Tensor:
+            replaced: dict[str, Any] = {**statistics, **dict(zip(names, weights, strict=True))}
+            return torch.func.functional_call(self.loss, replaced, ())
+
+        def energies(chunk: Tensor) -> Tensor:
+            try:
+                return torch.func.vmap(energy, randomness="same")(*layout.split(chunk))
+            except RuntimeError as error:
+                error.add_note(
+                    "vectorize runs the loss under torch.func.vmap, which rules out .item(), "
+                    "numpy, branching on a tensor and a few layers. A plain closure takes any code."
+                )
+                raise
+
+        *chunks, last = swarm.split(self.chunk_size or len(swarm))
+        results = []
+        with torch.no_grad(), refusing_backward():
+            for chunk in chunks:
+                with forked_generators(swarm.device):  # so that each chunk draws the same masks
+                    results.append(energies(chunk))
+            results.append(energies(last))
+            if statistics and not is_observing():
+                self.loss()
+        return torch.cat(results)
+
+    def _columns(self, swarm: Tensor) -> tuple[Layout, list[str]]:
+        """The layout of the swarm, and the name in the model of each of its tensors."""
+        if not isinstance(swarm, Tensor) or swarm.ndim != 2:
+            raise ValueError("A vectorized objective takes a swarm: a tensor of shape (N, M).")
+        layout = Layout.of(self.loss.model, swarm.shape[1])
+        if layout.dim != swarm.shape[1]:
+            raise ValueError(
+                f"The swarm has {swarm.shape[1]} columns, but the model has {layout.dim} "
+                "parameters that aren't frozen. Build the optimizer on this model's parameters."
+            )
+        names = {parameter: name for name, parameter in self.loss.named_parameters()}
+        if any(tensor not in names for tensor in layout.tensors):
+            raise ValueError(
+                "The optimizer holds a tensor that is not a parameter of the model, and vectorize "
+                "can't vary it. Make it one, e.g. by putting all modules in an nn.ModuleList."
+            )
+        return layout, [names[tensor] for tensor in layout.tensors]  # type: ignore[index]

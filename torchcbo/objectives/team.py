@@ -1,0 +1,61 @@
+"""The ranks of `torch.distributed` that work on one swarm."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+_seen: ContextVar["set[Team] | None"] = ContextVar("teams", default=None)
+
+
+def is_distributed() -> bool:
+    return dist.is_available() and dist.is_initialized()
+
+
+def is_first_process() -> bool:
+    return not is_distributed() or dist.get_rank() == 0
+
+
+@dataclass(frozen=True)
+class Team:
+    """A process group, and the device of its swarm."""
+
+    group: Any
+    device: torch.device
+
+    @property
+    def rank(self) -> int:
+        return dist.get_rank(self.group)
+
+    @property
+    def size(self) -> int:
+        return dist.get_world_size(self.group)
+
+    def gather(self, values: Tensor) -> Tensor:
+        """Every rank's `values`, of one length, as the rows of a tensor on the host."""
+        if "gloo" in dist.get_backend(self.group):
+            values = values.cpu()
+        else:
+            values = values.to(self.device)
+        rows = [torch.empty_like(values) for _ in range(self.size)]
+        dist.all_gather(rows, values, group=self.group)
+        return torch.stack(rows).cpu()
+
+    def announce(self) -> None:
+        if (teams := _seen.get()) is not None:
+            teams.add(self)
+
+
+@contextmanager
+def watching_teams(teams: set[Team]) -> Iterator[None]:
+    """Add to `teams` those that evaluate inside the block, however the objective wraps them."""
+    token = _seen.set(teams)
+    try:
+        yield
+    finally:
+        _seen.reset(token)
