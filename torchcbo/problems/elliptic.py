@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchcbo import _checks
 from torchcbo.bases import Basis, OrthonormalizedBasis
-from torchcbo.problems.problem import Energy, Problem, placed
+from torchcbo.problems.problem import Energy, Problem, in_blocks, placed
 
 _SOLUTION_MODES = 4  # the exact solution is the fourth of the quarter waves
 
@@ -94,4 +94,6 @@ class _Quadratic(Energy):
         self.register_buffer("load", load)
 
     def evaluate(self, swarm: Tensor) -> Tensor:
-        return torch.linalg.vecdot(torch.addmm(-self.load, swarm, self.half_stiffness), swarm)
+        return in_blocks(
+            lambda rows: (rows @ self.half_stiffness - self.load).mul(rows).sum(dim=1), swarm
+        )

@@ -10,6 +10,8 @@ from torch import Tensor
 from torchcbo import _checks
 from torchcbo.bases import Basis
 
+_BLOCK = 2**16  # numbers
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -62,6 +64,13 @@ class Energy(torch.nn.Module):
     def evaluate(self, swarm: Tensor) -> Tensor:
         """Map `(N, M)` to `(N,)`."""
         raise NotImplementedError
+
+
+def in_blocks(energy: Callable[[Tensor], Tensor], swarm: Tensor) -> Tensor:
+    """Evaluate a large swarm in blocks of rows, so that temporaries stay in a CPU's cache."""
+    if swarm.numel() <= _BLOCK or not swarm.is_cpu:
+        return energy(swarm)
+    return torch.cat([energy(block) for block in swarm.split(max(1, _BLOCK // swarm.shape[1]))])
 
 
 def placed(problem: Problem, device: torch.device | str | None, dtype: torch.dtype) -> Problem:

@@ -11,11 +11,10 @@ from torch import Tensor
 
 from torchcbo import _checks
 from torchcbo.bases import SineBasis
-from torchcbo.problems.problem import Energy, Problem, placed
+from torchcbo.problems.problem import Energy, Problem, in_blocks, placed
 
 _PENALTY = 0.01  # nu
 _SPREAD = 15.0
-_BLOCK = 2**16  # numbers in a block of rows, so that temporaries stay in the cache
 
 
 def inverse_source(
@@ -87,6 +86,5 @@ class _DiagonalQuadratic(Energy):
         self.minimum = minimum
 
     def evaluate(self, swarm: Tensor) -> Tensor:
-        blocks = swarm.split(max(1, _BLOCK // self.dim))
-        gaps = [(block - self.centre).square_() @ self.weights for block in blocks]
-        return torch.cat(gaps) + self.minimum
+        gaps = in_blocks(lambda rows: (rows - self.centre).square_() @ self.weights, swarm)
+        return gaps + self.minimum
