@@ -1,6 +1,6 @@
 """Gradient-free optimization over functions and network weights, in PyTorch."""
 
-from torchcbo import problems, theory
+from torchcbo import pde, problems, theory
 from torchcbo.bases import (
     Basis,
     Bounded,
@@ -44,6 +44,7 @@ __all__ = [
     "plot_convergence",
     "plot_field",
     "plot_function",
+    "pde",
     "problems",
     "sharded",
     "theory",

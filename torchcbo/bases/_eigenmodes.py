@@ -16,7 +16,7 @@ def lowest(stiffness: Matrix, mass: Matrix, count: int) -> tuple[np.ndarray, np.
     from scipy.sparse.linalg import LinearOperator, eigsh
 
     for name, matrix in (("stiffness", stiffness), ("mass", mass)):
-        if not _sparse.is_symmetric(matrix):
+        if not _sparse.is_symmetric(matrix, _sparse.rounding(matrix.data)):
             raise ValueError(
                 f"{name} must be symmetric. Pass it as assembled, and give the Dirichlet nodes "
                 "as dirichlet= in place of changing its rows."

@@ -41,13 +41,17 @@ def matrix(name: str, value: Any, *, square: bool = True) -> Matrix:
     return result
 
 
-def is_symmetric(a: Matrix) -> bool:
-    """Whether a matrix is symmetric up to the rounding of its assembly, even in float32."""
+def rounding(entries: np.ndarray) -> float:
+    """A bound on the relative error of assembled entries, which is larger if they were float32."""
+    with np.errstate(over="ignore"):
+        return 1e-6 if np.array_equal(entries, entries.astype(np.float32)) else 1e-12
+
+
+def is_symmetric(a: Matrix, tolerance: float) -> bool:
+    """Whether a matrix is symmetric, to a tolerance relative to its diagonal."""
     size = np.sqrt(np.abs(a.diagonal()))
     skew = (a - a.T).tocoo()
-    single = np.array_equal(a.data, a.data.astype(np.float32))
-    rounding = 1e-6 if single else 1e-12
-    return bool((np.abs(skew.data) <= rounding * size[skew.row] * size[skew.col]).all())
+    return bool((np.abs(skew.data) <= tolerance * size[skew.row] * size[skew.col]).all())
 
 
 def factor_definite(a: Matrix) -> Any:

@@ -1,0 +1,140 @@
+"""A sparse matrix that depends on the particle."""
+
+from collections.abc import Iterable
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+from torchcbo import _checks
+from torchcbo.bases import _sparse
+
+# Rows, columns and values of matrix entries, and the number of the term each belongs to.
+_Entries = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
+
+class AffineOperator:
+    """The matrix `constant + c[0] terms[0] + c[1] terms[1] + ...`, for coefficients c.
+
+    A diffusion coefficient has a term for each region, or for each element: see `from_elements`.
+    Give the operator to a solver, and the coefficients `(N, K)` to each solve.
+
+    Args:
+        terms: K square matrices `(n, n)`: SciPy, torch or dense.
+        constant: a matrix that no coefficient multiplies, such as a reaction or a Robin term.
+        definite: whether this is a diffusion. A particle then fails if it has a negative
+            coefficient, or a symmetric matrix that is not positive definite. With False, as for
+            Helmholtz's equation, `DirectSolver` takes any matrix that is not singular.
+
+    Example:
+        >>> from torchcbo.pde import DirectSolver
+        >>> springs = AffineOperator.from_elements([[[1, -1], [-1, 1]]] * 2, [[0, 1], [1, 2]])
+        >>> DirectSolver(springs, dirichlet=[0])([0, 0, 1], [[1, 1], [2, 4], [1, -1]])
+        tensor([[0.0000, 1.0000, 2.0000],
+                [0.0000, 0.5000, 0.7500],
+                [   nan,    nan,    nan]], dtype=torch.float64)
+    """
+
+    def __init__(
+        self, terms: Iterable[Any], constant: Any = None, *, definite: bool = True
+    ) -> None:
+        if _sparse.is_sparse(terms) or not isinstance(terms, Iterable):
+            raise TypeError("terms must be a list of matrices, one for each coefficient.")
+        matrices = [_sparse.matrix(f"terms[{k}]", term).tocoo() for k, term in enumerate(terms)]
+        shapes = {matrix.shape for matrix in matrices}
+        if len(shapes) != 1:
+            raise ValueError(
+                f"terms must be one or more matrices of one shape, got shapes {sorted(shapes)}."
+            )
+        parts = [(a.row, a.col, a.data, np.full(a.nnz, k)) for k, a in enumerate(matrices)]
+        self._assemble(parts, matrices[0].shape[0], len(matrices), constant, definite)
+
+    @classmethod
+    def from_elements(
+        cls, matrices: Any, cells: Any = None, constant: Any = None, *, definite: bool = True
+    ) -> Self:
+        """An operator with one coefficient for each of E elements.
+
+        Args:
+            matrices: the element matrices `(E, k, k)`, or scikit-fem's `form.elemental(basis)`.
+            cells: the node numbers `(E, k)` of each element; not needed with scikit-fem.
+            constant, definite: as above.
+        """
+        if cells is None:
+            entries, size, count = _from_scikit_fem(matrices)
+        else:
+            entries, size, count = _from_arrays(matrices, cells)
+        if not np.isfinite(entries[2]).all():
+            raise ValueError("matrices has NaN or infinite entries. Check its assembly.")
+        operator = cls.__new__(cls)
+        operator._assemble([entries], size, count, constant, definite)
+        return operator
+
+    @classmethod
+    def _fixed(cls, matrix: Any) -> Self:
+        """A plain matrix, as an operator with no coefficients."""
+        matrix = _sparse.matrix("operator", matrix)
+        operator = cls.__new__(cls)
+        operator._assemble([], matrix.shape[0], 0, matrix, definite=False)
+        return operator
+
+    def __repr__(self) -> str:
+        return f"AffineOperator(nodes={self._size}, coefficients={self._count})"
+
+    def _assemble(
+        self, parts: list[_Entries], size: int, count: int, constant: Any, definite: bool
+    ) -> None:
+        """Find the entries of all terms together, and the map from coefficients to their values."""
+        from scipy import sparse
+
+        if constant is not None:
+            a = _sparse.matrix("constant", constant).tocoo()
+            if a.shape != (size, size):
+                raise ValueError(f"constant must have shape ({size}, {size}), got {a.shape}.")
+            parts = [*parts, (a.row, a.col, a.data, np.full(a.nnz, count))]
+        nodes = np.arange(size)  # the solvers rely on every diagonal entry being stored
+        parts = [*parts, (nodes, nodes, np.zeros(size), np.full(size, count))]
+        rows, columns, values, terms = map(np.concatenate, zip(*parts, strict=True))
+        keep = (values != 0) | (rows == columns)
+        keys, entry = np.unique((rows.astype(np.int64) * size + columns)[keep], return_inverse=True)
+
+        self._size, self._count = size, count
+        self._definite = _checks.flag("definite", definite)
+        self._rounding = _sparse.rounding(values)
+        self._rows, self._columns = np.divmod(keys, size)
+        # The entries' values are this matrix times the coefficients with a 1 appended.
+        self._weights = sparse.csr_array(
+            (values[keep], (entry, terms[keep])), shape=(len(keys), count + 1)
+        )
+
+
+def _from_arrays(matrices: Any, cells: Any) -> tuple[_Entries, int, int]:
+    local = _checks.tensor("matrices", matrices, device=torch.device("cpu")).numpy()
+    index = _sparse.nodes("cells", cells, 2**31)
+    if index.ndim != 2 or not index.size or local.shape != (*index.shape, index.shape[1]):
+        raise ValueError(
+            "matrices must have shape (E, k, k) and cells (E, k), for E elements of k nodes, "
+            f"got {local.shape} and {index.shape}."
+        )
+    count = len(index)
+    rows, columns, values, terms = (
+        array.ravel()
+        for array in np.broadcast_arrays(
+            index[:, :, None], index[:, None, :], local, np.arange(count)[:, None, None]
+        )
+    )
+    return (rows, columns, values, terms), int(index.max()) + 1, count
+
+
+def _from_scikit_fem(elemental: Any) -> tuple[_Entries, int, int]:
+    shape = getattr(elemental, "local_shape", None)
+    if shape is None or len(shape) != 2 or elemental.shape[0] != elemental.shape[1]:
+        raise TypeError(
+            "from_elements takes element matrices (E, k, k) and their cells (E, k), or what "
+            "scikit-fem's form.elemental(basis) returns for a bilinear form."
+        )
+    values = _checks.tensor("matrices", elemental.data).numpy()
+    count = len(values) // (shape[0] * shape[1])
+    rows, columns = elemental.indices
+    # The element varies fastest in scikit-fem's list of entries.
+    return (rows, columns, values, np.arange(len(values)) % count), int(elemental.shape[0]), count
