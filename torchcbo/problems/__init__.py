@@ -3,10 +3,19 @@
 Each function returns a `Problem`, on the given `device` and in the given `dtype`.
 """
 
+from torchcbo.problems.aristoff_bangerth import aristoff_bangerth
 from torchcbo.problems.catalyst import catalyst_blend
 from torchcbo.problems.elliptic import elliptic_energy
 from torchcbo.problems.problem import Problem
 from torchcbo.problems.reactor import cstr
 from torchcbo.problems.source import inverse_source, step_source
 
-__all__ = ["Problem", "catalyst_blend", "cstr", "elliptic_energy", "inverse_source", "step_source"]
+__all__ = [
+    "Problem",
+    "aristoff_bangerth",
+    "catalyst_blend",
+    "cstr",
+    "elliptic_energy",
+    "inverse_source",
+    "step_source",
+]
