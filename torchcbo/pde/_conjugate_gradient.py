@@ -7,25 +7,28 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.linalg import vector_norm
 
 from torchcbo import _checks
 from torchcbo.bases import _inputs
 from torchcbo.pde._solver import CPU, Solver, csr, entries
 
+_LEAST_RESIDUAL = 1e-14  # relative to the solution, with each row divided by its diagonal
+_WORST_CONDITION = 1e10  # so that four digits are sure
+
 
 class ConjugateGradient(Solver):
     """Solve symmetric positive definite systems for a batch, by sparse products on any device.
 
-    Each particle iterates until its own residual is small, and that residual is then computed
-    afresh from the solution. A particle that misses it, or whose matrix turns out not to be
-    positive definite, gets NaN.
+    A small residual can hide a large error, so a short solve first estimates each matrix's
+    condition number. A particle then iterates until that times its residual, computed afresh,
+    meets `rtol`. It gets NaN if it runs out of iterations, if its matrix turns out not to be
+    positive definite, or if the estimate is above 1e10.
 
     Args:
         operator: a matrix `(n, n)` (SciPy, torch or dense) as assembled, or an `AffineOperator`.
         dirichlet: nodes where the solution is given, as numbers or a mask.
-        rtol: the residual's norm relative to the load's, both as they are and divided by the
-            diagonal. The error can be larger by the condition number.
+        rtol: the largest error allowed, relative to the solution's largest entry. Where rounding
+            forbids it, the error is up to 1e-14 times the condition number.
         max_iterations: by default 100 more than four times the unknowns, and at most 20,000.
         preconditioner: maps residuals `(B, n)` to approximate solutions, as a `DirectSolver` of a
             similar fixed matrix with the same Dirichlet nodes does. By default, the diagonal.
@@ -47,7 +50,7 @@ class ConjugateGradient(Solver):
         preconditioner: Callable[[Tensor], Any] | None = None,
     ) -> None:
         super().__init__(operator, dirichlet)
-        self.rtol = _checks.number("rtol", rtol, at_least=1e-15)
+        self.rtol = _checks.number("rtol", rtol, above=0)
         if self.rtol >= 1:
             raise ValueError(
                 f"rtol must be below 1, or zero would pass for a solution; got {rtol}."
@@ -61,6 +64,7 @@ class ConjugateGradient(Solver):
                 f"got {type(preconditioner).__name__}."
             )
         self.preconditioner = preconditioner
+        self._fixed_condition: Tensor | None = None
         if not self._symmetric or not (self._count or (self._typical.diagonal() > 0).all()):
             raise ValueError(
                 "ConjugateGradient needs a symmetric positive definite operator. Give Dirichlet "
@@ -72,44 +76,70 @@ class ConjugateGradient(Solver):
 
     def _solve(self, c: Tensor, b: Tensor) -> Tensor:
         values = entries(self._weights, c)
-        if self._count:
-            values = values.repeat_interleave(b.shape[1], dim=0)
         pattern = (self._typical.indptr, self._columns, np.flatnonzero(self._rows == self._columns))
         a = _Matrices(values, *(torch.as_tensor(p, device=c.device).int() for p in pattern))
 
-        # Loads of size 1 keep squares from overflowing or underflowing.
+        condition = self._fixed_condition
+        if condition is None:
+            condition = self._condition(a)
+            if not self._count and condition.isfinite().all():
+                self._fixed_condition = condition
+        goal = (self.rtol / condition.to(b.device)).clamp(min=_LEAST_RESIDUAL)
+        if len(b) > 1 and b.shape[1] > 1:
+            a = a.select(torch.arange(len(b), device=b.device).repeat_interleave(b.shape[1]))
+
+        # Loads of size 1 keep products from overflowing or underflowing.
         loads = b.flatten(0, 1)
-        size = loads.abs().amax(dim=1, keepdim=True)
+        size = _largest(loads)[:, None]
         loads = loads / size.where(size > 0, 1)
-        goal = self.rtol * a.norms(loads)
-        u, residual = torch.zeros_like(loads), loads
-        budget = self.max_iterations
+        goal = goal[:, None].expand(b.shape[:2]).flatten()
+
+        def missed(u: Tensor, residual: Tensor, rows: Any) -> Tensor:
+            return residual - goal[rows] * _largest(u)
+
+        u, r, budget = torch.zeros_like(loads), loads.clone(), self.max_iterations
         # The updated residual drifts from the true one; a second run removes what is left.
         for _ in range(2):
-            step, used = self._iterate(a, residual, goal, budget)
-            u, budget = u + step, budget - used
-            residual = loads - a.times(u)
-        solved = (a.norms(residual) <= goal).all(dim=1) & (a.diagonal > 0).all(dim=1)
+            u, used = self._iterate(a, u, r, missed, budget)
+            r, budget = loads - a.times(u), budget - used
+        solved = missed(u, a.scaled_size(r), ...) <= 0
         return (u * size).where(solved[:, None], math.nan).reshape(b.shape)
 
-    def _iterate(self, a: "_Matrices", r: Tensor, goal: Tensor, budget: int) -> tuple[Tensor, int]:
-        """Run from zero on loads `r`, dropping rows as they finish; also count the iterations."""
-        result = torch.zeros_like(r)
+    def _condition(self, a: "_Matrices") -> Tensor:
+        """An estimate of the maximum norm of inverse(A) D, for the diagonal D; NaN if too large.
+
+        If A y is at least D / 2 in every row, then 2 max(y) bounds that norm for an M-matrix, which
+        is what a diffusion on linear elements without obtuse angles gives.
+        """
+        load = a.diagonal.where(a.diagonal > 0, math.nan)
+
+        def missed(y: Tensor, residual: Tensor, rows: Any) -> Tensor:
+            return (residual - 0.5).where(_largest(y) < _WORST_CONDITION, math.nan)
+
+        y, _ = self._iterate(a, torch.zeros_like(load), load.clone(), missed, self.max_iterations)
+        estimate = 2 * _largest(y)
+        sure = (a.scaled_size(load - a.times(y)) < 0.51) & (estimate < _WORST_CONDITION)
+        return estimate.where(sure, math.nan)
+
+    def _iterate(
+        self, a: "_Matrices", u: Tensor, r: Tensor, missed: Callable[..., Tensor], budget: int
+    ) -> tuple[Tensor, int]:
+        """Improve `u`, whose residual is `r`, dropping each row once `missed` is not positive.
+
+        Overwrites both, and returns the solutions and the number of iterations.
+        """
+        result, p, previous = u.clone(), torch.zeros_like(r), r.new_ones(len(r))
         rows = torch.arange(len(r), device=r.device)
-        r, u, p = r.clone(), torch.zeros_like(r), torch.zeros_like(r)
-        previous = r.new_ones(len(r))
-        # Looking costs a pass over the residuals, and on a GPU a wait.
+        # Looking costs a few passes over the batch, and on a GPU a wait.
         look_every = 8 if self.preconditioner is None else 1
         for iteration in range(budget):
             if iteration % look_every == 0:
-                going = (a.norms(r) > goal).any(dim=1)  # false for NaN, so failures stop too
+                going = missed(u, a.scaled_size(r), rows) > 0  # false for NaN: failures stop too
                 if not going.all():
                     result[rows] = u
                     if not going.any():
                         return result, iteration
-                    rows, r, u, p, goal, previous = (
-                        t[going] for t in (rows, r, u, p, goal, previous)
-                    )
+                    rows, r, u, p, previous = (t[going] for t in (rows, r, u, p, previous))
                     a = a.select(going)
             z = self._precondition(a, r)
             rz = torch.linalg.vecdot(r, z)
@@ -158,11 +188,13 @@ class _Matrices:
             return torch.mv(self.matrix, u.flatten()).view_as(u)
         return (self.matrix @ u.T).T.contiguous()
 
-    def norms(self, r: Tensor) -> Tensor:
-        """Two norms `(B, 2)`: with coefficients of high contrast, either alone misses errors."""
-        return torch.stack(
-            [vector_norm(r, dim=1), vector_norm(r * self.inverse_diagonal, dim=1)], 1
-        )
+    def scaled_size(self, r: Tensor) -> Tensor:
+        """The size of residuals in the units of the solution."""
+        return _largest(r * self.inverse_diagonal)
 
     def select(self, rows: Tensor) -> "_Matrices":
         return self if len(self.values) == 1 else _Matrices(self.values[rows], *self.pattern)
+
+
+def _largest(rows: Tensor) -> Tensor:
+    return rows.abs().amax(dim=1)
