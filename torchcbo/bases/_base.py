@@ -52,6 +52,14 @@ class Basis(nn.Module):
         # rounded once, so float32 loses nothing to high frequencies or to ill conditioning.
         self.register_buffer("_like", torch.empty(0, dtype=torch.float64), persistent=False)
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "evaluate" in vars(cls) and cls._matrix is not Basis._matrix:
+            raise TypeError(
+                f"{cls.__name__}.evaluate would be ignored, as the built-in kinds compute their "
+                "functions another way. Subclass Basis itself."
+            )
+
     @property
     def dim(self) -> int:
         """The number of basis functions, M."""
@@ -150,26 +158,41 @@ class Basis(nn.Module):
     def _sampler(self, x: Tensor, orders: Orders, shape: tuple[int, ...]) -> nn.Module:
         return _sampling.Dense(self._rounded_matrix(x, orders), shape)
 
-    def _rule(self) -> Rule:
-        per_axis = self.dim ** (1 / len(self._box))
-        panels = math.ceil(per_axis / 3) + (16 if len(self._box) == 1 else 0)
-        edges = [_quadrature.even_edges(interval, panels) for interval in self._box]
-        return _quadrature.product([_quadrature.gauss(e[:-1], e[1:]) for e in edges])
+    def _panels(self) -> list[Tensor]:
+        """For each axis, the edges of Gauss panels that resolve every product of two modes."""
+        d = len(self._box)
+        panels = math.ceil(self.dim ** (1 / d) / 3) + (16 if d == 1 else 0)
+        return [_quadrature.even_edges(interval, panels) for interval in self._box]
 
-    def _rule_near(self, size: int) -> Rule:
-        """The rule of `quadrature`, refined to about `size` points by kinds that know how."""
-        if type(self).quadrature is Basis.quadrature:
-            return self._rule()
-        points, weights = (_checks.tensor("quadrature", a, device=CPU) for a in self.quadrature())
-        return points.reshape(len(weights), -1), weights
+    def _rule(self, at_least: int = 1) -> Rule:
+        """The rule of `quadrature`, its panels cut to give about `at_least` points."""
+        panels = self._panels()
+        count = int(at_least ** (1 / len(panels))) // _quadrature.ORDER
+        return _quadrature.product(
+            [_quadrature.gauss(_quadrature.subdivided(edges, count)) for edges in panels]
+        )
+
+    def _rule_for(self, sample: Callable[[Tensor], Tensor]) -> Rule:
+        """A rule for the products of the modes with a function that may jump."""
+        if rule := self._given_rule():
+            return rule
+        panels = self._panels()
+        if len(panels) > 1:
+            return self._rule(at_least=2**16)
+        # A few modes need few panels, but the function may have narrow features.
+        edges = _quadrature.subdivided(panels[0], 64)
+        rounding = torch.finfo(self.dtype).eps
+        return _quadrature.gauss(_quadrature.adapted(edges, sample, rounding, self.dim))
 
     def _project(self, function: Function) -> Tensor:
-        # Least squares, as the rule need not be exact for functions we know nothing about.
-        x, weights = self._rule_near(1)
+        # Least squares, as the rule need not be exact for modes we know nothing about.
+        sample = functools.partial(_inputs.samples, function, like=self._like)
+        x, weights = self._rule_for(sample)
         root = weights.sqrt()
-        values = _inputs.samples(function, x, self._like) * root
         q, r = torch.linalg.qr(self._matrix(x, (0,) * x.shape[1]) * root[:, None])
-        return torch.linalg.solve_triangular(r, (values @ q)[..., None], upper=True)[..., 0]
+        return torch.linalg.solve_triangular(r, (sample(x) * root @ q)[..., None], upper=True)[
+            ..., 0
+        ]
 
     def _wavenumbers(self) -> Tensor:
         # Weyl's law for the k-th Laplace eigenvalue; in one dimension it is pi k / length.
@@ -186,6 +209,20 @@ class Basis(nn.Module):
 
     def _why_no_points(self) -> str:
         return f"{type(self).__name__} has no domain, so no points or frequencies."
+
+    def _given_rule(self) -> Rule | None:
+        """The user's own rule, which defines the inner product and so must not be refined."""
+        if type(self).quadrature is Basis.quadrature:
+            return None
+        points, weights = (_checks.tensor("quadrature", a, device=CPU) for a in self.quadrature())
+        return points.reshape(len(weights), -1), weights
+
+    def _integrals(self, weighted: Tensor, x: Tensor, orders: Orders) -> Tensor:
+        """Sums `(..., M)` over the points of `weighted` `(..., P)` times each mode."""
+        total = weighted.new_zeros(*weighted.shape[:-1], self.dim)
+        for rows, block in self._blocks(x, orders):
+            total = total + weighted[..., rows] @ block
+        return total
 
     def _checked_evaluate(self, x: Tensor) -> Tensor:
         values = self.evaluate(_inputs.as_given(x))

@@ -39,12 +39,14 @@ def lowest(stiffness: Matrix, mass: Matrix, count: int) -> tuple[np.ndarray, np.
     # A shift below zero, since a Neumann stiffness matrix is singular. In one dimension the
     # largest eigenvalue is about size^2 times the least, and in more it is less.
     top = float(np.median(stiffness.diagonal() / mass.diagonal()))
-    shift = -max(1 / size**2, 1e-12) * (abs(top) or 1.0)
-    factor = _sparse.factor_definite(stiffness - shift * mass)
+    for fraction in (max(1 / size**2, 1e-12), 1e-6):  # the second outweighs float32's rounding
+        shift = -fraction * (abs(top) or 1.0)
+        if factor := _sparse.factor_definite(stiffness - shift * mass):
+            break
     if factor is None:
         raise ValueError(
             "stiffness must be positive semidefinite, as the matrix of minus the Laplacian is. "
-            "Check its sign, and assemble it in float64."
+            "Check its sign."
         )
     if dense:
         values, vectors = linalg.eigh(stiffness.toarray(), mass.toarray())

@@ -1,5 +1,6 @@
 """The classical orthonormal bases of L2 on an interval."""
 
+import functools
 import math
 from typing import Any
 
@@ -29,38 +30,18 @@ class _IntervalBasis(Basis):
         """A derivative of the basis of L2(0, 1) at points `(P, 1)`, as `(P, M)`."""
         raise NotImplementedError
 
-    def _edges(self) -> Tensor:
-        """Panels on each of which a Gauss rule resolves every product of two modes."""
-        return _quadrature.even_edges(self._box[0], self.dim // 5 + 1)
+    def _panels(self) -> list[Tensor]:
+        return [_quadrature.even_edges(self._box[0], self.dim // 5 + 1)]
 
     def _matrix(self, x: Tensor, orders: Orders) -> Tensor:
         (order,) = orders
         t = (x - self._start) / self._length
         return self._unit_matrix(t, order) * self._length ** -(order + 0.5)
 
-    def _rule(self) -> Rule:
-        edges = self._edges()
-        return _quadrature.gauss(edges[:-1], edges[1:])
-
-    def _rule_near(self, size: int) -> Rule:
-        edges = self._edges()
-        order = len(self._rule()[1]) // (len(edges) - 1)
-        parts = max(size // (order * (len(edges) - 1)), 1)
-        cuts = torch.lerp(edges[:-1, None], edges[1:, None], _quadrature.even_edges((0, 1), parts))
-        return _quadrature.gauss(cuts[:, :-1].flatten(), cuts[:, 1:].flatten(), order)
-
     def _project(self, function: Function) -> Tensor:
-        def sample(x: Tensor) -> Tensor:
-            return _inputs.samples(function, x, self._like)
-
-        # A few modes need few panels, but the function may have narrow features.
-        edges = torch.cat([self._edges(), _quadrature.even_edges(self._box[0], 64)]).unique()
-        x, weights = _quadrature.adapted(edges, sample, torch.finfo(self.dtype).eps, self.dim)
-        weighted = sample(x) * weights
-        total = weighted.new_zeros(*weighted.shape[:-1], self.dim)
-        for rows, block in self._blocks(x, (0,)):
-            total = total + weighted[..., rows] @ block
-        return total
+        sample = functools.partial(_inputs.samples, function, like=self._like)
+        x, weights = self._rule_for(sample)
+        return self._integrals(sample(x) * weights, x, (0,))
 
 
 class _Waves(_IntervalBasis):
@@ -148,10 +129,10 @@ class LegendreBasis(_IntervalBasis):
         degree = torch.arange(self.dim, dtype=t.dtype, device=t.device)
         return torch.stack(columns[1 : self.dim + 1]).T * (2.0**order * (2 * degree + 1).sqrt())
 
-    def _edges(self) -> Tensor:
+    def _panels(self) -> list[Tensor]:
         # Polynomials oscillate evenly in the angle, so fastest near the ends.
         angle = _quadrature.even_edges((0, math.pi / 2), self.dim // 4 + 1)
-        return self._start + self._length * angle.sin() ** 2
+        return [self._start + self._length * angle.sin() ** 2]
 
     def _wavenumbers(self) -> Tensor:
         # Degree n changes sign n times, as the n-th cosine does.
@@ -178,13 +159,13 @@ class HaarBasis(_IntervalBasis):
         # Adding 0 t keeps the result in the points' autograd graph.
         return torch.where(k == 0, 1.0, values) * (order == 0) + 0 * t
 
-    def _edges(self) -> Tensor:
-        return _quadrature.even_edges(self._box[0], 1 << (self.dim - 1).bit_length())
+    def _panels(self) -> list[Tensor]:
+        return [_quadrature.even_edges(self._box[0], 1 << (self.dim - 1).bit_length())]
 
-    def _rule(self) -> Rule:
+    def _rule(self, at_least: int = 1) -> Rule:
         # The modes are constant on each cell: further nodes only serve what multiplies them.
-        edges = self._edges()
-        return _quadrature.gauss(edges[:-1], edges[1:], max(_quadrature.ORDER // len(edges), 4))
+        edges = _quadrature.subdivided(self._panels()[0], max(at_least // 4, 4))
+        return _quadrature.gauss(edges, order=4)
 
     def _wavenumbers(self) -> Tensor:
         # A wavelet is one whole wave across its support.

@@ -143,10 +143,13 @@ class MeshBasis(Basis):
             raise ValueError(_NO_CELLS)
         return self._modes[nearest].to(x)
 
-    def _rule(self) -> Rule:
+    def _rule(self, at_least: int = 1) -> Rule:
         if self._simplices is None:
             raise ValueError(_NO_CELLS)
         return self._simplices.rule()
+
+    def _given_rule(self) -> Rule:
+        return self._rule()
 
     def _require_nodes(self) -> Tensor:
         if self._nodes is None:

@@ -1,9 +1,8 @@
 """Any family of functions, made orthonormal."""
 
-import copy
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import torch
@@ -12,6 +11,7 @@ from torch import Tensor
 from torchcbo import _checks
 from torchcbo.bases import _inputs, _quadrature
 from torchcbo.bases._base import Basis, differentiate
+from torchcbo.bases._family import Family
 from torchcbo.bases._inputs import Box, Function, Orders
 from torchcbo.bases._quadrature import CPU, Rule
 
@@ -50,7 +50,7 @@ class OrthonormalizedBasis(Basis):
             raise ValueError(f'norm must be "L2" or "H1", got {norm!r}.')
         rule = None if quadrature is None else _checked_rule(quadrature)
         box = _choose_box(domain, functions, rule)
-        family = _Family(functions, box)
+        family = Family(functions, box)
         super().__init__(family.size, box)
         _checks.fits_in_memory(
             f"Orthonormalizing {self.dim:,} functions", 1024 * self.dim**2, CPU, "Use fewer."
@@ -61,12 +61,12 @@ class OrthonormalizedBasis(Basis):
         if norm == "H1":
             self._terms += _inputs.derivative(1, len(box))
 
-        if rule is not None:
-            _inputs.points(rule[0], box)
-            self._x, self._weights = rule
+        self._given = rule
+        if rule is None:
+            self._edges = [self._adapted_edges()] if len(box) == 1 else self._refined_edges()
         else:
-            self._x, self._weights = self._adapted_rule() if len(box) == 1 else self._refined_rule()
-        self._transform = self._invert(self._factor((self._x, self._weights)))
+            _inputs.points(rule[0], box)
+        self._transform = self._invert(self._factor(self._rule()))
 
     def family_coefficients(self, coefficients: Any) -> Tensor:
         """The coefficients `(..., M)` of the same functions in the family as it was given."""
@@ -79,8 +79,14 @@ class OrthonormalizedBasis(Basis):
     def _matrix(self, x: Tensor, orders: Orders) -> Tensor:
         return (self._family(x.to(CPU), orders) @ self._transform).to(x)
 
-    def _rule(self) -> Rule:
-        return self._x.clone(), self._weights.clone()
+    def _panels(self) -> list[Tensor]:
+        return self._edges
+
+    def _given_rule(self) -> Rule | None:
+        return self._given and (self._given[0].clone(), self._given[1].clone())
+
+    def _rule(self, at_least: int = 1) -> Rule:
+        return self._given_rule() or super()._rule(at_least)
 
     def _project(self, function: Function) -> Tensor:
         def sample(x: Tensor, orders: Orders) -> Tensor:
@@ -89,14 +95,11 @@ class OrthonormalizedBasis(Basis):
 
             return differentiate(values, orders)(x)
 
-        total = self._weights.new_zeros(self.dim)
-        for orders in self._terms:
-            weighted = sample(self._x, orders) * self._weights
-            for rows, block in self._blocks(self._x, orders):
-                total = total + weighted[..., rows] @ block
-        return total
+        x, weights = self._rule_for(lambda x: torch.stack([sample(x, o) for o in self._terms]))
+        integrals = [self._integrals(sample(x, o) * weights, x, o) for o in self._terms]
+        return torch.stack(integrals).sum(dim=0)
 
-    def _adapted_rule(self) -> Rule:
+    def _adapted_edges(self) -> Tensor:
         def sample(x: Tensor) -> Tensor:
             return torch.cat([self._family(x, orders).T for orders in self._terms])
 
@@ -104,34 +107,28 @@ class OrthonormalizedBasis(Basis):
         edges = _quadrature.even_edges(self._box[0], max(1 << (self.dim // 2).bit_length(), 16))
         return _quadrature.adapted(edges, sample, self._family.rounding, self.dim)
 
-    def _refined_rule(self) -> Rule:
-        """Halve the panels of a product rule until the inner products stop changing."""
-
-        def rule(panels: int, order: int) -> Rule:
-            edges = [_quadrature.even_edges(interval, panels) for interval in self._box]
-            return _quadrature.product([_quadrature.gauss(e[:-1], e[1:], order) for e in edges])
-
-        d = len(self._box)
-        order = min(_quadrature.ORDER, max(int(2 ** (16 / d)), 3))
-        panels = math.ceil(2 * self.dim ** (1 / d) / order)
+    def _refined_edges(self) -> list[Tensor]:
+        """Halve the panels of a product rule until one of lower order agrees with it."""
+        d, orders = len(self._box), (_quadrature.ORDER - 3, _quadrature.ORDER)
+        panels = math.ceil(self.dim ** (1 / d) / 10)
         while True:
-            finer = rule(panels, order + 1)
-            coarse, fine = (r.T @ r for r in map(self._factor, (rule(panels, order), finer)))
+            edges = [_quadrature.even_edges(interval, panels) for interval in self._box]
+            rules = [_quadrature.product([_quadrature.gauss(e, n) for e in edges]) for n in orders]
+            coarse, fine = (r.T @ r for r in map(self._factor, rules))
             size = fine.diagonal().sqrt()
             change = float(((fine - coarse) / torch.outer(size, size)).nan_to_num().abs().max())
-            if change < 1000 * self._family.rounding:
-                return rule(panels, order + 8) if d <= 3 else finer
-            if len(finer[1]) * 2**d * max(self.dim, 32) > 2**25:
+            points = len(rules[1][1])
+            if change < 1000 * self._family.rounding or points * 2**d * max(self.dim, 32) > 2**25:
                 break
             panels *= 2
         if change > 1e-6:
             warnings.warn(
-                f"A rule of {len(finer[1]):,} points leaves the inner products of these functions "
+                f"A rule of {points:,} points leaves the inner products of these functions "
                 f"uncertain by about {change:.0e}. If they have jumps or kinks, pass a quadrature "
                 "that follows them.",
                 stacklevel=3,
             )
-        return finer
+        return edges
 
     def _factor(self, rule: Rule) -> Tensor:
         """R of the weighted samples, updated a block of rows at a time to bound the memory."""
@@ -150,10 +147,11 @@ class OrthonormalizedBasis(Basis):
 
     def _invert(self, r: Tensor) -> Tensor:
         identity = torch.eye(self.dim, dtype=r.dtype, device=CPU)
-        inverse = torch.linalg.solve_triangular(r, identity, upper=True).triu()
+        zero = r.diagonal() == 0
+        inverse = torch.linalg.solve_triangular(r + zero.diag(), identity, upper=True)
         # Mode k is a sum of the family's functions; this is the rounding error of that sum.
         error = self._family.rounding * (r.norm(dim=0)[:, None] * inverse).norm(dim=0)
-        lost = ~(error < 1e-4)
+        lost = zero | ~(error < 1e-4)
         if lost.any():
             first = int(lost.nonzero()[0])
             raise ValueError(
@@ -162,69 +160,6 @@ class OrthonormalizedBasis(Basis):
                 "better conditioned family."
             )
         return inverse
-
-
-class _Family:
-    """The user's functions, from points `(P, d)` to `(P, M)` in float64.
-
-    Not a module, so that moving the basis to float32 leaves the family in double precision.
-    """
-
-    def __init__(self, functions: Any, box: Box) -> None:
-        if isinstance(functions, Basis):
-            functions = copy.deepcopy(functions).to(CPU, torch.float64)
-        elif not callable(functions):
-            if not isinstance(functions, Sequence) or not all(map(callable, functions)):
-                raise TypeError(
-                    "functions must be a function from points to (P, M) values, a list of "
-                    f"functions or a Basis, got {type(functions).__name__}."
-                )
-            if not functions:
-                raise ValueError("functions is empty: a basis needs at least one.")
-            functions = tuple(functions)
-        self.functions = functions
-        self.rounding = torch.finfo(torch.float64).eps
-        lower, upper = torch.tensor(box, dtype=torch.float64, device=CPU).T
-        # Two counts of points, so that no square result hides a transposed one.
-        for count in (2, 3):
-            t = torch.linspace(0.3, 0.6, count, dtype=torch.float64, device=CPU)[:, None]
-            self.size = self._values(lower + t * (upper - lower), False).shape[1]
-
-    def __call__(self, x: Tensor, orders: Orders) -> Tensor:
-        if isinstance(self.functions, Basis):
-            return self.functions._matrix(x, orders)
-        return differentiate(lambda x: self._values(x, any(orders)), orders)(x)
-
-    def _values(self, x: Tensor, differentiable: bool) -> Tensor:
-        def call(function: Callable[[Tensor], Any]) -> Tensor:
-            result = _inputs.call(function, _inputs.as_given(x).clone(), differentiable)
-            if "float32" in str(getattr(result, "dtype", "")) and _rounded(result):
-                self.rounding = torch.finfo(torch.float32).eps
-            return _inputs.real("The functions' values", result, torch.float64, CPU)
-
-        if isinstance(self.functions, Basis):
-            return self.functions.evaluate(_inputs.as_given(x))
-        if callable(self.functions):
-            values = call(self.functions)
-            if values.ndim != 2 or len(values) != len(x):
-                raise ValueError(
-                    f"functions must return shape (P, M), a row for each point and a column for "
-                    f"each function, but gave {tuple(values.shape)} for {len(x)} points."
-                )
-            return values
-        columns = [call(function) for function in self.functions]
-        for k, column in enumerate(columns):
-            if column.shape not in ((), (len(x),)):
-                raise ValueError(
-                    f"functions[{k}] must return one value a point, shape ({len(x)},), "
-                    f"got {tuple(column.shape)}."
-                )
-        return torch.stack([column.expand(len(x)) for column in columns], dim=1)
-
-
-def _rounded(values: Any) -> bool:
-    """Whether float32 has cost these values anything: indicators and ones are exact in it."""
-    return bool((values != values.round()).any())
 
 
 def _checked_rule(quadrature: Any) -> Rule:

@@ -26,11 +26,19 @@ def even_edges(interval: tuple[float, float], panels: int) -> Tensor:
     return torch.linspace(*interval, panels + 1, dtype=torch.float64, device=CPU)
 
 
-def gauss(left: Tensor, right: Tensor, order: int = ORDER) -> Rule:
-    """The Gauss rule on the panels from `left` to `right`."""
+def gauss(edges: Tensor, order: int = ORDER) -> Rule:
+    """The Gauss rule on the panels between `edges`."""
     nodes, weights = map(torch.from_numpy, _reference(order))
-    half = (right - left)[:, None] / 2
-    return (left[:, None] + half * (nodes + 1)).reshape(-1, 1), (half * weights).flatten()
+    half = edges.diff()[:, None] / 2
+    return (edges[:-1, None] + half * (nodes + 1)).reshape(-1, 1), (half * weights).flatten()
+
+
+def subdivided(edges: Tensor, panels: int) -> Tensor:
+    """Each panel cut into equal parts, as many as keep the total within `panels`."""
+    fractions = even_edges((0, 1), max(panels // (len(edges) - 1), 1))[:-1]
+    return torch.cat(
+        [torch.lerp(edges[:-1, None], edges[1:, None], fractions).flatten(), edges[-1:]]
+    )
 
 
 def product(rules: Sequence[Rule]) -> Rule:
@@ -49,8 +57,10 @@ def product(rules: Sequence[Rule]) -> Rule:
     return x, w
 
 
-def adapted(edges: Tensor, sample: Callable[[Tensor], Tensor], rounding: float, modes: int) -> Rule:
-    """A Gauss rule whose panels are halved around the jumps and kinks of a function.
+def adapted(
+    edges: Tensor, sample: Callable[[Tensor], Tensor], rounding: float, modes: int
+) -> Tensor:
+    """The edges of panels that have been halved around the jumps and kinks of a function.
 
     A panel is kept once the polynomial through its nodes predicts the function at its middle and
     next to both its ends, where a jump could otherwise hide behind the last node.
@@ -64,7 +74,7 @@ def adapted(edges: Tensor, sample: Callable[[Tensor], Tensor], rounding: float, 
     left, right = edges[:-1], edges[1:]
     narrowest = 256 * rounding * float(edges.abs().max())
     budget = min(max(2**21 // modes, 1024), 2**15)  # of halvings, as noise is never resolved
-    kept, size = [], None
+    kept, size = [edges[:1]], None
     while len(left):
         x = left[:, None] + (right - left)[:, None] * offsets
         # Stay off the domain's ends, where an integrable singularity may sit.
@@ -77,9 +87,8 @@ def adapted(edges: Tensor, sample: Callable[[Tensor], Tensor], rounding: float, 
         halve = (miss > tolerance).any(dim=2).any(dim=0) & (right - left > narrowest)
         budget -= int(halve.sum())
         halve &= budget >= 0
-        kept.append((left[~halve], right[~halve]))
+        kept.append(right[~halve])
         left, right = left[halve], right[halve]
         middle = (left + right) / 2
         left, right = torch.cat([left, middle]), torch.cat([middle, right])
-    lefts, rights = zip(*kept, strict=True)
-    return gauss(torch.cat(lefts), torch.cat(rights))
+    return torch.cat(kept).sort().values

@@ -89,13 +89,16 @@ class TensorProductBasis(Basis):
                 return _sampling.Separable(factors, self._order.argsort(), index, shape)
         return super()._sampler(x, orders, shape)
 
-    def _rule(self) -> Rule:
-        return _quadrature.product([axis._rule_near(1) for axis in self._axes])
+    def _rule(self, at_least: int = 1) -> Rule:
+        return _quadrature.product(self._axis_rules(at_least))
+
+    def _axis_rules(self, at_least: int) -> list[Rule]:
+        per_axis = int(at_least ** (1 / len(self._box)))
+        return [axis._given_rule() or axis._rule(per_axis) for axis in self._axes]
 
     def _project(self, function: Function) -> Tensor:
         # A jump can run in any direction, so refine everywhere, to about a million points.
-        per_axis = int(2 ** (20 / len(self._box)))
-        rules = [axis._rule_near(per_axis) for axis in self._axes]
+        rules = self._axis_rules(at_least=2**20)
         values = _inputs.samples(function, _quadrature.product(rules)[0], self._like)
         factors = [
             axis._matrix(x, (0,)).T * weights
