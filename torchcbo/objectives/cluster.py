@@ -83,7 +83,7 @@ def _check_same_swarm(team: Team, swarm: Tensor) -> None:
     # Integer sums are exact in any order, so equal swarms agree whatever the thread count.
     words = swarm.contiguous().view(torch.int32)
     sums = torch.cat([words.sum(dim, dtype=torch.int32) for dim in (0, 1)])
-    headers = team.gather(torch.tensor([*swarm.shape, zlib.crc32(sums.cpu().numpy())]))
+    headers = team.gather(torch.tensor([*swarm.shape, zlib.crc32(sums.cpu().numpy().tobytes())]))
     others = (headers != headers[0]).any(dim=1).nonzero().flatten().tolist()
     if others:
         raise RuntimeError(

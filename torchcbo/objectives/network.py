@@ -59,7 +59,7 @@ class _Vectorized:
         self.loss, self.chunk_size = loss, chunk_size
 
     def __call__(self, swarm: Tensor) -> Tensor:
-        layout, names = self._columns(swarm)
+        layout, slots = self._columns(swarm)
         # Without their running statistics, these layers compute the same and update nothing.
         statistics = {
             f"{prefix}.{name}": None
@@ -69,8 +69,10 @@ class _Vectorized:
         }
 
         def energy(*weights: Tensor) -> Tensor:
-            replaced: dict[str, Any] = {**statistics, **dict(zip(names, weights, strict=True))}
-            return torch.func.functional_call(self.loss, replaced, ())
+            replaced: dict[str, Any] = {name: weights[index] for name, index in slots.items()}
+            return torch.func.functional_call(
+                self.loss, replaced | statistics, (), tie_weights=False
+            )
 
         def energies(chunk: Tensor) -> Tensor:
             try:
@@ -93,8 +95,8 @@ class _Vectorized:
                 self.loss()
         return torch.cat(results)
 
-    def _columns(self, swarm: Tensor) -> tuple[Layout, list[str]]:
-        """The layout of the swarm, and the name in the model of each of its tensors."""
+    def _columns(self, swarm: Tensor) -> tuple[Layout, dict[str, int]]:
+        """The layout of the swarm, and which of its tensors goes under each name in the model."""
         if not isinstance(swarm, Tensor) or swarm.ndim != 2:
             raise ValueError("A vectorized objective takes a swarm: a tensor of shape (N, M).")
         layout = Layout.of(self.loss.model, swarm.shape[1])
@@ -103,10 +105,18 @@ class _Vectorized:
                 f"The swarm has {swarm.shape[1]} columns, but the model has {layout.dim} "
                 "parameters that aren't frozen. Build the optimizer on this model's parameters."
             )
-        names = {parameter: name for name, parameter in self.loss.named_parameters()}
-        if any(tensor not in names for tensor in layout.tensors):
+        # Each module once, and each of its names: torch's own handling of ties leaves a module
+        # that is used twice holding the particles.
+        indices = {tensor: index for index, tensor in enumerate(layout.tensors)}
+        slots = {
+            name: indices[parameter]
+            for prefix, module in self.loss.named_modules()
+            for name, parameter in module.named_parameters(prefix, False, remove_duplicate=False)
+            if parameter in indices
+        }
+        if len(set(slots.values())) < len(indices):
             raise ValueError(
                 "The optimizer holds a tensor that is not a parameter of the model, and vectorize "
                 "can't vary it. Make it one, e.g. by putting all modules in an nn.ModuleList."
             )
-        return layout, [names[tensor] for tensor in layout.tensors]  # type: ignore[index]
+        return layout, slots

@@ -38,10 +38,7 @@ class Team:
 
     def gather(self, values: Tensor) -> Tensor:
         """Every rank's `values`, of one length, as the rows of a tensor on the host."""
-        if "gloo" in dist.get_backend(self.group):
-            values = values.cpu()
-        else:
-            values = values.to(self.device)
+        values = values.to("cpu" if "gloo" in dist.get_backend(self.group) else self.device)
         rows = [torch.empty_like(values) for _ in range(self.size)]
         dist.all_gather(rows, values, group=self.group)
         return torch.stack(rows).cpu()

@@ -1,9 +1,7 @@
 """What the optimizers share: the arguments, the step around the update, and the state."""
 
-import hashlib
 import math
 import warnings
-from collections import defaultdict
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar
 
@@ -14,7 +12,7 @@ from torch import Tensor, nn
 from torchcbo import _checks
 from torchcbo._interrupts import uninterrupted
 from torchcbo.bases import Basis
-from torchcbo.noise import AnisotropicNoise, Noise, TraceClassNoise
+from torchcbo.noise import Noise
 from torchcbo.optim import groups, snapshot
 from torchcbo.optim.box import Box
 from torchcbo.optim.closures import Told, evaluate
@@ -64,8 +62,7 @@ class SwarmOptimizer(torch.optim.Optimizer):
             seed = _checks.count("seed", seed, least=0)
 
         dim, like = self._layout.dim, self._layout.tensors[0]
-        if np.ndim(init) != 2:
-            self._check_memory(particles or 2)
+        self._check_memory((particles or 2) if init is None else 2)  # init may set particles
         flat = torch.full((dim,), 1 / dim, dtype=torch.float64)
         self._noise = own_noise(noise, flat if self._basis is None else self._basis._spectrum())
         box = Box.parse(bounds, dim, like.dtype)
@@ -351,7 +348,7 @@ class SwarmOptimizer(torch.optim.Optimizer):
     def state_dict(self) -> dict[str, Any]:
         """A snapshot of everything, which loads under `weights_only=True`."""
         # As a first post hook, so that the user's hooks see the whole snapshot.
-        with self.register_state_dict_post_hook(lambda _, plain: self._save(plain), prepend=True):
+        with self.register_state_dict_post_hook(snapshot.save, prepend=True):  # type: ignore[arg-type]
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -359,80 +356,9 @@ class SwarmOptimizer(torch.optim.Optimizer):
         # torch's loader would cast every tensor to the parameters' dtype, so it isn't used.
         for hook in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = hook(self, dict(state_dict)) or state_dict
-        snapshot.check_header(state_dict, self._header())
-        try:
-            self._load(state_dict)
-        except (KeyError, TypeError) as error:
-            raise ValueError(
-                f"The checkpoint is damaged ({error!r}). Load it whole, as state_dict() gave it."
-            ) from error
+        snapshot.load(self, state_dict)
         for after in self._optimizer_load_state_dict_post_hooks.values():
             after(self)
-
-    def _header(self) -> dict[str, Any]:
-        return {
-            "optimizer": self._KIND,
-            "shapes": [list(tensor.shape) for tensor in self._layout.tensors],
-            "groups": [len(group["params"]) for group in self.param_groups],
-            "dtype": str(self.swarm.dtype),
-        }
-
-    def _save(self, plain: dict[str, Any]) -> dict[str, Any]:
-        noise, box = self._noise, self._box
-        return snapshot.pack(
-            {
-                **plain,
-                **self._header(),
-                "format": snapshot.FORMAT,
-                "generator": {
-                    "device": self._generator.device.type,
-                    "state": self._generator.get_state(),
-                },
-                "noise": {
-                    "eigenvalues": noise.eigenvalues,
-                    "common": noise.common,
-                    "anisotropic": isinstance(noise, AnisotropicNoise),
-                },
-                "bounds": None if box is None else [box.lower, box.upper],
-            }
-        )
-
-    def _load(self, saved: dict[str, Any]) -> None:
-        device, dim = self.swarm.device, self._layout.dim
-        state = snapshot.unpack(saved["state"][0], device)
-        if missing := self._state.keys() - state.keys():
-            raise KeyError(*sorted(missing))
-        box = None if saved["bounds"] is None else Box(*snapshot.unpack(saved["bounds"], device))
-        if self._box is not None and not (
-            box is not None
-            and box.lower.equal(self._box.lower)
-            and box.upper.equal(self._box.upper)
-        ):
-            raise ValueError(
-                "The checkpoint was written with other bounds, and its swarm may lie outside "
-                "these. Use the same bounds, or start a new run with init= its best point."
-            )
-        common = saved["noise"]["common"]
-        noise: Noise = TraceClassNoise(saved["noise"]["eigenvalues"], common=common)
-        if saved["noise"]["anisotropic"]:
-            noise = AnisotropicNoise(dim, common=common)
-        generator = torch.Generator(self._generator.device)
-        words = saved["generator"]["state"].cpu()
-        if saved["generator"]["device"] == generator.device.type:
-            generator.set_state(words)
-        else:  # Each kind of device has its own generator, so the run goes on with other draws.
-            generator.manual_seed(int.from_bytes(hashlib.sha256(words.numpy()).digest()[:7]))
-        settings = [snapshot.pack(group) for group in saved["param_groups"]]
-        maximize = settings[0]["maximize"]
-
-        with uninterrupted():
-            self.state = defaultdict(dict, {self.param_groups[0]["params"][0]: state})
-            for group, loaded in zip(self.param_groups, settings, strict=True):
-                group.update(loaded, params=group["params"])
-            self._noise, self._box = noise.to(device, state["swarm"].dtype), box
-            self._generator, self._maximize = generator, maximize
-            if state["steps"]:
-                self._layout.write(state["consensus"])
 
 
 def _parameters(space: Any) -> list[Any]:
