@@ -20,9 +20,11 @@ from torchcbo.noise import AnisotropicNoise, IsotropicNoise, TraceClassNoise
 from torchcbo.objectives.cluster import sharded
 from torchcbo.objectives.network import vectorize
 from torchcbo.objectives.simulator import per_particle
+from torchcbo.optim.adaptive import AdaptiveCBO
 from torchcbo.optim.hilbert import HilbertCBO
 
 __all__ = [
+    "AdaptiveCBO",
     "AnisotropicNoise",
     "Basis",
     "Bounded",
