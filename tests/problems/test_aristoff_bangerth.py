@@ -85,6 +85,7 @@ def test_files_are_read_however_they_were_saved(data, tmp_path):
         ("1\n2\n3.o\n4", "line 3: '3.o'"),
         ("nan\n2\n3\n4", "line 1: 'nan'"),
         ("0,1.5\n1,2.5\n2,3.5\n3,4.5", "8 numbers, not 4"),
+        ("N/A\n2\n3\n4", "Line 1, starting 'N/A'"),
         ("", "0 numbers"),
     ],
 )

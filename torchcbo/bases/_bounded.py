@@ -74,6 +74,11 @@ class Bounded(nn.Module):
             torch.where(upper.isfinite(), 1 - (upper - u).sqrt(), u),
         )
 
+    def extra_repr(self) -> str:
+        if self.lower.ndim or not _checks.has_values(self.lower):
+            return f"shape={tuple(self.lower.shape)}"
+        return f"{self.lower.item():g}, {self.upper.item():g}"
+
     def _beside(self, values: Any) -> tuple[Tensor, Tensor, Tensor]:
         if not (isinstance(values, Tensor) and values.is_floating_point()):
             values = _inputs.real("values", values, self.lower.dtype, self.lower.device)

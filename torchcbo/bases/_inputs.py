@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,14 +13,20 @@ Box = tuple[tuple[float, float], ...]
 Orders = tuple[int, ...]
 Function = Callable[[Tensor], Any]
 
+_GRID_HINT = "For a grid, pass torch.cartesian_prod(x, y), or a meshgrid stacked with dim=-1."
+
 
 def box(domain: Any) -> Box:
     """Return an interval `(a, b)`, or one for each axis, as a tuple of intervals."""
-    ends = _checks.tensor("domain", domain, device=torch.device("cpu"))
-    if ends.ndim not in (1, 2) or ends.shape[-1] != 2 or ends.numel() == 0:
-        raise ValueError(f"domain must be an interval (a, b), or one for each axis, got {domain}.")
+    wanted = f"domain must be an interval (a, b), or one for each axis, got {domain}."
+    try:
+        ends = np.array(domain.tolist() if isinstance(domain, Tensor) else domain, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(wanted) from error
+    if ends.ndim not in (1, 2) or ends.shape[-1] != 2 or ends.size == 0:
+        raise ValueError(wanted)
     ends = ends.reshape(-1, 2)
-    if not (ends.isfinite().all() and (ends[:, 0] < ends[:, 1]).all()):
+    if not (np.isfinite(ends).all() and (ends[:, 0] < ends[:, 1]).all()):
         raise ValueError(f"domain must have finite ends (a, b) with a < b, got {domain}.")
     return tuple((a, b) for a, b in ends.tolist())
 
@@ -48,12 +55,17 @@ def points(value: Any, domain: Box) -> tuple[Tensor, tuple[int, ...]]:
         raise TypeError("points are needed: say where the functions are to be evaluated.")
     if isinstance(value, Tensor) and value.device.type == "mps":  # which has no float64
         value = value.cpu()
-    x, d = real("points", value, torch.float64), len(domain)
+    d = len(domain)
+    try:
+        x = real("points", value, torch.float64)
+    except TypeError as error:  # such as two axes of different lengths
+        raise TypeError(f"{error} {_GRID_HINT}" if d > 1 else str(error)) from error
     if d == 1 and x.ndim <= 1:
         x = x[..., None]
     if x.ndim == 0 or x.shape[-1] != d:
         wanted = "(P,)" if d == 1 else f"(P, {d}), one row a point,"
-        hint = " Transpose them." if x.ndim == 2 and len(x) == d else ""
+        hint = f" {_GRID_HINT}" if d > 1 else ""
+        hint += " Transpose them if they are one row an axis." if x.shape[:-1] == (d,) else ""
         raise ValueError(f"points must have shape {wanted} but have {tuple(x.shape)}.{hint}")
     shape, x = tuple(x.shape[:-1]), x.reshape(-1, d)
     if _checks.has_values(x):
@@ -105,14 +117,15 @@ def is_differentiated(x: Tensor) -> bool:
 
 def call(function: Function, x: Tensor, differentiable: bool) -> Any:
     """Call a user's function; if it is being differentiated, refuse one that leaves torch."""
-    if not differentiable:
-        return function(x)
     remedy = "Derivatives and the H1 norm come from autograd: write the function in torch."
     try:
         result = function(x)
-    except RuntimeError as error:
-        raise TypeError(f"A function could not be differentiated. {remedy}") from error
-    if not isinstance(result, Tensor | int | float):
+    except (RuntimeError, TypeError, ValueError) as error:
+        if differentiable and "requires grad" in str(error):
+            raise TypeError(f"A function could not be differentiated. {remedy}") from error
+        error.add_note(f"The function is given all points at once: {x.dtype}, {tuple(x.shape)}.")
+        raise
+    if differentiable and not isinstance(result, Tensor | int | float):
         raise TypeError(f"A function returned {type(result).__name__}, not a tensor. {remedy}")
     return result
 

@@ -167,6 +167,18 @@ class HaarBasis(_IntervalBasis):
         edges = _quadrature.subdivided(self._panels()[0], max(at_least // 4, 4))
         return _quadrature.gauss(edges, order=4)
 
+    def _integrals(self, weighted: Tensor, x: Tensor, orders: Orders) -> Tensor:
+        # The fast Haar transform of the sums over the finest cells.
+        cells = len(self._panels()[0]) - 1
+        cell = ((x[:, 0] - self._start) / self._length * cells).long().clamp(0, cells - 1)
+        sums = weighted.new_zeros(*weighted.shape[:-1], cells).index_add(-1, cell, weighted)
+        levels: list[Tensor] = []
+        while sums.shape[-1] > 1:
+            left, right = sums[..., 0::2], sums[..., 1::2]
+            levels.insert(0, (left - right) * math.sqrt(left.shape[-1]))
+            sums = left + right
+        return torch.cat([sums, *levels], dim=-1)[..., : self.dim] / math.sqrt(self._length)
+
     def _wavenumbers(self) -> Tensor:
         # A wavelet is one whole wave across its support.
         k = torch.arange(self.dim, dtype=torch.float64, device=CPU)

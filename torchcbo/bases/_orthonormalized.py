@@ -28,7 +28,8 @@ class OrthonormalizedBasis(Basis):
             to be torch code only if they are differentiated.
         domain: an interval `(a, b)`, or one for each axis. By default (0, 1), the domain of a
             `Basis`, or the box around a given `quadrature`.
-        norm: "L2", or "H1" for the integral of u^2 + |grad u|^2. `project` uses the same norm.
+        norm: "L2", or "H1" for the integral of u^2 + |grad u|^2, which needs continuous
+            functions. `project` uses the same norm.
         quadrature: `(points, weights)` that define the integral, for a weight function or a
             region inside the box. By default a Gauss rule, refined until it resolves the family.
 

@@ -28,6 +28,7 @@ def even_edges(interval: tuple[float, float], panels: int) -> Tensor:
 
 def gauss(edges: Tensor, order: int = ORDER) -> Rule:
     """The Gauss rule on the panels between `edges`."""
+    _require_room(order * len(edges), 1)
     nodes, weights = map(torch.from_numpy, _reference(order))
     half = edges.diff()[:, None] / 2
     return (edges[:-1, None] + half * (nodes + 1)).reshape(-1, 1), (half * weights).flatten()
@@ -44,12 +45,7 @@ def subdivided(edges: Tensor, panels: int) -> Tensor:
 def product(rules: Sequence[Rule]) -> Rule:
     """The rule on a product of domains; the last varies fastest."""
     size = math.prod(len(weights) for _, weights in rules)
-    _checks.fits_in_memory(
-        f"A quadrature rule of {size:,} points",
-        16 * size * (len(rules) + 1),
-        CPU,
-        "Use fewer modes or fewer axes.",
-    )
+    _require_room(size, len(rules))
     x, w = rules[0]
     for y, v in rules[1:]:
         x = torch.cat([x.repeat_interleave(len(y), dim=0), y.repeat(len(x), 1)], dim=1)
@@ -83,7 +79,8 @@ def adapted(
         if size is None:
             size = values[..., :ORDER].abs().amax(dim=(1, 2), keepdim=True)
         miss = (values[..., :ORDER] @ predict - values[..., ORDER:]).abs()
-        tolerance = max(1e-10, 100 * rounding) * size
+        single = torch.equal(values, values.float().double())  # a function that works in float32
+        tolerance = max(1e-5 if single else 1e-10, 100 * rounding) * size
         halve = (miss > tolerance).any(dim=2).any(dim=0) & (right - left > narrowest)
         budget -= int(halve.sum())
         halve &= budget >= 0
@@ -92,3 +89,12 @@ def adapted(
         middle = (left + right) / 2
         left, right = torch.cat([left, middle]), torch.cat([middle, right])
     return torch.cat(kept).sort().values
+
+
+def _require_room(points: int, d: int) -> None:
+    _checks.fits_in_memory(
+        f"A quadrature rule of {points:,} points",
+        32 * points * (d + 1),  # with the copies that evaluating a function makes
+        CPU,
+        "Use fewer modes or fewer axes.",
+    )

@@ -14,7 +14,7 @@ from torchcbo.bases._sparse import Matrix
 Solve = Callable[[np.ndarray], np.ndarray]
 
 # LAPACK's banded Cholesky does about this many operations in the time SuperLU does one.
-_BAND_ADVANTAGE = 30
+_BAND_ADVANTAGE = 20
 _LARGEST_BAND = 2**26  # entries, so half a GiB
 
 

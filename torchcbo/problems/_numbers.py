@@ -16,7 +16,7 @@ def read_numbers(path: str | os.PathLike[str], count: int) -> list[float]:
     """
     text = unicodedata.normalize("NFKC", _decode(Path(path).read_bytes()))
     text = text.replace("\N{MINUS SIGN}", "-")
-    text = re.sub(r"""["'\[\]\ufeff\u200b\x1a]""", " ", text)
+    text = re.sub(r"""["'`\[\]\ufeff\u200b\x1a]""", " ", text)
     lines = [line.partition("#")[0] for line in text.splitlines()]
     try:
         return _parse(path, [re.sub("[,;|]", " ", line) for line in lines], count)
@@ -37,11 +37,13 @@ def _decode(data: bytes) -> str:
 
 def _parse(path: str | os.PathLike[str], lines: list[str], count: int) -> list[float]:
     numbers: list[float] = []
+    skipped = ""
     for place, line in enumerate(lines, start=1):
         words = line.split()
         values = [_number(word) for word in words]
         if not numbers and values and values[0] is None:
-            continue  # a title or a header
+            skipped = f" Line {place}, starting {words[0][:40]!r}, was taken for a heading."
+            continue
         for word, value in zip(words, values, strict=True):
             if value is None or not math.isfinite(value):
                 raise ValueError(
@@ -51,8 +53,8 @@ def _parse(path: str | os.PathLike[str], lines: list[str], count: int) -> list[f
             numbers.append(value)
     if len(numbers) != count:
         raise ValueError(
-            f"{path} holds {len(numbers)} numbers, not {count}. Save it as UTF-8 text with just "
-            "the values: no index, coordinates or missing entries."
+            f"{path} holds {len(numbers)} numbers, not {count}.{skipped} Save it as UTF-8 text "
+            "with just the values: no index, coordinates or missing entries."
         )
     return numbers
 
