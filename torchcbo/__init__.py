@@ -15,6 +15,7 @@ from torchcbo.bases import (
     SineBasis,
     TensorProductBasis,
 )
+from torchcbo.driver import Result, minimize
 from torchcbo.monitor import TensorBoardMonitor, plot_convergence, plot_field, plot_function
 from torchcbo.noise import AnisotropicNoise, IsotropicNoise, TraceClassNoise
 from torchcbo.objectives.cluster import sharded
@@ -38,15 +39,17 @@ __all__ = [
     "LegendreBasis",
     "MeshBasis",
     "OrthonormalizedBasis",
+    "Result",
     "SineBasis",
     "TensorBoardMonitor",
     "TensorProductBasis",
     "TraceClassNoise",
+    "minimize",
+    "pde",
     "per_particle",
     "plot_convergence",
     "plot_field",
     "plot_function",
-    "pde",
     "problems",
     "sharded",
     "theory",

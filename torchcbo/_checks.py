@@ -69,7 +69,8 @@ def tensor(
 
 def has_values(value: Tensor) -> bool:
     """Whether a tensor can be read: meta and fake tensors carry a shape and nothing else."""
-    return not (value.is_meta or isinstance(value, torch._subclasses.FakeTensor))
+    fake = type(value) is not Tensor and isinstance(value, torch._subclasses.FakeTensor)
+    return not (fake or value.is_meta)
 
 
 def fits_in_memory(what: str, size: int, device: torch.device, remedy: str) -> None:

@@ -1,24 +1,27 @@
 """Keep Ctrl-C out of the few lines that must not be left half done."""
 
-import signal
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+# The C module: the wrappers in `signal` cost a tenth of a small swarm's step.
+import _signal  # type: ignore[import-not-found]
 from types import FrameType
 
 
-@contextmanager
-def uninterrupted() -> Iterator[None]:
-    """Hold back Ctrl-C until the block has ended, then deliver it."""
-    handler = signal.getsignal(signal.SIGINT)
-    if not callable(handler) or threading.current_thread() is not threading.main_thread():
-        yield  # Python raises KeyboardInterrupt only from a handler, and only in the main thread
-        return
-    held: list[FrameType | None] = []
-    signal.signal(signal.SIGINT, lambda _, frame: held.append(frame))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
-        if held:
-            handler(signal.SIGINT, held[0])
+class uninterrupted:
+    """A context that holds back Ctrl-C until the block has ended, and then delivers it."""
+
+    def __enter__(self) -> None:
+        self._held: list[FrameType | None] = []
+        self._handler = _signal.getsignal(_signal.SIGINT)
+        if callable(self._handler):
+            try:
+                _signal.signal(_signal.SIGINT, self._hold)
+            except ValueError:  # not the main thread, which alone gets KeyboardInterrupt
+                self._handler = None
+
+    def __exit__(self, *_: object) -> None:
+        if callable(self._handler):
+            _signal.signal(_signal.SIGINT, self._handler)
+            if self._held:
+                self._handler(_signal.SIGINT, self._held[0])
+
+    def _hold(self, _: int, frame: FrameType | None) -> None:
+        self._held.append(frame)

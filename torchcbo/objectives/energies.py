@@ -1,8 +1,7 @@
 """The contract with an objective: what it takes, and what it may return as energies."""
 
 import inspect
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from types import FunctionType
 from typing import Any
 
@@ -30,6 +29,13 @@ def takes_swarm(closure: Callable[..., Any]) -> bool:
 
 def as_energies(result: Any, particles: int) -> Tensor:
     """Return `result` as a floating (N,) tensor, without rounding it."""
+    if (
+        type(result) is Tensor
+        and result.shape == (particles,)
+        and result.dtype.is_floating_point
+        and not result.requires_grad
+    ):
+        return result
     energies = _as_tensor(result)
     if energies is None or energies.shape not in ((particles,), (particles, 1)):
         if particles == 1 and energies is not None and energies.ndim == 0:
@@ -58,20 +64,13 @@ def as_energy(result: Any) -> Tensor:
     return energy.reshape(())
 
 
-@contextmanager
-def refusing_backward() -> Iterator[None]:
-    """Explain the error that torch raises for a `backward()` written out of habit."""
-    try:
-        yield
-    except RuntimeError as error:
-        message = str(error)
-        if "does not require grad" not in message and "backward() called inside" not in message:
-            raise
+def explain_backward(error: RuntimeError) -> None:
+    """If `error` is torch's for a `backward()` written out of habit, raise a clearer one."""
+    if "does not require grad" in str(error) or "backward() called inside" in str(error):
         raise RuntimeError(
             "The closure calls backward(), but this optimizer uses no gradients and runs it under "
-            "no_grad. Drop the backward() call and return the loss. (In Lightning, override "
-            "backward() to do nothing. If the loss itself needs autograd, compute it inside "
-            "`with torch.enable_grad():`.)"
+            "no_grad. Drop the backward() call and return the loss. (If the loss itself needs "
+            "autograd, compute it inside `with torch.enable_grad():`.)"
         ) from error
 
 

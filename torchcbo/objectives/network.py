@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchcbo import _checks
-from torchcbo.objectives.energies import as_energy, refusing_backward, takes_swarm
+from torchcbo.objectives.energies import as_energy, explain_backward, takes_swarm
 from torchcbo.objectives.layout import Layout
 from torchcbo.objectives.observing import forked_generators, is_observing, tracks_statistics
 
@@ -78,6 +78,7 @@ class _Vectorized:
             try:
                 return torch.func.vmap(energy, randomness="same")(*layout.split(chunk))
             except RuntimeError as error:
+                explain_backward(error)
                 error.add_note(
                     "vectorize runs the loss under torch.func.vmap, which rules out .item(), "
                     "numpy, branching on a tensor and a few layers. A plain closure takes any code."
@@ -86,7 +87,7 @@ class _Vectorized:
 
         *chunks, last = swarm.split(self.chunk_size or len(swarm))
         results = []
-        with torch.no_grad(), refusing_backward():
+        with torch.no_grad():
             for chunk in chunks:
                 with forked_generators(swarm.device):  # so that each chunk draws the same masks
                     results.append(energies(chunk))

@@ -1,6 +1,7 @@
 """What the optimizers share: the arguments, the step around the update, and the state."""
 
 import math
+import operator
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar
@@ -36,6 +37,8 @@ class SwarmOptimizer(torch.optim.Optimizer):
     _KIND: ClassVar[str]
     # The memory that a run needs, in swarms.
     _COPIES: ClassVar[int] = 4
+    # Whether the swarm contracts on a slope just as it does at a minimum.
+    _COLLAPSES_ANYWHERE: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -55,6 +58,8 @@ class SwarmOptimizer(torch.optim.Optimizer):
         self._layout = groups.layout_of(self.param_groups)
         self._layout.announce()
         self._maximize = _checks.flag("maximize", self.param_groups[0]["maximize"])
+        self._names = [*defaults, "maximize"]
+        self._checked: tuple[list[Any], dict[str, Any]] | None = None
         self._settings()
         if particles is not None:
             particles = _checks.count("particles", particles, least=2)
@@ -105,6 +110,12 @@ class SwarmOptimizer(torch.optim.Optimizer):
         """Begin a run: set `_state["swarm"]`, inside the bounds, and all else that is learned."""
         raise NotImplementedError
 
+    def _before_step(self, settings: dict[str, Any]) -> None:
+        """A chance to warn about the settings, while the state is still whole."""
+
+    def _loaded(self) -> None:
+        """Called when a checkpoint has replaced `_state`, `_noise` and `_box`."""
+
     def _advance(self, energies: Array, settings: dict[str, Any]) -> None:
         """Move the swarm, given its energies on the host, lower being better.
 
@@ -118,10 +129,6 @@ class SwarmOptimizer(torch.optim.Optimizer):
     def _converged(self) -> str | None:
         """Why further steps of this run would gain nothing, or None."""
         raise NotImplementedError
-
-    def _stalled(self) -> str | None:
-        """Why this run can go no further although it has not converged, or None."""
-        return None
 
     def _patience(self) -> float:
         """How many steps without progress mean that a run has stagnated."""
@@ -187,8 +194,8 @@ class SwarmOptimizer(torch.optim.Optimizer):
         none is called once for each particle, loaded into the parameters, and returns a scalar.
         If the closure raises, the optimizer and the parameters are as they were.
         """
-        settings = self._settings()
-        state = self._state
+        settings, state = self._settings(), self._state
+        self._before_step(settings)
         result = self._evaluate(closure, state["swarm"])
         energies, size = self._fetch(result)
         leader, failures = self._screen(energies, size)
@@ -224,17 +231,17 @@ class SwarmOptimizer(torch.optim.Optimizer):
     def _fetch(self, result: Tensor) -> tuple[Array, float]:
         """The energies, lower being better, and the last swarm's distance from the origin."""
         variance, consensus = self._state["variance"], self._state["consensus"]
-        offset = torch.linalg.vector_norm(consensus)
-        if variance.is_cpu and _checks.has_values(variance):
-            energies, squared, norm = on_host(result), variance.item(), offset.item()
+        if result.is_cpu and variance.is_cpu and _checks.has_values(variance):
+            point = consensus.numpy()
+            squared, norm = variance.item(), math.sqrt(np.einsum("k,k", point, point))
         else:  # One transfer, which is the step's only synchronization.
-            both = torch.stack([variance, offset])
+            both = torch.stack([variance, torch.linalg.vector_norm(consensus)])
             if result.device == both.device:
-                energies, both = on_host(torch.cat([result, both])).split([len(result), 2])
+                result, both = on_host(torch.cat([result, both])).split([len(result), 2])
             else:
-                energies, both = on_host(result), on_host(both)
+                result, both = on_host(result), on_host(both)
             squared, norm = both.tolist()
-        values = energies.double().numpy()
+        values = (result if result.dtype == torch.float64 else result.double()).numpy()
         size = (math.sqrt(squared) + norm) / math.sqrt(self._layout.dim)
         return (-values if self._maximize else values.copy()), size
 
@@ -246,8 +253,8 @@ class SwarmOptimizer(torch.optim.Optimizer):
                 "objective is unbounded (check its sign and maximize=, or give bounds), or the "
                 "noise is too strong (lower sigma)."
             )
-        failed = ~np.isfinite(energies)
-        failures = int(np.count_nonzero(failed))
+        finite = np.isfinite(energies)
+        failures = len(energies) - int(np.count_nonzero(finite))
         if failures:
             if (energies == -np.inf).any():
                 raise SearchError(
@@ -269,11 +276,15 @@ class SwarmOptimizer(torch.optim.Optimizer):
                     RuntimeWarning,
                     stacklevel=4,
                 )
-            energies[failed] = np.inf
+            energies[~finite] = np.inf
         return int(energies.argmin()), failures
 
     def _settings(self) -> dict[str, Any]:
         """The hyperparameters as they are now in `param_groups`."""
+        # Checking costs as much as a small update, so it is skipped while nothing changes.
+        values = [group[name] for group in self.param_groups for name in self._names]
+        if self._checked is not None and all(map(operator.is_, values, self._checked[0])):
+            return self._checked[1]
         settings = [self._check_group(group) for group in self.param_groups]
         groups.check_agreement(settings)
         if any(group["maximize"] != self._maximize for group in self.param_groups):
@@ -281,15 +292,15 @@ class SwarmOptimizer(torch.optim.Optimizer):
                 "maximize must be the same in every parameter group and can't change during a "
                 "run. Build a new optimizer."
             )
+        if all(isinstance(value, float | int | None) for value in values):  # a tensor can mutate
+            self._checked = values, settings[0]
         return settings[0]
 
     def _in_users_sign(self, energy: float) -> Tensor:
-        return torch.full(
-            (),
-            -energy if self._maximize else energy,
-            dtype=torch.float64 if self._state["double_energies"] else torch.float32,
-            device=self.swarm.device,
-        )
+        state = self._state
+        dtype = torch.float64 if state["double_energies"] else torch.float32
+        energy = -energy if self._maximize else energy
+        return torch.scalar_tensor(energy, dtype=dtype, device=state["swarm"].device)
 
     @property
     def _state(self) -> dict[str, Any]:

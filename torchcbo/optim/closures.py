@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchcbo import _checks
 from torchcbo._interrupts import uninterrupted
-from torchcbo.objectives.energies import as_energies, as_energy, refusing_backward, takes_swarm
+from torchcbo.objectives.energies import as_energies, as_energy, explain_backward, takes_swarm
 from torchcbo.objectives.layout import Layout
 
 # Up to this size the swarm is backed up while a closure runs; above it, a sample of this size.
@@ -33,16 +33,21 @@ def evaluate(closure: Callable[..., Any] | None, points: Tensor, layout: Layout 
             f"of shape {tuple(points.shape)}, to its energies, of shape ({len(points)},); or use "
             "ask() and tell(energies)."
         )
-    with torch.no_grad(), refusing_backward():
-        if isinstance(closure, Told) or takes_swarm(closure):
-            return as_energies(_call_read_only(closure, points), len(points))
-        if layout is None:
-            raise TypeError(
-                "The closure takes no argument, but a basis has no parameters to load particles "
-                f"into. Let it take the swarm, of shape {tuple(points.shape)}, and return "
-                f"energies of shape ({len(points)},)."
-            )
-        return _call_on_each(closure, points, layout)
+    batched = isinstance(closure, Told) or takes_swarm(closure)
+    try:
+        with torch.no_grad():
+            if batched:
+                return as_energies(_call_read_only(closure, points), points.shape[0])
+            if layout is not None:
+                return _call_on_each(closure, points, layout)
+    except RuntimeError as error:
+        explain_backward(error)
+        raise
+    raise TypeError(
+        "The closure takes no argument, but a basis has no parameters to load particles into. Let "
+        f"it take the swarm, of shape {tuple(points.shape)}, and return energies of shape "
+        f"({len(points)},)."
+    )
 
 
 def _call_on_each(closure: Callable[[], Any], points: Tensor, layout: Layout) -> Tensor:

@@ -143,5 +143,6 @@ def _load(opt: "SwarmOptimizer", saved: dict[str, Any]) -> None:
             group.update(loaded, params=group["params"])
         opt._noise, opt._box = noise.to(device, state["swarm"].dtype), box
         opt._generator, opt._maximize = generator, maximize
+        opt._loaded()
         if state["steps"]:
             opt._layout.write(state["consensus"])

@@ -1,11 +1,15 @@
 """Gibbs weights, from float64 energies on the host in which a failed particle has +inf."""
 
+import math
+import sys
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
 
 # exp(-x) is exactly zero in float64 beyond this.
 _UNDERFLOW = 746.0
@@ -17,11 +21,21 @@ def gibbs_weights(energies: Array, alpha: float) -> Array:
     >>> gibbs_weights(np.array([7.0, 7.0, 7.1, np.inf]), alpha=1e9).tolist()
     [0.5, 0.5, 0.0, 0.0]
     """
-    # Subtract before multiplying: at alpha = 1e9 the product would round the differences away.
-    with np.errstate(over="ignore", invalid="ignore", under="ignore"):
-        exponents = alpha * (energies - energies.min()) if alpha else 0 * energies
-        alive = np.flatnonzero(exponents < _UNDERFLOW)
-        return _normalized(np.exp(-exponents[alive]), alive, len(energies))
+    return _spread(*gibbs_support(energies, alpha), len(energies))
+
+
+def gibbs_support(energies: Array, alpha: float) -> tuple[Indices, Array]:
+    """The particles whose Gibbs weight doesn't underflow, and those weights."""
+    lowest = float(energies[energies.argmin()])
+    reach = _UNDERFLOW / alpha if alpha else math.inf
+    (alive,) = (energies <= min(lowest + reach, sys.float_info.max)).nonzero()
+    if len(alive) == 1:  # the rule at the paper's alpha of 1e9
+        return alive, np.ones(1)
+    # Subtract before multiplying, or the product would round the differences away; and halve,
+    # so that the difference of two huge energies stays finite.
+    with np.errstate(over="ignore", under="ignore"):
+        weights = np.exp((lowest / 2 - energies[alive] / 2) * alpha * 2)
+    return alive, weights / weights.sum()
 
 
 def tempered_weights(energies: Array, size: float) -> tuple[Array, float]:
@@ -52,29 +66,36 @@ def tempered_weights(energies: Array, size: float) -> tuple[Array, float]:
             log_alpha = high
         else:
             log_alpha = brentq(excess, low, high, xtol=1e-10, maxiter=500)
-        return _normalized(unnormalized(log_alpha), alive, len(energies)), float(log_alpha)
+        weights = unnormalized(log_alpha)
+    return _spread(alive, weights / weights.sum(), len(energies)), float(log_alpha)
 
 
 def effective_size(weights: Array) -> float:
     """How many equally weighted particles `weights` are worth."""
-    return float(weights.sum() ** 2 / np.square(weights).sum())
+    return 1.0 if len(weights) == 1 else float(weights.sum() ** 2 / np.square(weights).sum())
 
 
-def weighted_mean(weights: Array, swarm: Tensor) -> Tensor:
-    """`weights @ swarm` as a new (M,) tensor, without reading particles of zero weight."""
-    alive = np.flatnonzero(weights)
+def weighted_mean(weights: Array, swarm: Tensor, alive: Indices | None = None) -> Tensor:
+    """`weights @ swarm` as a new (M,) tensor, without reading particles of zero weight.
+
+    With `alive`, the weights are those of these particles, and all others have none.
+    """
+    if alive is None:
+        (alive,) = weights.nonzero()
+        weights = weights[alive]
     if len(alive) == 1:
-        return swarm[int(alive[0])].clone()
+        return torch.select_copy(swarm, 0, int(alive[0]))
     # Gathering costs a copy, which pays only when few are left.
     if len(alive) <= len(swarm) // 8:
         swarm = swarm[torch.from_numpy(alive).to(swarm.device, non_blocking=True)]
-        weights = weights[alive]
+    else:
+        weights = _spread(alive, weights, len(swarm))
     # Subnormal numbers add nothing, and slow the product many times over.
     weights = np.where(weights > torch.finfo(swarm.dtype).eps ** 3, weights, 0.0)
     return torch.from_numpy(weights).to(swarm.device, swarm.dtype, non_blocking=True) @ swarm
 
 
-def _normalized(values: Array, where: NDArray[np.intp], length: int) -> Array:
-    weights = np.zeros(length)
-    weights[where] = values / values.sum()
-    return weights
+def _spread(alive: Indices, weights: Array, length: int) -> Array:
+    everyone = np.zeros(length)
+    everyone[alive] = weights
+    return everyone

@@ -1,0 +1,182 @@
+"""The checkpoint file of `minimize`: written atomically, and resumed only by its own problem."""
+
+import hashlib
+import inspect
+import math
+import os
+import time
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchcbo import _checks
+from torchcbo._interrupts import uninterrupted
+from torchcbo.driver.search import Record, Search
+from torchcbo.noise import Noise
+from torchcbo.objectives.observing import observing
+from torchcbo.optim import snapshot
+
+_KIND = "minimize"
+_REMEDY = "The file was left as it is. To start afresh, delete it or give another checkpoint path."
+
+
+class Checkpoint:
+    def __init__(
+        self, path: Any, search: Search, method: Callable[..., Any], options: dict[str, Any]
+    ) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f"checkpoint must be a file's path, got {type(path).__name__}.")
+        self.path, self.search = Path(path), search
+        if self.path.is_dir():
+            raise ValueError(f"checkpoint must name a file, but {self.path} is a folder.")
+        # Now, so that a folder that can't be made doesn't cost a step's evaluations.
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        self.problem = _describe_problem(search, method, options)
+        self._due = 0.0
+
+    def save_if_due(self) -> None:
+        """Save after every step, unless that would take more than a tenth of the time."""
+        if time.monotonic() >= self._due:
+            self.save()
+
+    def save(self) -> None:
+        began = time.monotonic()
+        record = {
+            name: torch.tensor(value, dtype=torch.float64) if isinstance(value, list) else value
+            for name, value in vars(self.search.record).items()
+        }
+        contents = {
+            "format": snapshot.FORMAT,
+            "optimizer": _KIND,
+            "problem": self.problem,
+            "record": record,
+            "state_dict": self.search.opt.state_dict(),
+        }
+        partial = self.path.with_name(self.path.name + ".partial")
+        with uninterrupted():
+            with partial.open("wb") as file:
+                torch.save(contents, file)
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(self.path)
+        now = time.monotonic()
+        self._due = now + 9 * (now - began)
+
+    def resume(self) -> None:
+        """Load the file into the search, if there is one."""
+        if not self.path.exists():
+            return
+        opt = self.search.opt
+        before = opt._layout.read()
+        try:
+            saved = self._read()
+            snapshot.check_header(saved, {"optimizer": _KIND})
+            self._check_problem(saved["problem"])
+            opt.load_state_dict(saved["state_dict"])
+            self.search.record = _record(saved["record"], opt.swarm.device)
+        except (ValueError, KeyError, TypeError) as error:
+            cause = error if isinstance(error, ValueError) else f"It is damaged ({error!r})."
+            raise ValueError(f"Can't resume from {self.path}. {cause} {_REMEDY}") from error
+        try:
+            self._check_objective()
+        except BaseException:
+            opt._layout.write(before)
+            raise
+
+    def _read(self) -> Any:
+        with self.path.open("rb") as file:
+            try:
+                # torch.load skips the checksums of its own archive.
+                if (name := zipfile.ZipFile(file).testzip()) is not None:
+                    raise zipfile.BadZipFile(name)
+                file.seek(0)
+                return torch.load(file, map_location="cpu", weights_only=True)
+            except Exception as error:  # a damaged archive can fail in any way
+                raise ValueError(
+                    "It is truncated or corrupt, or not a checkpoint of torchcbo."
+                ) from error
+
+    def _check_problem(self, saved: dict[str, str]) -> None:
+        # Going by the saved names lets a later release add an option.
+        for name, then in saved.items():
+            now = self.problem.get(name)
+            if now != then and not (name == "seed" and now == "None"):
+                raise ValueError(
+                    f"The checkpoint belongs to another problem or optimizer: its {name} is "
+                    f"{then}, and this call's is {now}."
+                )
+
+    def _check_objective(self) -> None:
+        """Code can't be compared, so evaluate the saved best point again."""
+        search, opt = self.search, self.search.opt
+        if not opt.steps or search.record.noisy or opt._noisy:
+            return
+        saved = opt._state["best_energy"]
+        energies: list[float] = []
+        with observing(opt.swarm.device):
+            # One value that differs may be noise; the same value four times is another objective.
+            while len(energies) < 4:
+                energy = search.sign * float(opt._evaluate(search.objective, opt.best[None]))
+                if not math.isfinite(energy) or search.repeats(energy, saved, roughly=True):
+                    return
+                if energies and energy != energies[0]:
+                    return
+                energies.append(energy)
+        raise ValueError(
+            f"Can't resume from {self.path}. The checkpoint belongs to another problem: its best "
+            f"point had energy {search.sign * saved:.17g}, and this objective gives "
+            f"{search.sign * energies[0]:.17g}. {_REMEDY}"
+        )
+
+
+def _record(saved: dict[str, Any], device: torch.device) -> Record:
+    record = Record()
+    for name, default in vars(record).items():
+        value = saved[name]
+        value = value.tolist() if isinstance(default, list) else snapshot.unpack(value, device)
+        setattr(record, name, value)
+    record.evaluations = [int(count) for count in record.evaluations]
+    return record
+
+
+def _describe_problem(
+    search: Search, method: Callable[..., Any], options: dict[str, Any]
+) -> dict[str, str]:
+    """What the user asked for. Not what was derived from it, which a release may improve."""
+    opt = search.opt
+    arguments = inspect.signature(method).bind_partial(**options)
+    arguments.apply_defaults()
+    basis = opt._basis
+    return {
+        "method": opt._KIND,
+        "space": "parameters" if basis is None else f"{type(basis).__name__} on {basis.domain}",
+        "dimension": str(opt.swarm.shape[1]),
+        **{name: _describe(value) for name, value in arguments.arguments.items()},
+    }
+
+
+def _describe(value: Any) -> str:
+    if isinstance(value, Noise):
+        return f"{type(value).__name__}({_describe(value.eigenvalues)}, common={value.common})"
+    if isinstance(value, dict):
+        return str({name: _describe(item) for name, item in sorted(value.items())})
+    if value is None or isinstance(value, str):
+        return str(value)
+    if isinstance(value, int):
+        return str(int(value))
+    if isinstance(value, tuple | list) and len(value) == 2:  # bounds, whose parts may be ragged
+        return f"({_describe(value[0])}, {_describe(value[1])})"
+    try:
+        values = _checks.tensor("option", value, device=torch.device("cpu"))
+    except TypeError:
+        return type(value).__name__
+    if values.shape[:1] == (2,):
+        return _describe(tuple(values))
+    if values.ndim == 0:
+        return f"{float(values):.12g}"
+    # In float32, so that last digits that differ between machines don't count.
+    digest = hashlib.sha256(values.float().numpy().tobytes()).hexdigest()[:12]
+    return f"an array of shape {tuple(values.shape)} with hash {digest}"
