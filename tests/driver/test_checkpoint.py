@@ -1,0 +1,164 @@
+import contextlib
+import os
+import random
+import signal
+import subprocess
+import sys
+import time
+from dataclasses import asdict
+
+import numpy as np
+import pytest
+import torch
+
+from torchcbo import CosineBasis, HilbertCBO, SineBasis, TraceClassNoise, minimize
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "folder" / "search.pt"
+
+
+def test_stopping_and_resuming_gives_the_unbroken_result(method, bowl, path, assert_same):
+    settings = {"lr": 0.4, "sigma": 0.5} if method is HilbertCBO else {}
+
+    def search(**more):
+        options = {"method": method, "particles": 8, "restarts": 1, "seed": 0, **settings}
+        return minimize(bowl, SineBasis(3), **options, **more)
+
+    def interrupt(opt):
+        if opt.steps % 13 == 0:
+            raise KeyboardInterrupt
+
+    unbroken = search()
+    assert unbroken.nfev > 8 * unbroken.nit + 3  # it restarted
+    while "Interrupted" in (resumed := search(checkpoint=path, callback=interrupt)).message:
+        pass
+    assert_same(asdict(resumed), asdict(unbroken))
+    assert_same(asdict(search(checkpoint=path)), asdict(unbroken))
+    assert os.listdir(path.parent) == [path.name]
+
+
+def test_a_larger_budget_carries_on_with_the_saved_generator(bowl, path, assert_same):
+    minimize(bowl, SineBasis(20), max_evaluations=300, checkpoint=path, seed=5, scale=[2] * 20)
+    longer = {"max_evaluations": 900, "scale": np.full(20, 2.0)}
+    resumed = minimize(bowl, SineBasis(20), checkpoint=str(path), **longer)
+    assert_same(asdict(resumed), asdict(minimize(bowl, SineBasis(20), seed=5, **longer)))
+
+
+def test_a_noisy_objective_on_a_fresh_model_resumes(path):
+    def search(budget):
+        model = torch.nn.Linear(2, 1)
+
+        def loss():
+            return model(torch.randn(4, 2)).square().mean()
+
+        options = {"particles": 6, "max_evaluations": budget, "checkpoint": path}
+        return minimize(loss, model.parameters(), **options).history["best_energy"]
+
+    first, second = search(20), search(50)
+    assert second[:3] == first and len(second) == 8
+
+
+KILLED = """
+import os, sys, time, torch, torchcbo
+
+def search(**options):
+    energy = lambda x: (x - 0.3).abs().sum(dim=1) + (5 * x).sin().square().sum(dim=1)
+    return torchcbo.minimize(energy, torchcbo.SineBasis(10), restarts=1, seed=0, **options)
+
+def slowly(file):  # so that many a kill falls in the middle of a save
+    time.sleep(0.01)
+
+unbroken = search()
+os.fsync = slowly
+while sys.stdin.readline():  # forks spare each attempt the import of torch
+    if not os.fork():
+        print(os.getpid(), flush=True)
+        resumed = search(checkpoint=sys.argv[1], callback=lambda opt: time.sleep(0.001))
+        same = resumed.x.equal(unbroken.x) and repr(resumed) == repr(unbroken)
+        os._exit(0 if same and resumed.history == unbroken.history else 3)
+    print(os.waitstatus_to_exitcode(os.wait()[1]), flush=True)
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork and SIGKILL")
+def test_killed_at_random_moments_it_resumes_to_the_unbroken_result(path, child_environment):
+
+    moments, codes = random.Random(0), []
+    with subprocess.Popen(
+        [sys.executable, "-c", KILLED, path],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        env=child_environment,
+        text=True,
+    ) as parent:
+        for attempt in range(13):
+            print(file=parent.stdin, flush=True)
+            child = int(parent.stdout.readline())
+            if attempt < 12:
+                time.sleep(moments.uniform(0, 0.25))
+                with contextlib.suppress(ProcessLookupError):
+                    os.kill(child, signal.SIGKILL)
+            codes.append(int(parent.stdout.readline()))
+    assert set(codes) == {-signal.SIGKILL, 0} and codes[-1] == 0
+
+
+class Trap:
+    def __init__(self, marker):
+        self.marker = marker
+
+    def __reduce__(self):
+        return os.mkdir, (str(self.marker),)
+
+
+def flip_a_byte(path):
+    data = bytearray(path.read_bytes())
+    swarm = torch.load(path)["state_dict"]["state"][0]["swarm"]
+    data[data.index(swarm.numpy().tobytes()) + 3] ^= 1
+    path.write_bytes(data)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda p: p.write_bytes(p.read_bytes()[:-200]), "truncated"),
+        (lambda p: p.write_bytes(b""), "truncated"),
+        (flip_a_byte, "corrupt"),
+        (lambda p: torch.save(Trap(p.with_name("ran")), p), "not a checkpoint"),
+        (lambda p: torch.save({**torch.load(p), "format": 2}, p), "format version 2.*Upgrade"),
+        (lambda p: torch.save({**torch.load(p), "record": {}}, p), "damaged"),
+        (lambda p: torch.save(torch.load(p)["state_dict"], p), "written with optimizer Adaptive"),
+        (lambda p: torch.save(torch.nn.Linear(1, 1).state_dict(), p), "no format version"),
+    ],
+)
+def test_a_bad_file_is_refused_and_left_alone(bowl, path, spoil, message):
+    minimize(bowl, SineBasis(3), max_evaluations=100, checkpoint=path)
+    spoil(path)
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=message):
+        minimize(bowl, SineBasis(3), max_evaluations=200, checkpoint=path)
+    assert path.read_bytes() == before and os.listdir(path.parent) == [path.name]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"objective": lambda x: x.square().sum(dim=1)}, "this objective gives"),
+        ({"space": SineBasis(4)}, "dimension is 3"),
+        ({"space": CosineBasis(3)}, "space is SineBasis"),
+        ({"space": SineBasis(3).float()}, "dtype"),
+        ({"method": HilbertCBO, "particles": 10}, "method is AdaptiveCBO"),
+        ({"noise": TraceClassNoise([1, 2, 3])}, "noise"),
+        ({"bounds": (-1, 1)}, "bounds"),
+        ({"maximize": True}, "maximize"),
+        ({"seed": 1}, "seed"),
+    ],
+)
+def test_another_problems_checkpoint_is_refused_and_left_alone(bowl, path, change, message):
+    call = {"objective": bowl, "space": SineBasis(3), "seed": 0, "checkpoint": path}
+    minimize(**call, max_evaluations=100)
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=message):
+        minimize(**{**call, **change}, max_evaluations=200)
+    assert path.read_bytes() == before

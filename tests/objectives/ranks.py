@@ -1,0 +1,104 @@
+"""What each rank runs in test_cluster.py: `ranks.py FOLDER RANK SIZE SCENARIO...`."""
+
+import os
+import signal
+import sys
+from datetime import timedelta
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+
+from torchcbo import AdaptiveCBO, HilbertCBO, SineBasis, minimize, sharded
+
+
+def energy(swarm):
+    assert len(swarm) > 0
+    return (swarm - 0.3).abs().amax(dim=1) + (swarm[:, 0] * swarm[:, 1]).square()
+
+
+def swarms(wrap=sharded):
+    finals = []
+    for method in (HilbertCBO, AdaptiveCBO):
+        for particles, dtype in ((2, torch.float64), (7, torch.float32), (24, torch.float64)):
+            opt = method(SineBasis(12).to(dtype), particles=particles, seed=0)
+            for _ in range(15):
+                opt.step(wrap(energy))
+            finals.append(opt.state_dict())
+    return finals
+
+
+def search(wrap=sharded, **options):
+    objective = wrap(energy)
+    result = minimize(lambda x: objective(x), SineBasis(12), max_evaluations=600, seed=0, **options)
+    return result.x, result.nfev, result.nit, result.message
+
+
+def outcome(opt, objective):
+    try:
+        opt.step(sharded(objective))
+    except BaseException as error:
+        return type(error).__name__, str(error), opt.steps
+    return None
+
+
+def errors():
+    def raising(error):
+        def objective(swarm):
+            if rank == 1:
+                raise error
+            return energy(swarm)
+
+        return objective
+
+    opt = HilbertCBO(SineBasis(3), particles=6, seed=0)
+    return {
+        "seeds": outcome(HilbertCBO(SineBasis(3), seed=int(rank == 2)), energy),
+        "sizes": outcome(HilbertCBO(SineBasis(3), particles=4 + rank, seed=0), energy),
+        "raises": outcome(opt, raising(ZeroDivisionError("solver broke"))),
+        "interrupt": outcome(opt, raising(KeyboardInterrupt())),
+        "shape": outcome(opt, lambda x: energy(x) if rank else x),
+        "afterwards": outcome(opt, energy),
+    }
+
+
+def slices():
+    seen = []
+    sharded(lambda x: (seen.extend(x[:, 0].tolist()), x[:, 0])[1])(torch.arange(7.0)[:, None])
+    group = dist.new_group([1, 2])
+    return seen, rank and sharded(lambda x: x[:, 0] + rank, group)(torch.zeros(4, 1)).tolist()
+
+
+def outputs():
+    own = folder / f"rank{rank}"
+    return search(
+        log_dir=own / "logs",
+        checkpoint=own / "search.pt",
+        progress=True,
+        callback=lambda opt: rank == 1 and opt.steps == 4,
+    )
+
+
+def killed():
+    def die(opt):
+        if opt.steps == 9:
+            dist.barrier()
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    search(checkpoint=folder / "killed.pt", callback=die)
+
+
+def resumed():
+    steps = []
+    return search(checkpoint=folder / "killed.pt", callback=lambda o: steps.append(o.steps)), steps
+
+
+if __name__ == "__main__":
+    folder, rank, size = Path(sys.argv[1]), int(sys.argv[2]), int(sys.argv[3])
+    store = dist.FileStore(str(folder / f"store{size}"), size)
+    dist.init_process_group(
+        "gloo", store=store, rank=rank, world_size=size, timeout=timedelta(minutes=2)
+    )
+    for name in sys.argv[4:]:
+        torch.save(globals()[name](), folder / f"{name}{rank}.pt")
+    dist.destroy_process_group()

@@ -1,0 +1,71 @@
+import warnings
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from torchcbo import AnisotropicNoise, HilbertCBO, IsotropicNoise, SineBasis
+from torchcbo.optim import base
+
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+
+
+class OneDevice(TorchDispatchMode):
+    """Fails where CUDA would: meta tensors alone don't always refuse to mix with the host's."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        tensors = [t for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor) and t.ndim]
+        if func is not torch.ops.aten.copy_.default:
+            assert len({tensor.device for tensor in tensors}) <= 1, func
+        return func(*args, **(kwargs or {}))
+
+
+def check_placement(opt, bowl, dtype, monkeypatch):
+    # A meta tensor has no values, so reading one on the host raises, except through on_host.
+    fetched, on_host = [], base.on_host
+    monkeypatch.setattr(base, "on_host", lambda t: (fetched.append(t.numel()), on_host(t))[1])
+    with OneDevice():
+        for _ in range(3):
+            energy = opt.step(bowl)
+    assert fetched == [len(opt.swarm) + 2] * 3
+    for value in (energy, opt.swarm, opt.consensus, opt.variance, opt.best, opt.ask()):
+        assert (value.device.type, value.dtype) == ("meta", dtype)
+
+
+@pytest.mark.parametrize("bounds", [None, (-1, 2)])
+def test_a_step_stays_on_the_device_but_for_one_transfer(method, bowl, dtype, bounds, monkeypatch):
+    opt = method(SineBasis(12).to("meta", dtype), particles=16, bounds=bounds, seed=0)
+    check_placement(opt, bowl, dtype, monkeypatch)
+
+
+@pytest.mark.parametrize("noise", [IsotropicNoise(5, common=False), AnisotropicNoise(5)])
+def test_noise_follows_the_space_and_the_callers_stays_behind(noise, bowl, dtype, monkeypatch):
+    opt = HilbertCBO(SineBasis(5).to("meta", dtype), noise, ess=0.5, seed=0)
+    check_placement(opt, bowl, dtype, monkeypatch)
+    assert (noise.eigenvalues.device.type, noise.eigenvalues.dtype) == ("cpu", torch.float64)
+
+
+@needs_cuda
+def test_cuda_run_improves_and_resumes(method, bowl, dtype):
+    opt, twin = (method(SineBasis(4).to("cuda", dtype), seed=seed) for seed in (0, 1))
+    first = opt.step(bowl)
+    twin.load_state_dict(opt.state_dict())
+    for _ in range(200):
+        opt.step(bowl)
+        twin.step(bowl)
+    assert opt.swarm.is_cuda and opt.swarm.equal(twin.swarm)
+    assert opt.best_energy < first / 2
+
+
+@needs_cuda
+def test_cuda_step_synchronizes_at_most_once(method):
+    opt = method(SineBasis(12).to("cuda"), seed=0)
+    torch.cuda.set_sync_debug_mode("warn")
+    try:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            for _ in range(10):
+                opt.step(lambda swarm: (swarm - 1).square().sum(dim=1))
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+    assert sum("synchronizing" in str(warning.message) for warning in caught) <= 10

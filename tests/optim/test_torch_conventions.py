@@ -1,0 +1,165 @@
+import copy
+import pickle
+import warnings
+
+import pytest
+import torch
+from torch import nn
+from torch.nn.utils import parameters_to_vector
+from torch.optim import lr_scheduler
+
+from torchcbo import EuclideanBasis, HilbertCBO, SineBasis
+
+
+@pytest.fixture
+def model():
+    return nn.Sequential(nn.Linear(2, 3), nn.Tanh(), nn.Linear(3, 1))
+
+
+def loss(model):
+    return (model(torch.eye(2)) - 1).square().mean()
+
+
+@pytest.mark.parametrize(
+    "space",
+    [
+        nn.Module.parameters,
+        nn.Module.named_parameters,
+        lambda m: [{"params": m[0].parameters(), "name": "in"}, {"params": m[2].parameters()}],
+    ],
+)
+def test_the_usual_closure_sees_each_particle_and_leaves_the_consensus(method, model, space):
+    opt = method(space(model), particles=6, scale=0.1, seed=0)
+    assert isinstance(opt, torch.optim.Optimizer)
+    assert opt.consensus.equal(parameters_to_vector(model.parameters()))
+    swarm, seen = opt.ask(), []
+
+    def closure():
+        opt.zero_grad()
+        seen.append(parameters_to_vector(model.parameters()))
+        return loss(model)
+
+    opt.step(closure)
+    assert torch.stack(seen).equal(swarm)
+    assert opt.consensus.equal(parameters_to_vector(model.parameters()))
+
+
+def test_closures_with_only_optional_arguments_are_the_usual_kind(method):
+    weights = torch.zeros(2)
+    for closure in (lambda k=1: weights[k], lambda *args, **kwargs: weights[1].item()):
+        opt = method([weights], particles=4, seed=0)
+        assert opt.swarm[:, 1].min() == opt.step(closure)
+
+
+def test_frozen_parameters_stay_fixed_and_plain_tensors_move(method, model):
+    model[0].requires_grad_(False)
+    frozen, plain = model[0].weight.clone(), torch.zeros(())
+    opt = method([*model.parameters(), plain], particles=6, seed=0)
+    opt.step(lambda: loss(model) + plain)
+    assert opt.swarm.shape == (6, 5)
+    assert model[0].weight.equal(frozen) and plain == opt.consensus[-1] != 0
+
+
+@pytest.mark.parametrize(
+    ("option", "message"),
+    [
+        ({"lr": 0.5}, "differ in lr"),
+        ({"weight_decay": 0.1}, "weight_decay"),
+        ({"scale": 2.0}, "scale"),
+        ({"maximise": True}, "did you mean 'maximize'"),
+        ({"maximize": True}, "maximize"),
+    ],
+)
+def test_a_group_option_that_cannot_be_honoured_is_refused(method, model, option, message):
+    with pytest.raises(ValueError, match=message):
+        method([{"params": model[0].parameters()}, {"params": model[2].parameters(), **option}])
+
+
+def test_later_changes_that_cannot_be_honoured_are_refused(method, model):
+    opt = method([{"params": model[0].parameters()}, {"params": model[2].parameters()}])
+    with pytest.raises(ValueError, match="after construction"):
+        opt.add_param_group({"params": [torch.zeros(1)]})
+    opt.param_groups[1]["lr"] = 0.5
+    with pytest.raises(ValueError, match="differ in lr"):
+        opt.step(lambda: loss(model))
+
+
+def test_a_scheduler_sets_the_time_step():
+    opt = HilbertCBO(EuclideanBasis(1), init=[[0.0], [1.0]], lr=0.5, sigma=0.0)
+    scheduler = lr_scheduler.ExponentialLR(opt, 0.5)
+    for _ in range(3):
+        opt.tell([0, 1])
+        scheduler.step()
+    assert opt.swarm[1] == (1 - 1 / 2) * (1 - 1 / 4) * (1 - 1 / 8)
+
+
+@pytest.mark.parametrize(
+    "schedule",
+    [
+        lambda opt: lr_scheduler.CosineAnnealingLR(opt, 6),
+        lambda opt: lr_scheduler.LambdaLR(opt, lambda step: step / 8),
+        lambda opt: lr_scheduler.OneCycleLR(opt, 0.5, total_steps=9, cycle_momentum=False),
+        lambda opt: lr_scheduler.ReduceLROnPlateau(opt, "max", patience=0),
+    ],
+)
+def test_schedulers_change_the_run_without_a_warning(method, bowl, schedule):
+    opt, plain = (method(SineBasis(3), particles=8, seed=0) for _ in range(2))
+    scheduler = schedule(opt)
+    with warnings.catch_warnings(action="error"):
+        for step in range(8):
+            opt.tell(bowl(opt.ask()))
+            plain.step(bowl)
+            scheduler.step(*[-step][: isinstance(scheduler, lr_scheduler.ReduceLROnPlateau)])
+    assert opt.swarm.isfinite().all() and not opt.swarm.equal(plain.swarm)
+
+
+def test_hooks_run_once_around_step_tell_and_the_state_dict(method, bowl):
+    opt, calls = method(SineBasis(3), particles=4), []
+    opt.register_step_pre_hook(lambda o, *_: calls.append(("pre", o.steps)))
+    opt.register_step_post_hook(lambda o, *_: calls.append(("post", o.steps)))
+    opt.register_state_dict_post_hook(lambda _, saved: calls.append(saved["format"]))
+    opt.register_load_state_dict_pre_hook(lambda *_: calls.append("loading"))
+    opt.register_load_state_dict_post_hook(lambda _: calls.append("loaded"))
+    opt.step(closure=bowl)
+    opt.tell(bowl(opt.ask()))
+    opt.load_state_dict(opt.state_dict())
+    assert calls == [("pre", 0), ("post", 1), ("pre", 1), ("post", 2), 1, "loading", "loaded"]
+
+
+def test_zero_grad_clears_gradients(method, model):
+    loss(model).backward()
+    method(model.parameters()).zero_grad()
+    assert all(parameter.grad is None for parameter in model.parameters())
+
+
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+def test_a_copy_goes_on_alone_and_identically(method, model, bowl, clone):
+    opt = method(model.parameters(), particles=6, bounds=(-2, 2), seed=0)
+    lr_scheduler.StepLR(opt, 3)
+    opt.register_step_post_hook(lambda *_: None)
+    opt.step(lambda: loss(model))
+    twin_model, twin = clone((model, opt))
+    for _ in range(3):
+        twin.step(lambda: loss(twin_model))
+    assert opt.steps == 1
+    for _ in range(3):
+        opt.step(lambda: loss(model))
+    assert twin.swarm.equal(opt.swarm) and twin_model[0].weight.equal(model[0].weight)
+
+    opt = method(SineBasis(3), particles=6)
+    assert clone(opt).step(bowl) == opt.step(bowl)
+
+
+def test_backward_out_of_habit_is_explained(method, model):
+    opt = method(model.parameters(), particles=4)
+    with pytest.raises(RuntimeError, match=r"Drop the backward\(\) call"):
+        opt.step(lambda: loss(model).backward())
+
+
+def test_runs_under_inference_mode(method, bowl):
+    opt, twin = (method(SineBasis(3), particles=6, seed=0) for _ in range(2))
+    for step in range(6):
+        with torch.inference_mode(step % 2 == 0):
+            opt.step(bowl)
+        twin.step(bowl)
+    assert opt.swarm.equal(twin.swarm)
