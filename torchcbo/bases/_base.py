@@ -190,9 +190,8 @@ class Basis(nn.Module):
         x, weights = self._rule_for(sample)
         root = weights.sqrt()
         q, r = torch.linalg.qr(self._matrix(x, (0,) * x.shape[1]) * root[:, None])
-        return torch.linalg.solve_triangular(r, (sample(x) * root @ q)[..., None], upper=True)[
-            ..., 0
-        ]
+        moments = sample(x) * root @ q
+        return torch.linalg.solve_triangular(r, moments[..., None], upper=True)[..., 0]
 
     def _wavenumbers(self) -> Tensor:
         # Weyl's law for the k-th Laplace eigenvalue; in one dimension it is pi k / length.

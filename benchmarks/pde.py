@@ -1,0 +1,156 @@
+"""Measure the sparse solvers and the two PDE examples, for the tables of docs/pde.md.
+
+DATA is the Aristoff-Bangerth benchmark's published data, in one folder: z_hat.txt, and input.N.txt
+and output.N.z.txt for N = 0..9. They are in the MCMC-Laplace program of deal.II's code gallery.
+"""
+
+import argparse
+import statistics
+import time
+from pathlib import Path
+
+import numpy as np
+import skfem
+import torch
+from scipy import sparse
+from scipy.sparse.linalg import splu
+from scipy.spatial import Delaunay
+from skfem.models.poisson import laplace, unit_load
+
+import torchcbo
+from benchmarks import report
+from examples import l_shaped_source
+from torchcbo.pde import AffineOperator, ConjugateGradient, DirectSolver
+
+PAGE = report.ROOT / "docs" / "pde.md"
+
+
+def milliseconds(function, *arguments):
+    """The least CPU time of the calls that fit in two seconds, and the result."""
+    times = []
+    while sum(times) < 2:
+        start = time.process_time()
+        result = function(*arguments)
+        times.append(time.process_time() - start)
+    return 1000 * min(times), np.asarray(result)
+
+
+def disc(nodes):
+    """An unstructured mesh: a jittered sunflower, its nodes numbered at random."""
+    random, rim = np.random.default_rng(0), int(3.5 * nodes**0.5)
+    k = np.arange(nodes - rim) + 0.5
+    inner = np.sqrt(k / nodes) * np.exp(1j * np.pi * (3 - 5**0.5) * k)
+    inner += 0.1 * nodes**-0.5 * np.exp(2j * np.pi * random.random(len(k)))
+    z = random.permutation(np.append(inner, np.exp(2j * np.pi * np.arange(rim) / rim)))
+    points = np.stack([z.real, z.imag])
+    mesh = skfem.MeshTri(points, np.ascontiguousarray(Delaunay(points.T).simplices.T))
+    return skfem.Basis(mesh, skfem.ElementTriP1())
+
+
+def speed(args):
+    meshes = {"32 x 32 squares": skfem.Basis(skfem.MeshQuad().refined(5), skfem.ElementQuad1())}
+    if not args.quick:
+        meshes |= {"triangles": disc(10**4), "more triangles": disc(10**5)}
+        cube = skfem.MeshTet.init_tensor(*[np.linspace(0, 1, 22)] * 3)
+        meshes["tetrahedra"] = skfem.Basis(cube, skfem.ElementTetP1())
+    header = ["mesh", "nodes", "`splu` loop", "`splu` loop, tuned", "`DirectSolver`"]
+    header += ["CG, diagonal", "CG, preconditioned", "`DirectSolver`, fixed matrix"]
+    return report.table(header, [[name, *speed_row(fem)] for name, fem in meshes.items()])
+
+
+def speed_row(fem):
+    batch = 24 if fem.N < 5000 else 6
+    fields = np.random.default_rng(0).lognormal(0, 0.5, (batch, fem.nelems))
+    elements, load, edge = laplace.elemental(fem), unit_load.assemble(fem), fem.get_dofs()
+    free = fem.complement_dofs(edge)
+    # The loops get their matrices ready made; our solvers' times include the assembly.
+    entries = [(elements.data.reshape(-1, fem.nelems) * field).ravel() for field in fields]
+    matrices = [sparse.csc_array((a, tuple(elements.indices)))[free][:, free] for a in entries]
+    for matrix in matrices:
+        matrix.eliminate_zeros()
+
+    def loop(options):
+        return [splu(matrix, **options).solve(load[free]) for matrix in matrices]
+
+    tuned = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
+    plain, expected = milliseconds(loop, {})
+    times = [plain, milliseconds(loop, tuned | {"diag_pivot_thresh": 0})[0]]
+    operator = AffineOperator.from_elements(elements)
+    poisson = DirectSolver(elements.tocsr(), dirichlet=edge)
+    for solve in (
+        DirectSolver(operator, dirichlet=edge),
+        ConjugateGradient(operator, dirichlet=edge),
+        ConjugateGradient(operator, dirichlet=edge, preconditioner=poisson),
+    ):
+        spent, solutions = milliseconds(solve, load, fields)
+        np.testing.assert_allclose(solutions[:, free], expected, atol=1e-8 * expected.max())
+        times.append(spent)
+    times.append(milliseconds(poisson, np.tile(load, (batch, 1)))[0])
+    return [int(fem.N), *(spent / batch for spent in times)]
+
+
+def spread(counts):
+    return f"{statistics.median(counts):,.0f} ({min(counts):,} to {max(counts):,})"
+
+
+def l_shape(args):
+    sensors, readings = l_shaped_source.measure()
+    rows, first = [], None
+    for refinements, modes in [(3, 24)] if args.quick else [(4, 64), (5, 64), (6, 64), (5, 256)]:
+        fem = l_shaped_source.plate(refinements)
+        problem = l_shaped_source.source_problem(fem, modes, sensors, readings)
+        results = [l_shaped_source.identify(problem, seed) for seed in range(args.seeds)]
+        if not all(result.success for result in results):
+            raise SystemExit(f"A run on {fem.N} nodes missed its target.")
+        counts = [result.nfev for result in results]
+        first = first or statistics.median(counts)
+        change = statistics.median(counts) / first - 1
+        rows.append([int(fem.N), modes, spread(counts), f"{change:+.0%}" if rows else ""])
+    return report.table(["nodes", "modes", "evaluations", "change from the first row"], rows)
+
+
+def permeability(args):
+    if args.data is None:
+        raise SystemExit("The permeability table needs the folder DATA; see --help.")
+    problem = torchcbo.problems.aristoff_bangerth(args.data / "z_hat.txt")
+    theta = np.stack([np.loadtxt(args.data / f"input.{n}.txt") for n in range(10)])
+    published = np.stack([np.loadtxt(args.data / f"output.{n}.z.txt") for n in range(10)])
+    error = np.abs(problem.energy.predict(np.log(theta)).numpy() - published).max()
+    if not error < 1e-8:
+        raise SystemExit(f"The pressures differ from the published ones by {error:.1e}.")
+    options = {"target": problem.optimum + 0.01, "max_evaluations": 30_000, **problem.options}
+    results = [
+        torchcbo.minimize(problem.energy, problem.basis, seed=seed, **options)
+        for seed in range(args.seeds)
+    ]
+    if not all(result.success for result in results):
+        raise SystemExit("A run missed its target.")
+    rows = [
+        ["largest error of a pressure, over the ten published test cases", f"{error:.0e}"],
+        ["minimum on the published measurements, by least squares", f"{problem.optimum:.5f}"],
+        ["evaluations to come within 0.01 of it", spread([result.nfev for result in results])],
+    ]
+    return report.table(["measure", "value"], rows)
+
+
+def main():
+    tables = {"speed": speed, "l-shape": l_shape, "permeability": permeability}
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.pde", description=__doc__)
+    parser.add_argument("data", nargs="?", type=Path, metavar="DATA")
+    parser.add_argument("--only", choices=tables, help="measure one table")
+    parser.add_argument("--quick", action="store_true", help="small cases; leave the docs alone")
+    args = parser.parse_args()
+    args.seeds = 1 if args.quick else 5
+    torch.set_num_threads(1)
+    if args.data is None and args.only is None:
+        print("No DATA folder was given, so the permeability table stays as it is.")
+        del tables["permeability"]
+    for name in [args.only] if args.only else tables:
+        markdown = tables[name](args)
+        print(f"\n{markdown}")
+        if not args.quick:
+            report.write_section(name, markdown, PAGE)
+
+
+if __name__ == "__main__":
+    main()
