@@ -1,0 +1,8 @@
+"""`python -m torchcbo PROBLEM`: solve a ready problem, and write its logs and figure."""
+
+import sys
+
+from torchcbo._cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,27 @@
+"""The command line."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+
+from torchcbo._cli.arguments import PROGRAM, parse
+from torchcbo._cli.catalogue import STUDY
+from torchcbo._cli.solve import solve
+from torchcbo._cli.study import study
+from torchcbo.optim.errors import SearchError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status. What a user can mend is said in one line."""
+    arguments = parse(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
+            (study if arguments.problem == STUDY else solve)(arguments)
+    except (ValueError, MemoryError, OSError, SearchError) as error:
+        print(f"{PROGRAM}: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 130
+    return 0

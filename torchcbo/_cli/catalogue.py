@@ -1,0 +1,81 @@
+"""What the command line can run, and with which settings unless told otherwise."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torchcbo import problems
+
+STUDY = "dimension-study"
+STUDY_MODES = (50, 75, 100, 125, 150, 175)
+STUDY_RUNS = 5
+QUICK_PARTICLES, QUICK_STEPS = 200, 60
+
+
+@dataclass(frozen=True)
+class Command:
+    """A problem with its defaults. `particles`, `steps` and `sigma` are for `HilbertCBO`.
+
+    Attributes:
+        modes: None if the problem has a fixed size.
+        evaluations: the budget of `AdaptiveCBO`.
+        tolerance: the gap at which it stops.
+    """
+
+    summary: str
+    make: Callable[..., problems.Problem]
+    modes: int | None
+    method: str
+    particles: int = 500
+    steps: int = 500
+    sigma: float = 0.2
+    evaluations: int = 20_000
+    tolerance: float = 1e-10
+
+
+COMMANDS = {
+    "inverse-source": Command(
+        "the paper's Example 1: find the source in a Poisson equation",
+        problems.inverse_source,
+        modes=10,
+        method="hilbert",
+    ),
+    "step-source": Command(
+        "one run of the paper's Example 2: the same, with a discontinuous target",
+        problems.step_source,
+        modes=50,
+        method="hilbert",
+        particles=20_000,
+        sigma=0.1,
+    ),
+    "elliptic-energy": Command(
+        "the paper's Example 3: an energy on the square, with mixed boundary conditions",
+        problems.elliptic_energy,
+        modes=36,
+        method="hilbert",
+        particles=20_000,
+        steps=800,
+        sigma=0.1,
+    ),
+    "cstr": Command(
+        "control a stirred tank reactor, past a local minimum",
+        problems.cstr,
+        modes=32,
+        method="adaptive",
+        tolerance=1e-4,
+    ),
+    "catalyst-blend": Command(
+        "blend a catalyst within bounds, among many local maxima",
+        problems.catalyst_blend,
+        modes=None,
+        method="adaptive",
+        evaluations=50_000,
+        tolerance=1e-4,
+    ),
+    "aristoff-bangerth": Command(
+        "find a permeability on 8 x 8 blocks from measured pressures",
+        problems.aristoff_bangerth,
+        modes=None,
+        method="adaptive",
+        tolerance=1e-2,
+    ),
+}
