@@ -70,7 +70,7 @@ def best(entries: dict[str, Entry], names, measure: str = "evaluations") -> Entr
 
 
 def draw(results: Results, path: Path) -> None:
-    """Evaluations against resolution. A run over budget ends in a cross above the axes' range."""
+    """Evaluations against resolution. A run over budget ends in a cross, in a grey band."""
     names = [name for name in TITLES if any(key[0] == name for key in results)]
     figure = Figure(figsize=(10, 4), dpi=110, layout="constrained")
     axes = figure.subplots(1, len(names), sharey=True, squeeze=False)[0]
@@ -79,8 +79,9 @@ def draw(results: Results, path: Path) -> None:
         for label, (solvers, style) in CURVES.items():
             points = {m: entry for m in rows if (entry := best(rows[m], solvers)) is not None}
             _curve(ax, points, {"markersize": 5, "label": label, **style})
-        ax.axhspan(BUDGET, 3 * BUDGET, color="0.94", zorder=0)
-        ax.set(xscale="log", yscale="log", xlabel="modes", ylim=(50, 3 * BUDGET))
+        ax.axhspan(BUDGET, 4.5 * BUDGET, color="0.94", zorder=0)
+        ax.set(xscale="log", yscale="log", xlabel="modes", ylim=(50, 4.5 * BUDGET))
+        ax.set_xlim(min(rows) / 1.3, max(rows) * 1.5)
         ax.set_title(TITLES[name], fontsize=11)
         ax.set_xticks(list(rows), [f"{modes:,}" for modes in rows])
         ax.xaxis.set_minor_locator(NullLocator())
@@ -99,7 +100,7 @@ def _curve(ax, points: dict[int, Entry], style: dict) -> None:
     solved = {m: entry.evaluations for m, entry in points.items() if entry.evaluations < math.inf}
     ax.plot(list(solved), list(solved.values()), **style)
     # Each solver has its own height in the band, so that crosses do not hide one another.
-    height = BUDGET * 1.2 ** (1 + list(CURVES).index(style["label"]))
+    height = BUDGET * 1.4 ** list(CURVES).index(style["label"])
     for modes in points.keys() - solved.keys():
         ax.plot(modes, height, "x", color=style["color"], markeredgewidth=2)
         if solved:

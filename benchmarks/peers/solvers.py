@@ -33,6 +33,7 @@ def candidates(name: str, benchmark: Benchmark) -> list[partial]:
     """The settings to choose from on this problem; none where the solver does not apply."""
     dim = benchmark.basis.dim
     flat = bool(benchmark.prior.min() == benchmark.prior.max())
+    unbounded = "bounds" not in benchmark.options
     priors = [{}] if flat else [{}, {"white": True}]
     full = priors if dim <= _MOST_MODES_FOR_A_FULL_COVARIANCE else []
     cuts = [k for k in (48, 32, 24, 20, 16, 12, 8) if k <= dim and not flat]
@@ -55,7 +56,8 @@ def candidates(name: str, benchmark: Benchmark) -> list[partial]:
             partial(cbxpy, particles=particles, sigma=sigma, dt=dt)
             for particles, sigma, dt in [(50, 1.5, 0.3), (50, 1.3, 0.6), (200, 1.5, 0.3)]
         ],
-        LBFGS: [partial(lbfgs, **prior) for prior in priors],
+        LBFGS: [partial(lbfgs, **prior) for prior in priors]
+        + [partial(lbfgs, central=True, **prior) for prior in priors if unbounded],
     }
     return settings[name]
 
@@ -127,14 +129,17 @@ def cbxpy(meter: Meter, seed: int, restarts: int, particles: int, sigma: float, 
         search.step()
 
 
-def lbfgs(meter: Meter, seed: int, restarts: int, white=False) -> None:
-    """L-BFGS-B on forward differences, taken in one batch; restarted from draws of the prior."""
+def lbfgs(meter: Meter, seed: int, restarts: int, white=False, central=False) -> None:
+    """L-BFGS-B on finite differences, taken in one batch; restarted from draws of the prior."""
     objective = Scaled(meter, white)
     start = np.random.default_rng(seed).normal(size=objective.dim) * bool(restarts)
     bounds = None if objective.bounds is None else scipy.optimize.Bounds(*objective.bounds)
 
     def value_and_gradient(point: np.ndarray) -> tuple[float, np.ndarray]:
         value = objective(point[None])[0]
+        if central:
+            moves = 1e-5 * np.eye(objective.dim)
+            return value, (objective(point + moves) - objective(point - moves)) / 2e-5
         steps = np.where(point > 0, -1e-8, 1e-8)  # towards the start, and so inside any bounds
         return value, (objective(point + np.diag(steps)) - value) / steps
 
