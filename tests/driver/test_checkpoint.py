@@ -56,7 +56,7 @@ def test_a_noisy_objective_on_a_fresh_model_resumes(path):
         options = {"particles": 6, "max_evaluations": budget, "checkpoint": path}
         return minimize(loss, model.parameters(), **options).history["best_energy"]
 
-    first, second = search(20), search(50)
+    first, second = search(22), search(52)
     assert second[:3] == first and len(second) == 8
 
 
@@ -145,6 +145,7 @@ def test_a_bad_file_is_refused_and_left_alone(bowl, path, spoil, message):
     ("change", "message"),
     [
         ({"objective": lambda x: x.square().sum(dim=1)}, "this objective gives"),
+        ({"objective": lambda x: (x - 50).log().sum(dim=1)}, "this objective gives nan"),
         ({"space": SineBasis(4)}, "dimension is 3"),
         ({"space": CosineBasis(3)}, "space is SineBasis"),
         ({"space": SineBasis(3).float()}, "dtype"),
@@ -162,3 +163,16 @@ def test_another_problems_checkpoint_is_refused_and_left_alone(bowl, path, chang
     with pytest.raises(ValueError, match=message):
         minimize(**{**call, **change}, max_evaluations=200)
     assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.1])
+def test_a_nearby_objective_is_told_apart_from_a_distant_start(path, noise):
+    def search(centre, noise):
+        def energy(swarm):
+            return (swarm - centre).square().sum(dim=1) + noise * torch.randn(len(swarm))
+
+        minimize(energy, SineBasis(4).float(), init=10.0, max_evaluations=900, checkpoint=path)
+
+    search(1.0, noise)
+    with pytest.raises(ValueError, match="another problem"):
+        search(1.3, 0.0)

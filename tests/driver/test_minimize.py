@@ -53,7 +53,7 @@ def test_it_takes_the_steps_of_a_loop_with_the_same_seed(method, bowl):
     opt = method(SineBasis(5), particles=10, seed=4)
     for _ in range(7):
         opt.step(bowl)
-    result = minimize(bowl, SineBasis(5), method=method, particles=10, seed=4, max_evaluations=75)
+    result = minimize(bowl, SineBasis(5), method=method, particles=10, seed=4, max_evaluations=77)
     assert result.history["variance"][-1] == opt.variance
     assert result.fun == min(opt.best_energy, bowl(opt.consensus[None]))
 
@@ -70,11 +70,11 @@ def test_a_missed_target_is_no_success(quick, bowl):
     assert not result.success and "target was not reached" in result.message
 
 
-@pytest.mark.parametrize("budget", [10, 11, 12, 19, 21, 22, 105])
+@pytest.mark.parametrize("budget", [10, 11, 14, 16, 19, 24, 26, 105])
 def test_the_budget_is_never_exceeded(method, bowl, budget):
     energy = Counted(bowl)
     result = minimize(energy, SineBasis(3), method=method, particles=10, max_evaluations=budget)
-    assert budget - 12 <= result.nfev == sum(energy.batches) <= budget
+    assert budget - 16 < result.nfev == sum(energy.batches) <= budget
     assert not result.success and result.message.startswith("Budget")
 
 
@@ -99,7 +99,7 @@ def test_restarts_double_the_swarm_keep_the_best_and_stay_in_bounds(quick, bowl)
     energy = Counted(inside)
     result = quick(energy, SineBasis(2), restarts=2, bounds=(0.2, 1.1))
     first, *others, look = dict.fromkeys(energy.batches)
-    assert others == [2 * first, 4 * first] and look == 2
+    assert others == [2 * first, 4 * first] and look <= 3
     assert result.fun == energy.lowest and result.success
 
 
@@ -145,6 +145,18 @@ def test_an_unbounded_objective_stops_with_that_message(quick, energy, dtype):
     result = quick(energy, SineBasis(3).to(dtype))
     assert not result.success and "unbounded" in result.message
     assert math.isfinite(result.fun) and result.x.isfinite().all()
+
+
+def test_a_half_open_box_does_not_hide_an_unbounded_objective(quick):
+    result = quick(lambda x: -x.sum(dim=1), SineBasis(2), bounds=(0, math.inf))
+    assert not result.success and "unbounded" in result.message
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_far_below_the_first_energies_is_seen_in_float32(bowl, seed):
+    options = {"init": 30.0, "target": -0.005, "max_evaluations": 3000, "seed": seed}
+    result = minimize(with_noise(bowl, 0.01), EuclideanBasis(4).float(), **options)
+    assert not result.success and "noisy" in result.message
 
 
 def test_pure_noise_stagnates():

@@ -108,6 +108,8 @@ def test_monitoring_changes_neither_run_nor_model_nor_generators(
     def run(folder):
         torch.manual_seed(0), np.random.seed(0), random.seed(0)
         model = nn.Sequential(nn.Linear(2, 3), nn.BatchNorm1d(3), nn.Dropout())
+        if not batched:  # another kind of buffer that a forward pass changes
+            nn.utils.parametrizations.spectral_norm(model[0])
         opt = method(model.parameters(), particles=6, seed=0)
 
         def loss(net):

@@ -70,6 +70,21 @@ def test_columns_follow_the_optimizers_groups(method, layers):
     torch.testing.assert_close(opt.step(vectorize(model, loss)), expected.min())
 
 
+def test_two_optimizers_of_equal_width_are_told_apart_or_refused():
+    model = network()
+    first, last = (HilbertCBO(model[k].parameters(), particles=3, seed=0) for k in (0, -1))
+    expected = one_by_one(model, list(model[0].parameters()), first.ask())
+    torch.testing.assert_close(first.step(vectorize(model, loss)), expected.min())
+    with pytest.raises(ValueError, match="Several optimizers"):
+        vectorize(model, loss)(last.ask())
+
+
+def test_switching_batch_norm_to_eval_inside_the_loss_is_refused():
+    objective = vectorize(network(nn.BatchNorm1d(4)), lambda net: loss(net.eval()))
+    with pytest.raises(ValueError, match=r"model\.eval\(\) before"):
+        objective(torch.zeros(2, 48, dtype=torch.float64))
+
+
 def test_a_loss_that_reaches_for_the_model_itself_still_sees_the_particles():
     model, swarm = network(), torch.randn(3, 40, dtype=torch.float64)
     expected = one_by_one(model, list(model.parameters()), swarm)

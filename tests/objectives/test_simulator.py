@@ -18,7 +18,9 @@ def test_a_real_process_pool_gives_the_energies_and_names_a_failing_particle():
         assert per_particle(np.sum, map=pool.map)(SWARM).tolist() == [5, 13, 3, 10]
         with pytest.raises(RuntimeError, match=r"(?s)StatisticsError.* particle 2.*Traceback"):
             per_particle(statistics.geometric_mean, map=pool.map)(SWARM)
-        energies = per_particle(statistics.geometric_mean, map=pool.map, on_error="fail")(SWARM)
+        lenient = per_particle(statistics.geometric_mean, map=pool.map, on_error="fail")
+        with pytest.warns(RuntimeWarning, match="StatisticsError.* particle 2"):
+            energies = lenient(SWARM)
     assert energies.tolist() == pytest.approx([2, 6, math.nan, 4], nan_ok=True)
 
 
@@ -46,7 +48,7 @@ def test_a_simulator_that_raises_leaves_the_state_intact(method, assert_same):
         opt.step(per_particle(statistics.geometric_mean))
     assert isinstance(caught.value.__cause__, statistics.StatisticsError)
     assert_same(opt.state_dict(), before)
-    with pytest.warns(RuntimeWarning, match="1 of 4"):
+    with pytest.warns(RuntimeWarning, match="1 of 4|particle 2"):
         opt.step(per_particle(statistics.geometric_mean, on_error="fail"))
     assert opt.failures == 1
 

@@ -104,6 +104,12 @@ def test_energies_in_any_form_give_the_same_step(method, form):
     assert not other.swarm.requires_grad
 
 
+def test_masked_energies_count_as_failed(method):
+    opt = method(SineBasis(2), particles=3)
+    with pytest.warns(RuntimeWarning, match="1 of 3"):
+        assert opt.tell(np.ma.array([3, -999, 2], mask=[0, 1, 0])) == 2
+
+
 def test_float64_energies_keep_their_precision_beside_a_float32_swarm(method):
     opt = method(SineBasis(4).float(), particles=8, seed=0)
     swarm, energies = opt.ask(), 1 + 1e-12 * torch.arange(8.0, 0, -1, dtype=torch.float64)

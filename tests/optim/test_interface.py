@@ -120,6 +120,11 @@ def test_arguments_of_any_array_type_work_and_are_not_changed(method, bowl, kind
     assert [np.asarray(value).tolist() for value in given] == values
 
 
+def test_on_a_basis_any_closure_that_can_take_the_swarm_gets_it(method):
+    opt = method(SineBasis(3), particles=4)
+    assert opt.swarm.sum(dim=1).min() == opt.step(np.vectorize(np.sum, signature="(m)->()"))
+
+
 def test_a_module_gets_the_swarm_and_runs_under_no_grad(method):
     module = torch.nn.Linear(3, 1, dtype=torch.float64)
     graphs = []
@@ -190,6 +195,7 @@ def test_a_mode_of_zero_eigenvalue_stays_put(method, bowl):
         ({"bounds": (1, -1)}, "bounds"),
         ({"bounds": (0, math.nan)}, "bounds"),
         ({"bounds": [(0, 1)] * 3}, "bounds must be a pair"),
+        ({"space": SineBasis(2), "bounds": [(-5, 5), (0, 10)]}, "SciPy's form"),
         ({"bounds": ([0, 0], 1)}, r"bounds\[0\]"),
         ({"init": [1, 2]}, "init"),
         ({"init": [[1, 2, 3]]}, "init"),

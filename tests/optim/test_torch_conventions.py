@@ -163,3 +163,13 @@ def test_runs_under_inference_mode(method, bowl):
             opt.step(bowl)
         twin.step(bowl)
     assert opt.swarm.equal(twin.swarm)
+
+
+def test_autocast_does_not_reach_the_swarm(method, bowl):
+    options = {"ess": 0.3} if method is HilbertCBO else {}
+    opt, twin = (method([torch.zeros(3000)], particles=30, seed=0, **options) for _ in range(2))
+    for _ in range(3):
+        with torch.autocast("cpu"):
+            opt.step(bowl)
+        twin.step(bowl)
+    assert opt.swarm.equal(twin.swarm)

@@ -110,25 +110,27 @@ class Checkpoint:
                 )
 
     def _check_objective(self) -> None:
-        """Code can't be compared, so evaluate the saved best point again."""
-        search, opt = self.search, self.search.opt
-        if not opt.steps or search.record.noisy or opt._noisy:
+        """Code can't be compared, so evaluate a saved point again."""
+        search, record = self.search, self.search.record
+        if record.witness is None:
             return
-        saved = opt._state["best_energy"]
-        energies: list[float] = []
-        with observing(opt.swarm.device):
-            # One value that differs may be noise; the same value four times is another objective.
-            while len(energies) < 4:
-                energy = search.sign * float(opt._evaluate(search.objective, opt.best[None]))
-                if not math.isfinite(energy) or search.repeats(energy, saved, roughly=True):
-                    return
-                if energies and energy != energies[0]:
-                    return
-                energies.append(energy)
+        saved = record.best_energy[0]
+        # An iterative solver's answer may depend a little on the rest of its batch.
+        rounding = 256 * torch.finfo(record.witness.dtype).eps * abs(saved)
+        slack = rounding + 1e-4 * (record.median_energy[0] - saved)
+        seen = set()
+        with observing(record.witness.device):
+            # A value that differs may be noise; the same one, time and again, is another objective.
+            for _ in range(12 if record.noisy or search.opt._noisy else 4):
+                (energy,) = search.energies_at(record.witness.clone()[None])
+                if math.isfinite(energy):
+                    seen.add(energy)
+                    if len(seen) > 1 or search.agree(energy, saved, slack):
+                        return
         raise ValueError(
-            f"Can't resume from {self.path}. The checkpoint belongs to another problem: its best "
-            f"point had energy {search.sign * saved:.17g}, and this objective gives "
-            f"{search.sign * energies[0]:.17g}. {_REMEDY}"
+            f"Can't resume from {self.path}. The checkpoint belongs to another problem: one of its "
+            f"points had energy {search.sign * saved:.17g}, and this objective gives "
+            f"{search.sign * energy:.17g}. {_REMEDY}"
         )
 
 

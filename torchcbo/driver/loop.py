@@ -48,7 +48,7 @@ def minimize(
         objective: either kind of closure that `step` takes.
         space: a `Basis`, or parameters, named parameters or groups.
         method: `AdaptiveCBO` or `HilbertCBO`.
-        max_evaluations: never exceeded. The last two or three go to checking the answer.
+        max_evaluations: never exceeded. The last few go to checking the answer.
         max_seconds: stop after the step in which this call has run so long.
         target: stop once the objective is this good.
         restarts: at most this many restarts.
@@ -135,9 +135,8 @@ class _Loop:
         search = self.search
         search.opt.step(search.objective)
         self.stepped = True
-        if self.monitor is not None:
-            search.record.extra += self.monitor._evaluations
-            self.monitor._evaluations = 0
+        if self.monitor is not None and self.monitor._may_evaluate:
+            search.record.extra += 1  # the consensus; all ranks count it, though one evaluates it
         search.note_step()
         if self._writes():
             if self.checkpoint is not None:

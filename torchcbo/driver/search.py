@@ -42,13 +42,17 @@ class Record:
     # Of the runs that have ended, the one whose last swarms were best.
     kept_level: float = math.inf
     kept_consensus: Tensor | None = None
+    # The best point of the first swarm, by which a checkpoint knows its objective.
+    witness: Tensor | None = None
 
 
 @dataclass(frozen=True)
 class Look:
-    """Fresh energies: of the best point, which exposes noise; of the best run's consensus; and
-    of a point twice as far from the start, which exposes a swarm that collapsed on a slope."""
+    """Fresh energies: of the best point; of the best run's consensus; and of a point twice as far
+    from the start, which exposes a swarm that collapsed on a slope."""
 
+    evaluations: int
+    noisy: bool
     at_best: float
     at_consensus: float
     beyond: float = math.inf
@@ -60,8 +64,8 @@ class Search:
         self.sign = -1.0 if opt._maximize else 1.0
         self.record = Record()
         self.look: Look | None = None
-        # Evaluations kept back for the look.
-        self.reserve = 3 if opt._COLLAPSES_ANYWHERE and opt._box is None else 2
+        # Evaluations kept back for the look, which may evaluate its points twice.
+        self.reserve = 2 * (3 if opt._COLLAPSES_ANYWHERE else 2)
         if limits.evaluations < len(opt.swarm):
             raise ValueError(
                 f"max_evaluations is {limits.evaluations}, less than one swarm of "
@@ -71,7 +75,9 @@ class Search:
     @property
     def evaluations(self) -> int:
         # The look is not in the record, so that a finished search resumes like an unbroken one.
-        return self.opt.evaluations + self.record.extra + (self.reserve if self.look else 0)
+        return (
+            self.opt.evaluations + self.record.extra + (self.look.evaluations if self.look else 0)
+        )
 
     def note_step(self) -> None:
         """Enter the optimizer's last step in the record, unless it is there already."""
@@ -81,6 +87,8 @@ class Search:
         finite = np.sort(state["energies"][state["energies"] < math.inf])
         median, variance = float(finite[len(finite) // 2]), float(state["variance"])
         with uninterrupted():
+            if record.witness is None:
+                record.witness = self.opt.best
             first = record.best_energy[0] if record.best_energy else finite[0]
             record.varied |= bool(finite[0] != first or finite[-1] != first)
             record.evaluations.append(self.evaluations)
@@ -123,23 +131,27 @@ class Search:
         """Evaluate the points of a `Look`, once, if the budget allows."""
         if self.look or self.evaluations + self.reserve > self.limits.evaluations:
             return
-        best = self.opt.best
-        beyond = 2 * best - self.opt._state["centre"]
-        points = torch.stack([best, self._best_run()[1], beyond][: self.reserve])
-        look = Look(*(self.sign * self.opt._evaluate(self.objective, points)).tolist())
-        with uninterrupted():
-            self.look = look
+        opt, best = self.opt, self.opt.best
+        beyond = 2 * best - opt._state["centre"]
+        if opt._box is not None:
+            opt._box.clamp_(beyond)
+        points = torch.stack([best, self._best_run()[1], beyond][: self.reserve // 2])
+        energies = self.energies_at(points)
+        evaluations, noisy = len(points), self.record.noisy
+        if not noisy and (opt._noisy or energies[0] != opt._state["best_energy"]):
+            # The size of a batch can change the rounding, so compare two that are the same.
+            evaluations *= 2
+            pairs = zip(energies, self.energies_at(points), strict=True)
+            noisy = any(math.isfinite(a - b) and not self.agree(a, b) for a, b in pairs)
+        self.look = Look(evaluations, noisy, *energies)
 
-    def repeats(self, energy: float, earlier: float, *, roughly: bool = False) -> bool:
-        """Whether two energies of a point agree, up to the rounding that a batch's size changes.
+    def energies_at(self, points: Tensor) -> list[float]:
+        return (self.sign * self.opt._evaluate(self.objective, points)).tolist()
 
-        `roughly` also allows for the tolerance of an iterative solver.
-        """
-        size = abs(earlier)
-        if not self.opt._noisy:  # terms as large as the first energies may have cancelled
-            size = max(size, abs(self.record.best_energy[0]))
-        eps = max(self.opt._state["energy_eps"], torch.finfo(self.opt.swarm.dtype).eps)
-        return abs(energy - earlier) <= (eps**0.4 if roughly else 256 * eps) * size
+    def agree(self, a: float, b: float, slack: float = 0.0) -> bool:
+        """Whether two energies are the same but for their last digits and `slack`."""
+        eps = min(self.opt._state["energy_eps"], torch.finfo(torch.float32).eps)
+        return abs(a - b) <= 4 * eps * abs(b) + slack
 
     def result(self, stop: Stop) -> Result:
         x, fun, note = self._answer()
@@ -176,22 +188,15 @@ class Search:
                 return consensus, level, f"{noisy} the median energy of the swarms around it."
             return best, lowest, ""
         if math.isfinite(look.at_consensus):
-            if self._look_shows_noise(look):
+            if look.noisy:
                 return consensus, look.at_consensus, f"{noisy} one fresh sample there."
             if look.at_consensus < lowest:
                 return consensus, look.at_consensus, ""
         return best, lowest, ""
 
     def _fell_short(self, look: Look) -> bool:
-        better = look.beyond < look.at_best and not self.repeats(look.beyond, look.at_best)
-        return better and not self._look_shows_noise(look)
-
-    def _look_shows_noise(self, look: Look) -> bool:
-        # An objective that fails now and then says nothing by failing.
-        return self.record.noisy or (
-            math.isfinite(look.at_best)
-            and not self.repeats(look.at_best, self.opt._state["best_energy"])
-        )
+        better = look.beyond < look.at_best and not self.agree(look.beyond, look.at_best)
+        return better and not look.noisy
 
     def _target_reached(self) -> bool:
         if self.limits.target is None:
@@ -201,11 +206,11 @@ class Search:
             if self.opt._state["best_energy"] > target:
                 return False
             self.take_look()
-            if self.look is None or not self._look_shows_noise(self.look):
+            if self.look is None or not self.look.noisy:
                 return True
             with uninterrupted():  # a lucky sample: from now on, judge whole swarms
+                self.record.extra += self.look.evaluations
                 self.record.noisy, self.look = True, None
-                self.record.extra += self.reserve
         return surely_below(self.record.levels, target)
 
     def _run_ending(self) -> Stop | None:

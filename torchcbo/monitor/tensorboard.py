@@ -56,7 +56,6 @@ class TensorBoardMonitor:
         self._every = _checks.count("every", every)
         self._drawn_at = opt.steps
         self._may_evaluate = True
-        self._evaluations = 0
         self._writer: Any = None
         if not is_first_process():
             return
@@ -111,7 +110,6 @@ class TensorBoardMonitor:
 
     def _evaluate_consensus(self, closure: Any) -> None:
         point = self._opt.consensus[None]
-        self._evaluations += 1
         try:
             with observing(point.device):
                 energy = float(self._opt._evaluate(closure, point))

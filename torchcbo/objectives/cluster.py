@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcbo._interrupts import uninterrupted
 from torchcbo.objectives.energies import as_energies, takes_swarm
 from torchcbo.objectives.observing import is_observing
 from torchcbo.objectives.team import Team, is_distributed
@@ -33,7 +34,7 @@ def sharded(objective: Callable[[Tensor], Any], group: Any = None) -> Callable[[
     >>> sharded(lambda swarm: swarm.sum(dim=1))(torch.ones(2, 3)).tolist()
     [3.0, 3.0]
     """
-    if not callable(objective) or not takes_swarm(objective):
+    if not callable(objective) or not takes_swarm(objective, may=True):
         raise TypeError(
             "objective must take particles (n, M) and return energies (n,). Make such a function "
             "from a network with vectorize, or from a simulator with per_particle."
@@ -71,10 +72,13 @@ class _Sharded:
         except BaseException as error:  # the other ranks are waiting, whatever it is
             failure = error
             report[0] = _INTERRUPTED if isinstance(error, KeyboardInterrupt) else _RAISED
-        reports = team.gather(report)
-        statuses = reports[:, 0].long().tolist()
-        if min(statuses) < 0:
-            _raise_everywhere(team, statuses, failure, [len(part) for part in slices])
+            first = sum(len(part) for part in slices[: team.rank])
+            error.add_note(f"On rank {team.rank}, row 0 is particle {first} of the swarm.")
+        with uninterrupted():  # a rank that left between two collectives would strand the others
+            reports = team.gather(report)
+            statuses = reports[:, 0].long().tolist()
+            if min(statuses) < 0:
+                _raise_everywhere(team, statuses, failure)
         parts = [row[1 : 1 + len(part)] for row, part in zip(reports, slices, strict=True)]
         return torch.cat(parts).to(swarm.device, _DTYPES[max(statuses)])
 
@@ -92,19 +96,14 @@ def _check_same_swarm(team: Team, swarm: Tensor) -> None:
         )
 
 
-def _raise_everywhere(
-    team: Team, statuses: list[int], failure: BaseException | None, sizes: list[int]
-) -> None:
-    text = b"" if failure is None else repr(failure).encode(errors="replace")[:_MESSAGE_BYTES]
-    texts = team.gather(torch.tensor(list(text.ljust(_MESSAGE_BYTES)), dtype=torch.uint8))
-    if failure is not None:
-        first = sum(sizes[: team.rank])
-        failure.add_note(
-            f"Raised on rank {team.rank}, whose row 0 is particle {first} of the swarm."
-        )
-        raise failure
+def _raise_everywhere(team: Team, statuses: list[int], failure: BaseException | None) -> None:
     if _RAISED not in statuses:
-        raise KeyboardInterrupt
+        raise failure or KeyboardInterrupt
+    text = "" if failure is None else f"{repr(failure)[:800]} {failure.__notes__[-1]}"
+    encoded = text.encode(errors="replace")[:_MESSAGE_BYTES].ljust(_MESSAGE_BYTES)
+    texts = team.gather(torch.tensor(list(encoded), dtype=torch.uint8))
+    if failure is not None:
+        raise failure
     rank = statuses.index(_RAISED)
     message = bytes(texts[rank].tolist()).decode(errors="replace").strip()
     raise RuntimeError(f"The objective raised on rank {rank}: {message}")

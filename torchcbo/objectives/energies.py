@@ -10,21 +10,19 @@ import torch
 from torch import Tensor, nn
 
 
-def takes_swarm(closure: Callable[..., Any]) -> bool:
-    """Whether a closure needs an argument. If not, it is torch's usual kind."""
+def takes_swarm(closure: Callable[..., Any], *, may: bool = False) -> bool:
+    """Whether a closure needs an argument, unlike torch's usual kind; with `may`, accepts one."""
     if isinstance(closure, nn.Module):
         return True
     if isinstance(closure, FunctionType) and closure.__code__.co_argcount and not closure.__dict__:
         # The common case, without the cost of inspect.signature.
-        return closure.__code__.co_argcount > len(closure.__defaults__ or ())
+        return may or closure.__code__.co_argcount > len(closure.__defaults__ or ())
     try:
         parameters = inspect.signature(closure).parameters.values()
     except ValueError:  # a built-in without a signature
         return True
-    return any(
-        p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
-        for p in parameters
-    )
+    positional = [p for p in parameters if p.kind <= p.VAR_POSITIONAL]
+    return any(may or (p.default is p.empty and p.kind != p.VAR_POSITIONAL) for p in positional)
 
 
 def as_energies(result: Any, particles: int) -> Tensor:
@@ -76,6 +74,8 @@ def explain_backward(error: RuntimeError) -> None:
 
 def _as_tensor(result: Any) -> Tensor | None:
     try:
+        if isinstance(result, np.ma.MaskedArray):
+            result = np.ma.filled(result.astype(float), np.nan)
         if isinstance(result, list | tuple) and any(isinstance(e, Tensor) for e in result):
             parts = [e if isinstance(e, Tensor) else torch.from_numpy(np.array(e)) for e in result]
             result = torch.stack(parts)

@@ -1,14 +1,16 @@
 """Which columns of the swarm belong to which parameter."""
 
-import itertools
+import gc
 import weakref
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import torch
 from torch import Tensor, nn
 
-_clock = itertools.count()
-_last_used: "weakref.WeakKeyDictionary[Layout, int]" = weakref.WeakKeyDictionary()
+_live: "weakref.WeakSet[Layout]" = weakref.WeakSet()
+_stepping: ContextVar["Layout | None"] = ContextVar("stepping", default=None)
 
 
 class Layout:
@@ -42,19 +44,38 @@ class Layout:
         ]
 
     def announce(self) -> None:
-        """Say that the swarms handed out from now on have this layout."""
-        _last_used[self] = next(_clock)
+        """Say that swarms with this layout may be handed out, for as long as it lives."""
+        _live.add(self)
+
+    @contextmanager
+    def stepping(self) -> Iterator[None]:
+        """Say that the swarm evaluated inside the block has this layout."""
+        token = _stepping.set(self)
+        try:
+            yield
+        finally:
+            _stepping.reset(token)
 
     @staticmethod
     def of(model: nn.Module, dim: int) -> "Layout":
         """The layout of a swarm with `dim` columns for `model`.
 
         A swarm is a bare tensor, and an optimizer may hold a subset of the parameters, or groups
-        in another order. So ask the optimizer that last worked on this model; without one, the
-        order is that of `model.parameters()`.
+        in another order. So ask the optimizer that is stepping, or else the one that exists for
+        this model; without one, the order is that of `model.parameters()`.
         """
         own = set(model.parameters())
-        for layout in sorted(_last_used, key=_last_used.__getitem__, reverse=True):
-            if layout.dim == dim and not own.isdisjoint(layout.tensors):
-                return layout
-        return Layout(model.parameters())
+
+        def fitting(layouts: Iterable["Layout | None"]) -> list["Layout"]:
+            fits = (x for x in layouts if x and x.dim == dim and not own.isdisjoint(x.tensors))
+            return list({tuple(map(id, layout.tensors)): layout for layout in fits}.values())
+
+        if len(found := fitting([_stepping.get()]) or fitting(_live)) > 1:
+            del found
+            gc.collect()  # an optimizer that was dropped can linger in a reference cycle
+            if len(found := fitting(_live)) > 1:
+                raise ValueError(
+                    f"Several optimizers hold {dim} of this model's parameters, but not the same "
+                    "ones in the same order, so the swarm could be either's. Use step(objective)."
+                )
+        return found[0] if found else Layout(model.parameters())

@@ -1,6 +1,7 @@
 """A network's loss as a batched objective."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any
 
 import torch
@@ -35,7 +36,7 @@ def vectorize(
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}.")
-    if not callable(loss) or not takes_swarm(loss):
+    if not callable(loss) or not takes_swarm(loss, may=True):
         raise TypeError("loss must take the model, as in lambda net: loss_fn(net(x), y).")
     if chunk_size is not None:
         chunk_size = _checks.count("chunk_size", chunk_size)
@@ -87,7 +88,9 @@ class _Vectorized:
 
         *chunks, last = swarm.split(self.chunk_size or len(swarm))
         results = []
-        with torch.no_grad():
+        with torch.no_grad(), ExitStack() as hooks:
+            for module in filter(tracks_statistics, self.loss.modules()):
+                hooks.enter_context(module.register_forward_pre_hook(_require_training))
             for chunk in chunks:
                 with forked_generators(swarm.device):  # so that each chunk draws the same masks
                     results.append(energies(chunk))
@@ -121,3 +124,11 @@ class _Vectorized:
                 "can't vary it. Make it one, e.g. by putting all modules in an nn.ModuleList."
             )
         return layout, slots
+
+
+def _require_training(module: nn.Module, _: Any) -> None:
+    if not module.training:
+        raise ValueError(
+            "The loss switched a normalization layer to eval mode, while vectorize had set its "
+            "running statistics aside. Call model.eval() before the step, not inside the loss."
+        )

@@ -27,12 +27,13 @@ def forked_generators(device: torch.device) -> AbstractContextManager[None]:
 
 @contextmanager
 def observing(device: torch.device) -> Iterator[None]:
-    """Undo what an objective does to the global generators and to modules' running statistics."""
+    """Undo what an objective does to the global generators and to modules' buffers."""
     saved: dict[nn.Module, list[tuple[Tensor, Tensor]]] = {}
 
     def remember(module: nn.Module, _: Any) -> None:
-        if module not in saved and tracks_statistics(module):
-            saved[module] = [(buffer, buffer.clone()) for buffer in module.buffers(recurse=False)]
+        if module not in saved and module.training:
+            dense = (b for b in module.buffers(recurse=False) if b.layout == torch.strided)
+            saved[module] = [(buffer, buffer.clone()) for buffer in dense]
 
     python_state, numpy_state = random.getstate(), np.random.get_state()
     token = _observing.set(True)
@@ -49,7 +50,8 @@ def observing(device: torch.device) -> Iterator[None]:
         np.random.set_state(numpy_state)
         for buffers in saved.values():
             for buffer, before in buffers:
-                buffer.copy_(before)
+                if not buffer.equal(before):
+                    buffer.detach().copy_(before)
 
 
 def tracks_statistics(module: nn.Module) -> bool:

@@ -3,6 +3,7 @@
 import builtins
 import math
 import traceback
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -76,6 +77,7 @@ class _PerParticle:
     task: _Task
     map: Map
     on_error: str
+    warned: bool = False
 
     def __call__(self, swarm: Tensor) -> Tensor:
         if not isinstance(swarm, Tensor):
@@ -102,10 +104,18 @@ class _PerParticle:
             except ValueError as error:
                 raise ValueError(f"The function failed on particle {index}. {error}") from None
         if self.on_error == "fail":
+            if not self.warned:
+                self.warned = True
+                warnings.warn(
+                    f"The function raised {value.summary} on particle {index}, which counts as "
+                    "failed. Later errors are not reported.",
+                    RuntimeWarning,
+                    stacklevel=3,
+                )
             return math.nan
         failure = RuntimeError(
-            f"The function raised {value.summary} on particle {index}, which is row {index} of "
-            "the swarm. To count such a particle as failed and go on, pass on_error='fail'."
+            f"The function raised {value.summary} on particle {index}. To count such a particle "
+            "as failed and go on, pass on_error='fail'."
         )
         if value.error is None:
             failure.add_note(f"In the worker: {value.trace}")

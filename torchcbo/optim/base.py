@@ -209,13 +209,16 @@ class SwarmOptimizer(torch.optim.Optimizer):
             state["steps"] += 1
             state["evaluations"] += len(energies)
             state["failures"] += failures
-            self._advance(energies, settings)
+            if torch._C._is_any_autocast_enabled():  # meant for the closure, not for the swarm
+                with torch.autocast(state["swarm"].device.type, enabled=False):
+                    self._advance(energies, settings)
+            else:
+                self._advance(energies, settings)
             self._layout.write(state["consensus"])
         return self._in_users_sign(lowest)
 
     def ask(self) -> Tensor:
         """A copy of the (N, M) swarm, to be evaluated elsewhere. Changes nothing."""
-        self._layout.announce()
         return self.swarm.clone()
 
     def tell(self, energies: Any) -> Tensor:
@@ -225,8 +228,8 @@ class SwarmOptimizer(torch.optim.Optimizer):
     def _evaluate(self, closure: Callable[..., Any] | None, points: Tensor) -> Tensor:
         if self._basis is not None:
             return evaluate(closure, points, None)
-        self._layout.announce()
-        return evaluate(closure, points, self._layout)
+        with self._layout.stepping():
+            return evaluate(closure, points, self._layout)
 
     def _fetch(self, result: Tensor) -> tuple[Array, float]:
         """The energies, lower being better, and the last swarm's distance from the origin."""
@@ -249,9 +252,9 @@ class SwarmOptimizer(torch.optim.Optimizer):
         """Set failed energies to +inf, or refuse the step. Returns (best index, failures)."""
         if not size < self._state["size_limit"]:
             raise SearchError(
-                f"The swarm is diverging: its coefficients have reached {size:.1e}. Either the "
-                "objective is unbounded (check its sign and maximize=, or give bounds), or the "
-                "noise is too strong (lower sigma)."
+                f"The swarm is diverging: its coefficients have reached {size:.1e}. The objective "
+                "may be unbounded: check its sign and maximize=, or give bounds."
+                + (" Or the noise is too strong: lower sigma." if "sigma" in self._names else "")
             )
         finite = np.isfinite(energies)
         failures = len(energies) - int(np.count_nonzero(finite))
@@ -355,6 +358,10 @@ class SwarmOptimizer(torch.optim.Optimizer):
             for key, value in self.__dict__.items()
             if key != "step" and not key.endswith("_hooks")
         }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._layout.announce()
 
     def state_dict(self) -> dict[str, Any]:
         """A snapshot of everything, which loads under `weights_only=True`."""

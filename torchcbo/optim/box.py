@@ -25,6 +25,11 @@ class Box:
             raise ValueError(
                 f"bounds must be a pair (lower, upper), each a number or of shape ({dim},)."
             )
+        if dim == 2 and all(_is_interval(pair) for pair in bounds):
+            raise ValueError(
+                f"bounds={bounds} looks like SciPy's form, an interval for each coefficient, but "
+                "here bounds is (lower, upper). Write ([lower_0, lower_1], [upper_0, upper_1])."
+            )
         lower = per_mode("bounds[0]", -torch.inf if bounds[0] is None else bounds[0], dim)
         upper = per_mode("bounds[1]", torch.inf if bounds[1] is None else bounds[1], dim)
         empty = ~(lower <= upper) | (lower == torch.inf) | (upper == -torch.inf)
@@ -70,3 +75,7 @@ def per_mode(name: str, value: Any, dim: int) -> Tensor:
             f"got shape {tuple(values.shape)}."
         )
     return values.expand(dim)
+
+
+def _is_interval(pair: Any) -> bool:
+    return isinstance(pair, tuple) and len(pair) == 2 and (None in pair or pair[0] < pair[1])

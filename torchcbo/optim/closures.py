@@ -33,7 +33,7 @@ def evaluate(closure: Callable[..., Any] | None, points: Tensor, layout: Layout 
             f"of shape {tuple(points.shape)}, to its energies, of shape ({len(points)},); or use "
             "ask() and tell(energies)."
         )
-    batched = isinstance(closure, Told) or takes_swarm(closure)
+    batched = isinstance(closure, Told) or takes_swarm(closure, may=layout is None)
     try:
         with torch.no_grad():
             if batched:
