@@ -14,7 +14,7 @@ from torchcbo import (
     SineBasis,
     TraceClassNoise,
 )
-from torchcbo.optim import update
+from torchcbo.optim import host, update
 
 
 def algorithm_1(swarm, energies, zeta, beta, h, drift, sigma, alpha):
@@ -37,7 +37,7 @@ def algorithm_1(swarm, energies, zeta, beta, h, drift, sigma, alpha):
 @pytest.mark.parametrize("small_bytes", [2**17, 0], ids=["at once", "in blocks"])
 @pytest.mark.parametrize("alpha", [0.0, 0.7, 300.0, 1e9])
 def test_steps_equal_a_literal_transcription(alpha, small_bytes, bowl, dtype, monkeypatch):
-    monkeypatch.setattr(update, "_SMALL_BYTES", small_bytes)
+    monkeypatch.setattr(host, "_SMALL_BYTES", small_bytes)
     monkeypatch.setattr(update, "_BLOCK_BYTES", 200)
     first = torch.randn(41, 6, dtype=dtype)
     opt = HilbertCBO(

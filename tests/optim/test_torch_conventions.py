@@ -7,6 +7,7 @@ import torch
 from torch import nn
 from torch.nn.utils import parameters_to_vector
 from torch.optim import lr_scheduler
+from torch.optim.optimizer import register_optimizer_step_post_hook
 
 from torchcbo import EuclideanBasis, HilbertCBO, SineBasis
 
@@ -124,6 +125,16 @@ def test_hooks_run_once_around_step_tell_and_the_state_dict(method, bowl):
     opt.tell(bowl(opt.ask()))
     opt.load_state_dict(opt.state_dict())
     assert calls == [("pre", 0), ("post", 1), ("pre", 1), ("post", 2), 1, "loading", "loaded"]
+
+
+def test_global_hooks_and_the_profiler_see_a_step(method, bowl):
+    opt, calls = method(SineBasis(3), particles=4), []
+    with register_optimizer_step_post_hook(lambda o, *_: calls.append(o.steps)):
+        opt.step(bowl)
+    with torch.autograd.profiler.profile() as profile:
+        opt.step(bowl)
+    assert calls == [1]
+    assert f"Optimizer.step#{method.__name__}.step" in [e.name for e in profile.function_events]
 
 
 def test_zero_grad_clears_gradients(method, model):

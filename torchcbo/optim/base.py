@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
 from torchcbo import _checks
 from torchcbo._interrupts import uninterrupted
@@ -18,7 +19,8 @@ from torchcbo.optim import groups, snapshot
 from torchcbo.optim.box import Box
 from torchcbo.optim.closures import Told, evaluate
 from torchcbo.optim.errors import SearchError
-from torchcbo.optim.start import Start, on_host, own_noise, size_limit
+from torchcbo.optim.host import is_small, on_host
+from torchcbo.optim.start import Start, own_noise, size_limit
 from torchcbo.optim.weights import Array
 
 Space = Basis | Iterable[Tensor] | Iterable[tuple[str, Tensor]] | Iterable[dict[str, Any]]
@@ -194,6 +196,20 @@ class SwarmOptimizer(torch.optim.Optimizer):
         none is called once for each particle, loaded into the parameters, and returns a scalar.
         If the closure raises, the optimizer and the parameters are as they were.
         """
+        # torch's wrapper runs the hooks and labels the step for a profiler. It costs as much as
+        # half a small step, so it is left out while nobody is watching.
+        watched = (
+            self._optimizer_step_pre_hooks
+            or self._optimizer_step_post_hooks
+            or _global_optimizer_pre_hooks
+            or _global_optimizer_post_hooks
+            or torch.autograd._profiler_enabled()
+        )
+        return self._watched_step(closure) if watched else self._step(closure)
+
+    step.hooked = True  # type: ignore[attr-defined]  # tells torch not to wrap it again
+
+    def _step(self, closure: Callable[..., Any] | None) -> Tensor:
         settings, state = self._settings(), self._state
         self._before_step(settings)
         result = self._evaluate(closure, state["swarm"])
@@ -217,6 +233,8 @@ class SwarmOptimizer(torch.optim.Optimizer):
             self._layout.write(state["consensus"])
         return self._in_users_sign(lowest)
 
+    _watched_step = torch.optim.Optimizer.profile_hook_step(_step)
+
     def ask(self) -> Tensor:
         """A copy of the (N, M) swarm, to be evaluated elsewhere. Changes nothing."""
         return self.swarm.clone()
@@ -234,9 +252,9 @@ class SwarmOptimizer(torch.optim.Optimizer):
     def _fetch(self, result: Tensor) -> tuple[Array, float]:
         """The energies, lower being better, and the last swarm's distance from the origin."""
         variance, consensus = self._state["variance"], self._state["consensus"]
-        if result.is_cpu and variance.is_cpu and _checks.has_values(variance):
+        if result.is_cpu and is_small(consensus):
             point = consensus.numpy()
-            squared, norm = variance.item(), math.sqrt(np.einsum("k,k", point, point))
+            squared, norm = variance.item(), math.sqrt(point.dot(point))
         else:  # One transfer, which is the step's only synchronization.
             both = torch.stack([variance, torch.linalg.vector_norm(consensus)])
             if result.device == both.device:
@@ -301,9 +319,10 @@ class SwarmOptimizer(torch.optim.Optimizer):
 
     def _in_users_sign(self, energy: float) -> Tensor:
         state = self._state
-        dtype = torch.float64 if state["double_energies"] else torch.float32
-        energy = -energy if self._maximize else energy
-        return torch.scalar_tensor(energy, dtype=dtype, device=state["swarm"].device)
+        dtype = np.float64 if state["double_energies"] else np.float32
+        value = torch.from_numpy(np.array(-energy if self._maximize else energy, dtype))
+        swarm = state["swarm"]
+        return value if swarm.is_cpu else value.to(swarm.device, non_blocking=True)
 
     @property
     def _state(self) -> dict[str, Any]:

@@ -10,7 +10,8 @@ from torchcbo import _checks
 from torchcbo.noise import AnisotropicNoise, Noise
 from torchcbo.optim import contraction
 from torchcbo.optim.base import Space, SwarmOptimizer
-from torchcbo.optim.start import Start, on_host
+from torchcbo.optim.host import on_host
+from torchcbo.optim.start import Start
 from torchcbo.optim.update import Update
 from torchcbo.optim.weights import (
     Array,

@@ -10,8 +10,7 @@ from torch import Tensor
 from torchcbo import _checks
 from torchcbo.noise import Noise, TraceClassNoise
 from torchcbo.optim.box import Box, per_mode
-
-HOST = torch.device("cpu")
+from torchcbo.optim.host import HOST, on_host
 
 
 @dataclass(frozen=True)
@@ -80,13 +79,6 @@ def own_noise(noise: Any, spectrum: Tensor) -> Noise:
             f"coefficients. Build the noise with dim={len(spectrum)}."
         )
     return copy.deepcopy(noise)
-
-
-def on_host(values: Tensor) -> Tensor:
-    """`values` on the CPU. Meta tensors hold none, so ones stand in and only shapes carry on."""
-    if _checks.has_values(values):
-        return values.to(HOST)
-    return torch.ones(values.shape, dtype=values.dtype)
 
 
 def _moved_inside(centre: Tensor, spread: Tensor, box: Box | None) -> Tensor:

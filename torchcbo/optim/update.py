@@ -1,34 +1,33 @@
 """The paper's update (2.1), in place: x <- x - pull (x - m) + shake |x - m| noise."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcbo import _checks
 from torchcbo.noise import AnisotropicNoise, Noise
 from torchcbo.optim.box import Box
+from torchcbo.optim.host import is_small
 
 # A block of particles this large stays in a CPU's cache through the passes of one update.
 _BLOCK_BYTES = 2**22
-# Up to this size, calling torch's kernels costs more than running them.
-_SMALL_BYTES = 2**17
 
 
 class Update:
     """The update for one noise and box."""
 
     def __init__(self, noise: Noise, box: Box | None) -> None:
-        self.noise, self.box = noise, box
+        self.box = box
         self.deviations = noise.eigenvalues.sqrt()
         self.common, self.anisotropic = noise.common, isinstance(noise, AnisotropicNoise)
-        readable = self.deviations.is_cpu and _checks.has_values(self.deviations)
-        self.numpy_can = readable and self.common and not self.anisotropic
+        self.work: list[Any] | None = None
 
     def __call__(
         self, swarm: Tensor, mean: Tensor, pull: float, shake: float, generator: torch.Generator
     ) -> Tensor:
         """Move the swarm. Returns its mean squared distance to `mean` before the move."""
-        small = self.numpy_can and swarm.nbytes <= _SMALL_BYTES
+        small = self.common and not self.anisotropic and is_small(swarm)
         return (self._at_once if small else self._in_blocks)(swarm, mean, pull, shake, generator)
 
     def _in_blocks(
@@ -65,16 +64,24 @@ class Update:
     def _at_once(
         self, swarm: Tensor, mean: Tensor, pull: float, shake: float, generator: torch.Generator
     ) -> Tensor:
-        """The same for a small swarm on the host, through numpy's views of the same memory."""
-        x, m = swarm.numpy(), mean.numpy()
-        normals = torch.empty_like(mean).normal_(generator=generator).numpy()
-        x -= m
-        squares = np.einsum("nk,nk->n", x, x)
+        """The same for a small swarm and common noise, in numpy.
+
+        Broadcasting and summing along short rows are slow, so matrix products do both.
+        """
+        x = swarm.numpy()
+        if self.work is None or self.work[0].shape != x.shape:
+            shapes = x.shape, (2, len(x)), (2, x.shape[1]), x.shape[1]
+            self.work = [np.ones(shape, x.dtype) for shape in shapes]
+            self.work.append(self.deviations.numpy())
+        scratch, amounts, vectors, ones, deviations = self.work
+        # Row n of amounts.T @ vectors is vectors[0] + amounts[1, n] * vectors[1].
+        vectors[0], vectors[1] = mean.numpy(), 0
+        x -= amounts.T.dot(vectors, out=scratch)
+        distances = np.sqrt(np.square(x, out=scratch).dot(ones), out=amounts[1])
+        normals = torch.randn(len(ones), generator=generator, dtype=mean.dtype, device="cpu")
+        np.multiply(normals.numpy(), shake * deviations, out=vectors[1])
         x *= 1 - pull
-        # Both m and the noise come in one product: [1, |x - m|] @ [m, shake noise].
-        amounts = np.ones((2, len(x)), x.dtype)
-        np.sqrt(squares, out=amounts[1])
-        x += amounts.T @ np.array([m, shake * normals * self.deviations.numpy()])
+        x += amounts.T.dot(vectors, out=scratch)
         if self.box is not None:
             self.box.clamp_(swarm)
-        return torch.from_numpy(np.array(squares.sum() / len(x), x.dtype))
+        return torch.from_numpy(np.array(distances.dot(distances) / len(x), x.dtype))

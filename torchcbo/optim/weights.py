@@ -8,6 +8,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchcbo.optim.host import is_small
+
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 
@@ -84,7 +86,10 @@ def weighted_mean(weights: Array, swarm: Tensor, alive: Indices | None = None) -
         (alive,) = weights.nonzero()
         weights = weights[alive]
     if len(alive) == 1:
-        return torch.select_copy(swarm, 0, int(alive[0]))
+        row = int(alive[0])
+        return (
+            torch.from_numpy(swarm.numpy()[row].copy()) if is_small(swarm) else swarm[row].clone()
+        )
     # Gathering costs a copy, which pays only when few are left.
     if len(alive) <= len(swarm) // 8:
         swarm = swarm[torch.from_numpy(alive).to(swarm.device, non_blocking=True)]

@@ -1,0 +1,26 @@
+"""Moving numbers between a device and the host."""
+
+import torch
+from torch import Tensor
+
+from torchcbo import _checks
+
+HOST = torch.device("cpu")
+
+_SMALL_BYTES = 2**17
+
+
+def on_host(values: Tensor) -> Tensor:
+    """`values` on the CPU. Meta tensors hold none, so ones stand in and only shapes carry on."""
+    if _checks.has_values(values):
+        return values.to(HOST)
+    return torch.ones(values.shape, dtype=values.dtype)
+
+
+def is_small(values: Tensor) -> bool:
+    """Whether to work on `values` through numpy's view of the same memory.
+
+    On so few numbers the cost of an operation is that of calling it, and torch's is several times
+    numpy's.
+    """
+    return values.is_cpu and values.nbytes <= _SMALL_BYTES and type(values) is Tensor
