@@ -89,7 +89,7 @@ def minimize(
         if log_dir is not None:
             loop.attach(TensorBoardMonitor(opt, log_dir, minimum=minimum))
         result = search.result(loop.run())
-    if opt.steps:
+    if opt.steps and opt._basis is None:
         opt._layout.write(result.x)
     return result
 

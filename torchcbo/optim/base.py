@@ -230,7 +230,10 @@ class SwarmOptimizer(torch.optim.Optimizer):
                     self._advance(energies, settings)
             else:
                 self._advance(energies, settings)
-            self._layout.write(state["consensus"])
+            if self._basis is None:
+                self._layout.write(state["consensus"])
+            else:  # the tensor is our own, so it can share the memory
+                self._layout.tensors[0].data = state["consensus"]
         return self._in_users_sign(lowest)
 
     _watched_step = torch.optim.Optimizer.profile_hook_step(_step)

@@ -21,6 +21,7 @@ class Update:
         self.box = box
         self.deviations = noise.eigenvalues.sqrt()
         self.common, self.anisotropic = noise.common, isinstance(noise, AnisotropicNoise)
+        self.draws = torch.empty_like(self.deviations)
         self.work: list[Any] | None = None
 
     def __call__(
@@ -39,7 +40,7 @@ class Update:
         budget = _BLOCK_BYTES if swarm.is_cpu else 64 * _BLOCK_BYTES
         rows = max(1, budget // (dim * swarm.element_size()))
         if self.common:
-            draws = torch.empty_like(mean).normal_(generator=generator).mul_(self.deviations)
+            draws = self.draws.normal_(generator=generator).mul_(self.deviations)
         else:
             # torch draws float32 normals five times as fast, and noise needs no more digits.
             rows = max(1, rows // 4)
@@ -78,8 +79,8 @@ class Update:
         vectors[0], vectors[1] = mean.numpy(), 0
         x -= amounts.T.dot(vectors, out=scratch)
         distances = np.sqrt(np.square(x, out=scratch).dot(ones), out=amounts[1])
-        normals = torch.randn(len(ones), generator=generator, dtype=mean.dtype, device="cpu")
-        np.multiply(normals.numpy(), shake * deviations, out=vectors[1])
+        normals = self.draws.normal_(generator=generator).numpy()
+        np.multiply(normals, shake * deviations, out=vectors[1])
         x *= 1 - pull
         x += amounts.T.dot(vectors, out=scratch)
         if self.box is not None:
