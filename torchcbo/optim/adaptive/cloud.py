@@ -45,7 +45,7 @@ class Cloud(Part):
         """(K,) the standard deviation of each active mode."""
         if not self.full:
             return self.scales
-        return self.scales * np.sqrt(np.einsum("ij,ij->i", self.factor, self.factor))
+        return self.scales * row_norms(self.factor)
 
     def axes(self) -> Array:
         """(K, K) columns whose outer products sum to a full cloud's covariance."""
@@ -76,8 +76,9 @@ class Cloud(Part):
         self.scales = self.scales * (confined / deviations)
         return confined
 
-    def open(self, modes: Modes, deviations: Array, rng: np.random.Generator) -> None:
-        """Make dormant `modes` active, independent of the rest."""
+    def open(self, modes: Modes, multiples: Array, rng: np.random.Generator) -> None:
+        """Make dormant `modes` active, with deviations that are `multiples` of the finest ones'."""
+        deviations = multiples * finest_level(self.deviations())
         if self.full and len(self.active) + len(modes) > FULL_LIMIT:
             self.scales, self.full = self.deviations(), False
             self.factor = self.inverse = np.empty((0, 0))
@@ -97,26 +98,31 @@ class Cloud(Part):
         self.step_path = rng.standard_normal(len(axes))
         self.shape_path = np.zeros(len(axes))
 
-    def learn(self, normals: Array, selection: Selection, rate: float) -> float:
+    def learn(self, normals: Array, selection: Selection, rate: float, random: bool) -> float:
         """Adapt the covariance's shape, at `rate` times the usual speed, to a ranked swarm.
 
         Returns the factor on the step size that cumulative step-size adaptation asks for.
         """
-        modes = len(self.active)
-        shift = selection.pull @ normals / math.sqrt(selection.chance)
+        (pairs, modes), weights = normals.shape, selection.weights
+        pull = weights[:pairs] - weights[pairs:]
+        # Against chance, a long pull shows that slopes outweigh curvature, and widens the swarm.
+        # But a minibatch has slopes even at the minimum, so there only its direction counts.
+        usual = max(float(pull @ pull), 1e-12) if random else selection.chance
+        shift = pull @ normals / math.sqrt(usual)
         fading = selection.path_rate(modes)
         self.step_path = _extended(self.step_path, shift, fading)
         excess = math.sqrt(self.step_path @ self.step_path / (modes - 0.5)) - 1
 
-        contrast = rate * selection.contrast
+        # Positive where both ends of a pair did well, so that the swarm should widen there.
+        contrast = rate * (selection.contrast[:pairs] + selection.contrast[pairs:])
         if not self.full:
-            change = contrast @ normals**2 / 2
+            change = contrast @ normals**2
         else:  # Diagonal decoding: the natural gradient in each mode's own scale.
             variances = np.einsum("ij,ij->i", self.factor, self.factor)
             precisions = np.einsum("ij,ij->j", self.inverse, self.inverse)
             change = contrast @ ((normals @ self.factor.T) * (normals @ self.inverse))
             change /= 1 + variances * precisions
-        self.scales = self.scales * np.exp(selection.spectrum_rate(modes) * change)
+        self.scales = self.scales * np.exp(selection.spectrum_rate(modes, not self.full) * change)
         if self.full:
             self._learn_factor(normals, shift, contrast, selection.size, rate)
         return math.exp(min(1.0, fading / (1 + fading) * excess))
@@ -152,7 +158,7 @@ class Cloud(Part):
 
     def _condition(self, axes: Array) -> None:
         """Split `axes` into scales and a factor whose condition the swarm's floats can carry."""
-        self.scales = np.maximum(np.linalg.norm(axes, axis=1), 1e-100)
+        self.scales = np.maximum(row_norms(axes), 1e-100)
         left, singular, right = np.linalg.svd(axes / self.scales[:, None])
         singular = np.maximum(singular, singular[0] * max(1e-9, 10 * self.eps))
         self.factor, self.inverse = (left * singular) @ right, (right.T / singular) @ left.T
@@ -169,6 +175,10 @@ def orthogonal_normals(rng: np.random.Generator, count: int, modes: int) -> Arra
     return (frames.transpose(0, 2, 1) * lengths[..., None]).reshape(-1, modes)[:count]
 
 
+def row_norms(matrix: Array) -> Array:
+    return np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
+
+
 def bordered(matrix: Array, diagonal: Array) -> Array:
     """`matrix`, continued down its diagonal."""
     larger = np.diag(np.concatenate([np.zeros(len(matrix)), diagonal]))
@@ -179,6 +189,11 @@ def bordered(matrix: Array, diagonal: Array) -> Array:
 def finest(values: Array) -> Array:
     """The entries of (K,) `values` that belong to the last-opened third of the modes."""
     return values[2 * len(values) // 3 :]
+
+
+def finest_level(deviations: Array) -> float:
+    """The typical deviation of the last-opened modes."""
+    return geometric_mean(finest(deviations))
 
 
 def geometric_mean(values: Array) -> float:

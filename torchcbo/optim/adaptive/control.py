@@ -25,14 +25,14 @@ class Move:
 
     Attributes:
         weights: (N,) of the consensus.
-        pull: (P,) the centre moves by `pull @ offsets`.
+        share: how much of the way to the best particles the centre goes.
         stretch: a factor on the swarm's width.
         selection: what to learn the covariance from, if anything.
         drowned: noise hides the ranks, so the swarm must not narrow.
     """
 
     weights: Array
-    pull: Array
+    share: float = 0.0
     stretch: float = 1.0
     selection: Selection | None = None
     drowned: bool = False
@@ -45,11 +45,15 @@ class Control(Part):
     def __init__(self) -> None:
         self.steps = 0
         self.smooth = 0  # probes in a row that found a parabola
-        self.widening = False
+        self.depth = 0.0  # while widening: how far below the centre the last swarm reached
         self.varied = False  # whether the objective has ever been clearly not flat
         self.resolved = False  # whether the last swarm's energies were close to rounding
+        self.first = 0.0  # the size of the first energies, which later ones may have cancelled
+        self.idle = 0  # steps since the energies last fell or drew together
+        self.idle_span, self.idle_level = math.inf, math.inf
         self.zoom = 1.0  # above one on a plateau: a passing factor on the swarm's width
-        self.barren = 0  # searches outwards from the plateau that found only higher ground
+        self.barren = 0  # pairs that searched outwards from the plateau, and found nothing lower
+        self.plateau_level = 0.0
         self.on_plateau = False
         self.last_centre: float | None = None
         self.jitter = 0.0  # typical change of one point's energy between steps
@@ -68,39 +72,34 @@ class Control(Part):
     @property
     def gain(self) -> float:
         """The share of each move that is taken; under noise it falls as in Robbins-Monro."""
-        return 1 / (1 + self.averaged / 5)
+        return 1 / (1 + self.averaged / 2)
 
     def exhausted(self) -> str | None:
         """Why the energies have nothing more to tell, or None."""
         if self.varied and self.resolved and not self.on_plateau:
             return "the swarm's energies agree to their precision"
-        if self.varied and self.barren >= 2:
+        if self.varied and self.barren >= 24:
             return "the objective is flat around the best point, and higher further out"
         return None
 
     def refresh(self) -> None:
         """Forget what held only for the last centre and the modes then active."""
         self.last_centre, self.smooth, self.resolved = None, 0, False
-        self.on_plateau, self.zoom, self.barren = False, 1.0, 0
+        self.on_plateau, self.zoom, self.barren, self.idle = False, 1.0, 0, 0
 
-    def judge(self, reading: Reading, modes: int, lr: float) -> Move:
-        """The move that follows a mirrored swarm in `modes` modes."""
+    def judge(self, reading: Reading, modes: int, lr: float, mirrored: bool = True) -> Move:
+        """The move that follows a swarm in `modes` modes."""
         if len(reading.energies) > 2 * reading.pairs + 1:
             self._read_spare(reading)
         self.steps += 1
         self.last_centre = reading.centre
-        lowest = min(reading.lowest, reading.centre)
-        span = max(reading.highest, reading.centre) - lowest
-        # Real objectives lose digits, and more of them the more digits there are.
-        precision = reading.eps**0.77 / 4 * abs(lowest)
-        self.resolved = span <= precision
-        self.varied |= span > 100 * precision
-        if self.on_plateau or span <= reading.rounding:
+        self._check_precision(reading, modes)
+        if self.on_plateau or reading.is_flat():
             return self._search_plateau(reading, lr)
-        stretch = self._misfit(reading)
+        stretch = self._misfit(reading) if mirrored else 1.0
         if stretch != 1:
             self.smooth, self.resolved = 0, False
-            return _hold(reading, stretch)
+            return Move(reading.centre_weights(), 0.0, stretch)
 
         selection = Selection.of(reading)
         drowned = bool(self.jitter) and self._average(reading, modes)
@@ -110,7 +109,23 @@ class Control(Part):
         if share < 1 and reading.has_centre and reading.centre < math.inf:
             weights *= share
             weights[2 * reading.pairs] = 1 - share
-        return Move(weights, share * selection.pull, 1.0, selection, drowned)
+        return Move(weights, share, 1.0, selection, drowned)
+
+    def _check_precision(self, reading: Reading, modes: int) -> None:
+        """Note whether the energies differ by more than rounding."""
+        lowest = min(reading.lowest, reading.centre)
+        span = max(reading.highest, reading.centre) - lowest
+        if self.steps == 1 and lowest < math.inf:
+            self.first = abs(lowest)
+        # Real objectives lose digits, and more of them the more digits there are.
+        precision = reading.eps**0.77 / 4 * abs(lowest)
+        self.varied |= span > 100 * precision
+        # Some lose many more. That shows as a range that is small, and has stopped shrinking.
+        small = span <= reading.eps**0.6 * max(abs(lowest), self.first) and not self.jitter
+        self.idle += 1
+        if not small or span < self.idle_span / 2 or lowest < self.idle_level - span:
+            self.idle, self.idle_span, self.idle_level = 0, span, lowest
+        self.resolved = span <= precision or self.idle > 10 + 4 * modes / reading.pairs
 
     def _read_spare(self, reading: Reading) -> None:
         spare, energy = self.spare, float(reading.energies[-1])
@@ -122,7 +137,8 @@ class Control(Part):
         if change == math.inf or math.isnan(change):
             return
         # A batched objective may round differently from one row to another.
-        if change <= reading.eps**0.6 * max(abs(energy), reading.slope):
+        eps = reading.eps
+        if change <= max(eps**0.6 * abs(energy), eps**0.6 * reading.slope, 16 * eps * self.first):
             change = 0.0
         if spare == "twin":
             self.noise = _track(self.noise, change)
@@ -134,35 +150,33 @@ class Control(Part):
     def _search_plateau(self, reading: Reading, lr: float) -> Move:
         """Hold the centre and look ever further out, until a particle is better."""
         entering, zoom = not self.on_plateau, self.zoom
-        if reading.has_centre:
-            found = reading.lowest < reading.centre - reading.rounding
-        else:
-            found = reading.lowest < reading.highest - reading.rounding
+        if entering or reading.has_centre:
+            self.plateau_level = reading.centre
+        found = reading.lowest < self.plateau_level - reading.rounding
         self.on_plateau, self.smooth = not found, 0
         if found or (entering and not reading.has_centre):  # a lone pair can't see a saddle
             self.zoom, self.barren = 1.0, 0
-            weights = reading.only(int(reading.mirrored.argmin()))
-            pull = weights[: reading.pairs] - weights[reading.pairs : 2 * reading.pairs]
-            return Move(weights, lr * pull, zoom)
-        walled_in = reading.ordered[reading.pairs // 2] > reading.centre + reading.rounding
+            return Move(reading.only(int(reading.mirrored.argmin())), lr, zoom)
+        walled_in = reading.ordered[reading.pairs // 2] > self.plateau_level + reading.rounding
         if walled_in or zoom >= _WIDEST_ZOOM:
-            self.zoom, self.barren = 1.0, self.barren + 1
+            self.zoom, self.barren = 1.0, self.barren + reading.pairs
         else:
             self.zoom *= 2
-        return _hold(reading, 1.0)
+        return Move(reading.centre_weights())
 
     def _misfit(self, reading: Reading) -> float:
         """A factor on a swarm whose width is wrong by orders of magnitude, else one."""
         pairs, rises = reading.pairs, reading.ordered - reading.centre
         if reading.lowest == math.inf:
             return 0.3
-        if pairs < 3:
+        if pairs < 5:  # too few to tell
             return 1.0
-        # Too narrow is the costlier fault, so once widening, go on until curvature dominates.
-        self.widening = reading.curvature < (3 if self.widening else 0.02) * reading.slope
-        if self.widening and reading.highest < math.inf:
+        # Too narrow is the costlier fault, so once widening, go on while it reaches lower.
+        straight = reading.curvature < (3 if self.depth else 0.02) * reading.slope
+        if straight and -rises[0] > self.depth and reading.highest < math.inf:
+            self.depth = -float(rises[0])
             return 3.0
-        self.widening = False
+        self.depth = 0.0
         if rises[0] > 10 * self.noise and (
             reading.slope < reading.curvature / (8 * pairs)
             or rises[3 * pairs // 2] > 20 * rises[pairs // 2]
@@ -175,18 +189,17 @@ class Control(Part):
         """Set the gain on a random objective. Returns whether noise hides the ranks."""
         middle = float(reading.ordered[reading.pairs])
         scatter = median(np.abs(reading.mirrored - middle))
-        if scatter < 2 * max(self.noise, self.jitter):
-            self.averaged += min(1.0, reading.pairs / modes)
+        sweep = min(1.0, reading.pairs / modes)
+        # The step size anneals against minibatches by itself, but too slowly in many modes.
+        if scatter < 8 * (self.jitter if sweep < 0.04 else self.noise):
+            self.averaged += sweep
         if middle < math.inf and reading.centre < math.inf:
             level = reading.centre if self.level is None else self.level
             self.level = level + (reading.centre - level) / 5
             if self.mark is None or self.level < self.mark - 3 * self.jitter:
-                self.mark, self.averaged = self.level, self.averaged / 2
+                # Clear progress: the last few steps' averaging was not needed.
+                self.mark, self.averaged = self.level, self.averaged * max(0.5, 1 - 10 * sweep)
         return scatter < 2 * self.noise
-
-
-def _hold(reading: Reading, stretch: float) -> Move:
-    return Move(reading.centre_weights(), np.zeros(reading.pairs), stretch)
 
 
 def _track(typical: float, sample: float) -> float:

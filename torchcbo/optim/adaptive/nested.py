@@ -7,8 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcbo.optim.adaptive.cloud import Cloud, Modes, finest, geometric_mean, orthogonal_normals
-from torchcbo.optim.adaptive.control import Control
+from torchcbo.optim.adaptive.cloud import (
+    Cloud,
+    Modes,
+    finest,
+    finest_level,
+    geometric_mean,
+    orthogonal_normals,
+)
+from torchcbo.optim.adaptive.control import Control, Move
 from torchcbo.optim.adaptive.newton import Newton
 from torchcbo.optim.adaptive.pairs import Reading, median, pair_count
 from torchcbo.optim.adaptive.part import Part
@@ -112,7 +119,7 @@ class NestedSearch(Part):
 
     def _rng(self, step: int, use: int = 0) -> np.random.Generator:
         # A stream for each step, so that a checkpoint needs no generator.
-        return np.random.default_rng([self.seed, step, use])
+        return np.random.default_rng(self.seed + ((4 * step + use) << 64))
 
     def _exhausted(self) -> str | None:
         """Why the active modes have nothing more to give, or None."""
@@ -145,21 +152,13 @@ class NestedSearch(Part):
         return np.clip(room / cloud.deviations(), 1, zoom)
 
     def _gibbs_step(self, reading: Reading, lr: float, step: int) -> Array:
-        cloud, control = self.cloud, self.control
-        leaving_plateau = control.on_plateau
+        cloud, control, pairs = self.cloud, self.control, reading.pairs
+        on_plateau = control.on_plateau
         move = control.judge(reading, len(cloud.active), lr)
         self.last_centre = cloud.centre[cloud.active]
-        cloud.move(move.pull @ self.offsets)
-        stretch: float | Array = move.stretch
-        if move.selection is not None:
-            stretch = cloud.learn(self.normals, move.selection, control.gain)
-            if move.drowned:
-                stretch = 1.05 if cloud.deviations().max() < 1 else 1.0
-        elif leaving_plateau:
-            stretch = self._zoom(cloud, move.stretch)
-        elif stretch != 1:
-            self.age, self.level_at_survey = 0, self.level_at_survey * move.stretch
-        cloud.scales = cloud.scales * stretch
+        chosen = move.weights if move.selection is None else move.selection.weights
+        cloud.move(move.share * (chosen[:pairs] - chosen[pairs : 2 * pairs]) @ self.offsets)
+        stretch = self._adapt(move, on_plateau)
         # Without progress the swarm may not keep widening, as it could in an irrelevant mode.
         if reading.lowest < self.record:
             self.record = reading.lowest
@@ -171,10 +170,23 @@ class NestedSearch(Part):
         exhausted = self._exhausted() is not None
         self.settled &= exhausted
         if control.smooth >= 2 and self.drift_pause <= 0 and not exhausted and self._may_drift():
-            self.parts["newton"] = vars(Newton(cloud.axes(), self.particles))
+            bend = reading.curvatures.sum() / np.square(self.normals).sum() * stretch**2
+            self.parts["newton"] = vars(Newton(cloud.axes(), self.particles, float(bend)))
         elif len(cloud.dormant):
             self._consider_growth(reading, deviations, exhausted, step)
         return move.weights
+
+    def _adapt(self, move: Move, on_plateau: bool) -> float:
+        """Change the cloud's shape and size. Returns the factor on its size."""
+        cloud, control, stretch = self.cloud, self.control, move.stretch
+        if move.selection is not None:
+            stretch = cloud.learn(self.normals, move.selection, control.gain, control.jitter > 0)
+            if move.drowned:
+                stretch = 1.05 if cloud.deviations().max() < 1 else 1.0
+        elif stretch != 1 and not on_plateau:
+            self.age, self.level_at_survey = 0, self.level_at_survey * stretch
+        cloud.scales = cloud.scales * (self._zoom(cloud, stretch) if on_plateau else stretch)
+        return stretch
 
     # The active subspace.
 
@@ -184,19 +196,19 @@ class NestedSearch(Part):
         cloud, control = self.cloud, self.control
         self.age += 1
         self.unscouted += 1
-        level, final = geometric_mean(finest(deviations)), exhausted and not self.settled
+        level, final = finest_level(deviations), exhausted and not self.settled
         if self.age < 3 and not final:
             return
         if not (exhausted or control.on_plateau) and self._finest_modes_matter(cloud, deviations):
             modes = cloud.dormant[: max(1, len(cloud.active) // 2)]
-            self._open(modes, np.full(len(modes), level), step)
+            self._open(modes, np.ones(len(modes)), step)
             return
         pause = 3 if control.on_plateau and not self.settled else 30
         if final or level < self.level_at_survey / 4 or self.unscouted > pause:
             self.unscouted, self.level_at_survey = 0, level
             if control.zoom > 1:
                 level *= float(self._zoom(cloud, control.zoom).min())
-            scouts = Scouts(cloud, reading.pairs, level * math.sqrt(len(deviations)))
+            scouts = Scouts(cloud, reading.pairs, level, level * math.sqrt(len(deviations)))
             if not final:
                 scouts.bar = self.fussiness * float(reading.promises().mean())
             scouts.bend = median(reading.curvatures) / len(deviations)
@@ -221,24 +233,21 @@ class NestedSearch(Part):
         if found is None:
             return
         self.parts["scouts"] = None
-        modes, fractions = found
+        modes, multiples = found
         if len(modes):
-            self._open(modes, scouts.radius * fractions, step)
+            self._open(modes, multiples, step)
         elif self.newton is None:
             self.fussiness /= 2
             self.settled = self._exhausted() is not None
 
-    def _open(self, modes: Modes, deviations: Array, step: int) -> None:
+    def _open(self, modes: Modes, multiples: Array, step: int) -> None:
         cloud, newton = self.cloud, self.newton
         if newton is not None:
-            level = geometric_mean(finest(newton.deviations()))
-            newton.open(deviations)
-            # The cloud is as the drift found it, which may be much wider.
-            deviations = deviations * geometric_mean(finest(cloud.deviations())) / level
-        cloud.open(modes, deviations, self._rng(step, 1))
+            newton.open(multiples)
+        cloud.open(modes, multiples, self._rng(step, 1))
         deviations = cloud.confine(math.inf)
         self.size_at_growth = geometric_mean(deviations)
-        self.level_at_survey = geometric_mean(finest(deviations))
+        self.level_at_survey = finest_level(deviations)
         self.age, self.unscouted, self.fussiness = 0, 0, 1.0
         self.settled = self.collapsed = False
         self.control.refresh()
@@ -261,8 +270,9 @@ class NestedSearch(Part):
         if newton.stage == "over" or not self._may_drift():
             self._end_drift(newton, step)
         elif newton.stage == "line" and len(cloud.dormant):
-            radius = newton.radius * geometric_mean(finest(newton.deviations()))
-            self.parts["scouts"] = vars(Scouts(cloud, self._scout_pairs(), radius))
+            level = finest_level(newton.deviations())
+            scouts = Scouts(cloud, self._scout_pairs(), level, newton.radius * level)
+            self.parts["scouts"] = vars(scouts)
         elif newton.stage == "axes" and not newton.done and cloud.collapsed(newton.deviations()):
             self._end_drift(newton, step)
 

@@ -11,25 +11,32 @@ import math
 
 import numpy as np
 
-from torchcbo.optim.adaptive.cloud import bordered, geometric_mean
+from torchcbo.optim.adaptive.cloud import bordered, finest_level, geometric_mean, row_norms
 from torchcbo.optim.adaptive.pairs import Reading, median, pair_count
 from torchcbo.optim.adaptive.part import Part
 from torchcbo.optim.weights import Array
 
 # The length of the pairs' offsets, as a fraction of a Gibbs swarm's.
-_STENCIL = 0.15
+_STENCIL = 0.2
 # A rougher objective, or a centre whose energy changes as much, ends the drift.
 _ROUGH = 0.3
+# What BFGS rounds must have cost, as a share of the mixed derivatives, before those are bought.
+_PRICE = 0.5
 
 
 class Newton(Part):
     """The drift's state. Slopes, curvatures and directions are in the coordinates of `axes`.
 
     `stage` is "axes", "mixed" or "line", for what the next swarm measures, or "over".
+
+    Args:
+        axes: (K, K) of the Gibbs swarm's covariance.
+        bend: the mean curvature along them, as that swarm measured it.
     """
 
-    def __init__(self, axes: Array, particles: int) -> None:
+    def __init__(self, axes: Array, particles: int, bend: float) -> None:
         self.axes, self.particles = axes, particles
+        self.wide_bend: float | None = bend
         self.earned: Array | None = None  # the last axes known to be better than the first
         self.unit = 0.0  # of energy
         self.bend = 0.0  # the model's curvature along every axis
@@ -40,7 +47,7 @@ class Newton(Part):
         self.largest_fall = 0.0
         self.slow = True
         self.spent = 0  # evaluations since the mixed derivatives were last measured
-        self.price = 0.5  # what must be spent before that, as a fraction of their number
+        self.price = _PRICE  # doubles whenever they were not worth it
         self.successes, self.misses = 0, 0
         self.stage, self.done = "axes", 0  # how many derivatives this stage has measured
         self.slopes, self.curvatures = np.zeros(len(axes)), np.zeros(len(axes))
@@ -53,7 +60,7 @@ class Newton(Part):
 
     def deviations(self) -> Array:
         """(K,) the standard deviations of a Gibbs swarm on these axes."""
-        return np.sqrt(np.einsum("ij,ij->i", self.axes, self.axes))
+        return row_norms(self.axes)
 
     def stencil(self) -> Array:
         """The (N, K) offsets of a swarm that measures derivatives."""
@@ -108,19 +115,19 @@ class Newton(Part):
             self.successes, self.misses = self.successes + 1, 0
             self.largest_fall = max(self.largest_fall, fall)
             # A kinked objective allows a few good rounds too, and they leave useless axes.
-            if self.successes >= 5 or fall < self.largest_fall / 100:
+            if self.successes >= 10 or fall < self.largest_fall / 100:
                 self.earned = self.axes
         else:
             self.misses += 1
         if self.last_fall is not None:
             self.slow = fall > self.last_fall / 10
             if self.hessian is not None:
-                self.price = 0.5 if fall > 2 * self.last_fall else 2 * self.price
+                self.price = _PRICE if fall > 2 * self.last_fall else 2 * self.price
         self.last_fall = fall
 
         # The next swarm is about as wide as this move was long.
         stretch = length * math.sqrt(self.direction @ self.direction / len(move))
-        stretch = min(max(stretch, 0.2), 10.0)
+        stretch = min(max(stretch, 0.05 if self.earned is self.axes else 0.2), 10.0)
         self.axes, self.last_slopes = self.axes * stretch, self.slopes * stretch
         self.last_move = move / stretch if length else None
         self._begin_round()
@@ -128,12 +135,12 @@ class Newton(Part):
             self.stage = "over"
         return offset, fall * self.unit
 
-    def open(self, deviations: Array) -> None:
-        """Add axes for newly active modes, between two rounds."""
+    def open(self, multiples: Array) -> None:
+        """Between two rounds, add axes whose lengths are `multiples` of the finest modes'."""
         stage = self.stage
-        self.axes, self.last_move = bordered(self.axes, deviations), None
+        self.axes, self.last_move = _widened(self.axes, multiples), None
         if self.earned is not None:
-            self.earned = bordered(self.earned, deviations)
+            self.earned = _widened(self.earned, multiples)
         self._begin_round()
         self.stage = stage
 
@@ -169,8 +176,15 @@ class Newton(Part):
 
     def _after_axes(self) -> None:
         modes = len(self.axes)
+        if self.wide_bend is not None:  # a parabola bends alike at every scale
+            ratio, self.wide_bend = self.curvatures.mean() * self.unit / self.wide_bend, None
+            if not 0.5 < ratio < 2:
+                self.stage = "over"
+                return
         self.spent += 2 * modes + self.particles
-        if modes > 1 and self.slow and self.spent >= self.price * modes * (modes - 1) / 2:
+        # The more of them, the likelier that they change before they have paid for themselves.
+        price = self.price * max(1, modes / 32) ** 2
+        if modes > 1 and self.slow and self.spent >= price * modes * (modes - 1) / 2:
             self.stage, self.done, self.spent = "mixed", 0, 0
             self.hessian = np.diag(self.curvatures)
         else:
@@ -221,6 +235,10 @@ class Newton(Part):
         """Change coordinates by the matrix I + outer(left, right)."""
         self.axes = self.axes + np.outer(self.axes @ left, right)
         self.slopes = self.slopes + (self.slopes @ left) * right
+
+
+def _widened(axes: Array, multiples: Array) -> Array:
+    return bordered(axes, multiples * finest_level(row_norms(axes)))
 
 
 def _lengths(count: int) -> Array:

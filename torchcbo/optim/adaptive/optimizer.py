@@ -109,7 +109,8 @@ class AdaptiveCBO(SwarmOptimizer):
         if box is not None:
             half = box.upper / 2 - box.lower / 2
             prior = state["margin"] = prior.minimum(half)
-            ceiling = torch.where(prior > 0, half / prior, ceiling)
+            # A swarm much wider than the box would fold into mere uniform draws.
+            ceiling = torch.where(prior > 0, 1.5 * half / prior, ceiling)
             centre = unfold(centre, box, prior)
         widest = state["size_limit"] / 100
         active, dormant = _first_modes(_array(self._noise.eigenvalues), _array(prior))
@@ -128,7 +129,7 @@ class AdaptiveCBO(SwarmOptimizer):
         # Failed particles bring inf and NaN, which the parts let through their comparisons.
         with np.errstate(all="ignore"):
             if state["given"]:
-                self._form_consensus(rank_weights(shared_ranks(energies), energies))
+                self._form_consensus(rank_weights(shared_ranks(energies), energies < math.inf))
                 self._centre_search(state["consensus"], len(energies))
                 state["given"] = False
             else:

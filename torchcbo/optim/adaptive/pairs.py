@@ -8,8 +8,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from torchcbo.optim.weights import Array, gibbs_weights
+from torchcbo.optim.weights import Array
 
 # The weights are worth about this share of the particles.
 _EFFECTIVE_SHARE = 0.3
@@ -35,10 +36,10 @@ def shared_ranks(energies: Array) -> Array:
     return (ordered.searchsorted(energies) + ordered.searchsorted(energies, "right") - 1) / 2
 
 
-def rank_weights(ranks: Array, energies: Array) -> Array:
+def rank_weights(ranks: Array, alive: NDArray[np.bool_] | bool = True) -> Array:
     """Gibbs weights of the ranks, and zero for particles that failed."""
-    alpha = 2 / (_EFFECTIVE_SHARE * len(ranks))
-    return gibbs_weights(np.where(energies < math.inf, ranks, math.inf), alpha)
+    weights = np.exp(ranks * (-2 / (_EFFECTIVE_SHARE * len(ranks)))) * alive
+    return weights / weights.sum()
 
 
 class Reading:
@@ -62,6 +63,11 @@ class Reading:
         self.slope = median(np.abs(self.slopes))
         self.curvature = median(np.abs(self.curvatures))
 
+    def is_flat(self) -> bool:
+        """Whether most particles tie with the centre, and none is better."""
+        middle = float(self.ordered[self.pairs])
+        return max(middle, self.centre) - min(self.lowest, self.centre) <= self.rounding < math.inf
+
     def roughness(self) -> float:
         """How far the objective is from a parabola along the first pair, beside its curvature.
 
@@ -75,15 +81,18 @@ class Reading:
     def promises(self, doubt: float = 0.0) -> Array:
         """The fall in energy that each pair's parabola offers, within four offsets of the centre.
 
-        Slopes and curvatures are first made less favourable by `doubt`.
+        Slopes are first made less favourable by `doubt`, and curvatures, being noisier, by more.
         """
-        slopes, curvatures = np.maximum(np.abs(self.slopes) - doubt, 0), self.curvatures + doubt
+        slopes = np.maximum(np.abs(self.slopes) - doubt, 0)
+        curvatures = self.curvatures + 4 * doubt
         reach = np.where(4 * curvatures > slopes, slopes / curvatures, 4)
         falls = reach * (slopes - reach * curvatures / 2)
         return np.where(np.isfinite(falls), falls, 0.0)
 
     def centre_weights(self) -> Array:
         """(N,) weights that pick the centre, or failing that the best particle."""
+        if not self.has_centre and self.highest < math.inf:
+            return np.full(2, 0.5)
         alive = self.has_centre and self.centre < math.inf
         return self.only(2 * self.pairs if alive else int(self.energies.argmin()))
 
@@ -96,18 +105,16 @@ class Reading:
 
 @dataclass(frozen=True)
 class Selection:
-    """What the ranks say about each pair.
+    """What the ranks say.
 
     Attributes:
         weights: (2P,) Gibbs weights.
-        pull: (P,) the consensus is at `centre + pull @ offsets`.
-        contrast: (P,) positive where both ends did well, so that the swarm should widen there.
+        contrast: (2P,) the weights, less those of the reversed ranks.
         size: the effective number of particles.
-        chance: the mean of `pull @ pull`, were the ranks random.
+        chance: the mean squared difference of the weights within pairs, summed, for random ranks.
     """
 
     weights: Array
-    pull: Array
     contrast: Array
     size: float
     chance: float
@@ -117,14 +124,14 @@ class Selection:
         pairs, energies = reading.pairs, reading.mirrored
         ranks = shared_ranks(energies)
         # On a symmetric saddle the two ends of every pair would cancel for ever.
-        ranks[pairs:] += (reading.slopes == 0) & (reading.curvatures < 0)
-        weights = rank_weights(ranks, energies)
-        contrast = weights - rank_weights(-ranks, np.zeros(2 * pairs))
+        if reading.slope == 0:
+            ranks[pairs:] += (reading.slopes == 0) & (reading.curvatures < 0)
+        weights = rank_weights(ranks, energies < math.inf)
+        contrast = weights - rank_weights(-ranks)
         squares = float(weights @ weights)
         return Selection(
             weights,
-            weights[:pairs] - weights[pairs:],
-            contrast[:pairs] + contrast[pairs:],
+            contrast,
             1 / squares,
             max(squares - (1 - squares) / (2 * pairs - 1), 1e-12),
         )
@@ -133,6 +140,6 @@ class Selection:
         """How fast the step size's evolution path forgets."""
         return (self.size + 2) / (modes + self.size + 5)
 
-    def spectrum_rate(self, modes: int) -> float:
-        """The learning rate of each mode's own deviation."""
-        return min(0.3, self.size / (4 * modes + 10))
+    def spectrum_rate(self, modes: int, alone: bool) -> float:
+        """The learning rate of each mode's own deviation; faster with no factor to disturb."""
+        return min(0.3, (3.5 if alone else 1) * self.size / (4 * modes + 10))

@@ -13,12 +13,14 @@ from torchcbo.optim.weights import Array
 class Scouts(Part):
     """One survey of the dormant modes, by `pairs` pairs at `radius` from the centre.
 
+    `level` is the deviation of the finest active modes.
+
     A band is worth opening if a direction in it promises a fall in energy above `bar`. Its modes
     then get the deviation at which they bend the objective by `bend`, as the active ones do.
     """
 
-    def __init__(self, cloud: Cloud, pairs: int, radius: float) -> None:
-        self.radius, self.bar, self.bend = radius, 0.0, 0.0
+    def __init__(self, cloud: Cloud, pairs: int, level: float, radius: float) -> None:
+        self.level, self.radius, self.bar, self.bend = level, radius, 0.0, 0.0
         # Each band widens the subspace by half, whatever M is; the last takes what is left.
         self.edges, active, dormant = [0], len(cloud.active), len(cloud.dormant)
         while self.edges[-1] < dormant:
@@ -39,7 +41,7 @@ class Scouts(Part):
     def report(
         self, reading: Reading, cloud: Cloud, noise: float, pairs: int
     ) -> tuple[Modes, Array] | None:
-        """The modes to open, perhaps none, and their deviations as fractions of `radius`.
+        """The modes to open, perhaps none, and their deviations as multiples of `level`.
 
         None means that the best band is too wide to open whole. It has then been split among
         `pairs` pairs, for another step of scouting.
@@ -50,28 +52,31 @@ class Scouts(Part):
         curvatures = np.bincount(band_of, reading.curvatures) / visits
         ranked = np.argsort(-promises, kind="stable")
         worthy = ranked[promises[ranked] > max(self.bar, reading.rounding)].tolist()
-        room = 3 * max(len(cloud.active), 12) // 2
+        room = max(len(cloud.active), 12)
         if worthy and len(self._band(cloud, worthy[0])) > room and pairs > 1:
             low, high = self.edges[worthy[0]], self.edges[worthy[0] + 1]
             parts = min(pairs, high - low)
             self.edges = [low + (high - low) * part // parts for part in range(parts + 1)]
             return None
 
-        modes, fractions = [cloud.dormant[:0]], [np.empty(0)]
+        # A band is no wider than the finest active modes, unless it has shown the prior wrong.
+        widest = 256.0 if self.edges[0] > 0 or 0 not in worthy else 1.0
+        variances = self.bend / curvatures * (self.radius / self.level) ** 2
+        modes, multiples = [cloud.dormant[:0]], [np.empty(0)]
         for band in worthy:
             members = self._band(cloud, band)
             if len(members) <= room or band == worthy[0]:
                 modes.append(members[:room])
-                fractions.append(np.full(len(modes[-1]), self._fraction(curvatures[band], cloud)))
+                multiples.append(np.full(len(modes[-1]), _multiple(variances[band], widest)))
                 room -= len(modes[-1])
-        return np.concatenate(modes), np.concatenate(fractions)
+        return np.concatenate(modes), np.concatenate(multiples)
 
     def _band(self, cloud: Cloud, band: int) -> Modes:
         return cloud.dormant[self.edges[band] : self.edges[band + 1]]
 
-    def _fraction(self, curvature: np.float64, cloud: Cloud) -> float:
-        octaves = np.log2(self.bend / curvature) / 2
-        if not np.isfinite(octaves):
-            return 1 / math.sqrt(len(cloud.active))
-        # Rounded, so that the energies' last digits leave no trace in the swarm.
-        return 2.0 ** min(max(round(2 * octaves) / 2, -6), 6)
+
+def _multiple(variance: float, widest: float) -> float:
+    """The deviation for `variance`, in half octaves: the energies' last digits leave no trace."""
+    if not 0 < variance < math.inf:
+        return 1.0
+    return min(max(2.0 ** (round(math.log2(variance)) / 2), 1 / 32), widest)

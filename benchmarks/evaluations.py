@@ -1,0 +1,134 @@
+"""AdaptiveCBO's evaluations to each benchmark's tolerance, with and without its drift.
+
+    python -m benchmarks.evaluations [--quick]
+
+Every run is one call of `minimize` with the default settings. The full run rewrites the table in
+docs/method.md.
+"""
+
+import argparse
+import contextlib
+import math
+import statistics
+from collections.abc import Callable
+from dataclasses import dataclass
+from unittest import mock
+
+import torch
+
+import torchcbo
+from benchmarks import problems, report
+from benchmarks.problems import Benchmark
+from torchcbo.optim.adaptive.nested import NestedSearch
+
+
+@dataclass(frozen=True)
+class Row:
+    build: Callable[[], Benchmark]
+    budget: int = 30_000
+    seeds: int = 5
+
+
+def elliptic(orthonormal: bool) -> Benchmark:
+    problem = torchcbo.problems.elliptic_energy(orthonormal=orthonormal)
+    name = "Example 3, orthonormalized" if orthonormal else "Example 3, raw"
+    return Benchmark(name, problem.energy, problem.basis, problem.optimum, 1e-8, problem.options)
+
+
+def misscaled(benchmark: Benchmark, power: int) -> Benchmark:
+    options = {"scale": benchmark.options.get("scale", 1.0) * 10.0**power}
+    name = f"{benchmark.name}, `scale` times 1e{power}"
+    return Benchmark(
+        name, benchmark.energy, benchmark.basis, benchmark.optimum, benchmark.tolerance, options
+    )
+
+
+ROWS = [
+    Row(lambda: problems.source(64)),
+    Row(lambda: problems.source(1024)),
+    Row(lambda: problems.source(4096)),
+    Row(lambda: problems.darcy(64)),
+    Row(lambda: problems.darcy(1024)),
+    Row(lambda: problems.l1fit(256)),
+    Row(lambda: problems.l1fit(1024)),
+    Row(problems.rough),
+    Row(problems.hidden),
+    Row(problems.ellipsoid),
+    Row(problems.rosenbrock),
+    Row(lambda: elliptic(orthonormal=True)),
+    Row(lambda: elliptic(orthonormal=False)),
+    Row(lambda: misscaled(problems.source(), -6)),
+    Row(lambda: misscaled(problems.source(), 6)),
+    Row(problems.cstr, budget=3_000, seeds=20),
+    Row(problems.catalyst, budget=20_000, seeds=20),
+]
+NOISY_BUDGET = 20_000
+
+
+def evaluations(benchmark: Benchmark, budget: int, seed: int) -> float:
+    """The evaluations up to the end of the first swarm within the tolerance, or infinity."""
+    result = torchcbo.minimize(
+        benchmark.energy,
+        benchmark.basis,
+        max_evaluations=budget,
+        callback=lambda opt: benchmark.gap_of(float(opt.best_energy)) <= benchmark.tolerance,
+        progress=False,
+        seed=seed,
+        **benchmark.options,
+    )
+    solved = benchmark.gap_of(result.history["best_energy"][-1]) <= benchmark.tolerance
+    return result.history["evaluations"][-1] if solved else math.inf
+
+
+def noisy_gap(seed: int) -> float:
+    """The true gap of the answer. A noisy run can pass through any tolerance by luck."""
+    benchmark = problems.noisy_source(seed=seed)
+    options = {"max_evaluations": NOISY_BUDGET, "progress": False, **benchmark.options}
+    result = torchcbo.minimize(benchmark.energy, benchmark.basis, seed=seed, **options)
+    return benchmark.gap(result.x)
+
+
+def drift(enabled: bool) -> contextlib.AbstractContextManager:
+    if enabled:
+        return contextlib.nullcontext()
+    return mock.patch.object(NestedSearch, "_may_drift", return_value=False)
+
+
+def summary(counts: list[float], budget: int) -> str:
+    median, solved = statistics.median_high(counts), [n for n in counts if n < math.inf]
+    text = f"{median:,.0f}" if median < math.inf else f"over {budget:,}"
+    if len(solved) < len(counts):
+        return f"{text} ({len(solved)} of {len(counts)} solved)"
+    return f"{text} ({min(solved):,.0f} to {max(solved):,.0f})"
+
+
+def measure(quick: bool = False) -> str:
+    lines = []
+    for row in [ROWS[0], ROWS[5]] if quick else ROWS:
+        benchmark, seeds = row.build(), range(1 if quick else row.seeds)
+        lines.append([benchmark.name, benchmark.basis.dim, len(seeds)])
+        for enabled in (True, False):
+            with drift(enabled):
+                counts = [evaluations(benchmark, row.budget, seed) for seed in seeds]
+            lines[-1].append(summary(counts, row.budget))
+    if not quick:
+        lines.append([f"noisy source: true gap after {NOISY_BUDGET:,}", 64, 5])
+        for enabled in (True, False):
+            with drift(enabled):
+                low, _, middle, _, high = sorted(noisy_gap(seed) for seed in range(5))
+            lines[-1].append(f"{middle:.1e} ({low:.1e} to {high:.1e})")
+    return report.table(["problem", "M", "seeds", "AdaptiveCBO", "without the drift"], lines)
+
+
+def main(quick: bool = False) -> None:
+    torch.set_num_threads(1)
+    table = measure(quick)
+    print(table)
+    if not quick:
+        report.write_section("evaluations", table, report.ROOT / "docs" / "method.md")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="two rows of one seed, only printed")
+    main(parser.parse_args().quick)
