@@ -146,10 +146,7 @@ def main():
         print("No DATA folder was given, so the permeability table stays as it is.")
         del tables["permeability"]
     for name in [args.only] if args.only else tables:
-        markdown = tables[name](args)
-        print(f"\n{markdown}")
-        if not args.quick:
-            report.write_section(name, markdown, PAGE)
+        report.publish(name, tables[name](args), args.quick, PAGE)
 
 
 if __name__ == "__main__":

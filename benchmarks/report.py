@@ -25,6 +25,13 @@ def write_section(name: str, markdown: str, page: Path = PAGE) -> None:
     page.write_text(f"{before}{opening}\n\n{markdown.strip()}\n\n{closing}{after}", "utf-8")
 
 
+def publish(name: str, markdown: str, quick: bool, page: Path = PAGE) -> None:
+    """Print a section and, unless it comes from a quick run, write it."""
+    print(f"\n{markdown}")
+    if not quick:
+        write_section(name, markdown, page)
+
+
 def _cell(value: object) -> str:
     if isinstance(value, float):
         return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"

@@ -31,9 +31,7 @@ def main(argv: list[str] | None = None) -> None:
         "ratios": page.ratios_table(results, timed),
     }
     for name, markdown in sections.items():
-        print(f"\n{markdown}")
-        if not quick:
-            report.write_section(name, markdown)
+        report.publish(name, markdown, quick)
     folder = report.ROOT / ("runs" if quick else "docs/images")
     page.draw(results, folder / "resolution.png")
     print(f"\nfigure: {folder / 'resolution.png'}")

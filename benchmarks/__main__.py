@@ -1,0 +1,13 @@
+"""Measure everything on docs/benchmarks.md, and rewrite its tables and its figure."""
+
+import argparse
+import subprocess
+import sys
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+parser.add_argument("--quick", action="store_true", help="short runs; leave the docs alone")
+flags = ["--quick"] * parser.parse_args().quick
+
+# A process each, so that no benchmark inherits another's threads or memory.
+for name in ("peers", "speed", "scaling", "soak"):
+    subprocess.run([sys.executable, "-m", f"benchmarks.{name}", *flags], check=True)
