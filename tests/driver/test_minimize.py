@@ -91,16 +91,25 @@ def test_a_callback_can_stop_it(quick, bowl, stop):
     assert result.nit == 3 and "callback" in result.message
 
 
-def test_restarts_double_the_swarm_keep_the_best_and_stay_in_bounds(quick, bowl):
+def test_restarts_grow_the_swarm_keep_the_best_and_stay_in_bounds(quick, bowl):
     def inside(swarm):
         assert ((swarm >= 0.2) & (swarm <= 1.1)).all()
         return bowl(swarm)
 
     energy = Counted(inside)
     result = quick(energy, SineBasis(2), restarts=2, bounds=(0.2, 1.1))
-    first, *others, look = dict.fromkeys(energy.batches)
-    assert others == [2 * first, 4 * first] and look <= 3
+    first, second, third, look = dict.fromkeys(energy.batches)
+    assert first < second < third and look <= 3
     assert result.fun == energy.lowest and result.success
+
+
+def test_restarts_grow_the_swarm_enough_to_see_past_ripples():
+    def rastrigin(x):
+        return (10 + (x - 1) ** 2 - 10 * torch.cos(2 * math.pi * (x - 1))).sum(dim=1)
+
+    options = {"scale": 3.0, "particles": 6, "target": 1e-6, "seed": 0}
+    assert not minimize(rastrigin, EuclideanBasis(8), **options).success
+    assert minimize(rastrigin, EuclideanBasis(8), max_evaluations=200_000, **options).success
 
 
 def test_a_budget_is_spent_on_restarts_unless_they_are_capped(bowl):

@@ -41,7 +41,7 @@ def minimize(
     """Minimize `objective` over `space`, with nothing to tune.
 
     With no limit it stops when the run converges or stagnates. With a budget of evaluations or
-    seconds it restarts, with twice the swarm each time, until the budget or the target is
+    seconds it restarts, with a larger swarm each time, until the budget or the target is
     reached. Ctrl-C returns the best so far. Parameters are left holding the result.
 
     Args:

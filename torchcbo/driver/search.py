@@ -15,9 +15,6 @@ from torchcbo.driver.result import Result
 from torchcbo.driver.stopping import RECENT, Limits, Stop, stagnant, surely_below
 from torchcbo.optim.base import SwarmOptimizer
 
-# Swarms stop doubling after this many restarts.
-_DOUBLINGS = 9
-
 
 @dataclass
 class Record:
@@ -110,7 +107,7 @@ class Search:
             self.record.converged |= ending.success
             if self.record.restarts >= self.limits.restarts:
                 return self.stop(ending.message)
-            particles *= 2 if self.record.restarts < _DOUBLINGS else 1
+            particles = _grown(particles, self.record.restarts + 1)
         if self.evaluations + particles + self.reserve > self.limits.evaluations:
             return self.stop(
                 f"Budget used: another step would pass max_evaluations={self.limits.evaluations}."
@@ -249,3 +246,14 @@ class Search:
             record.kept_level, record.kept_consensus = kept
             record.levels = []
             record.restarts += 1
+
+
+def _grown(particles: int, restart: int) -> int:
+    """The swarm size for restart number `restart`.
+
+    It grows slowly at first, since many small runs find a narrow basin soonest, then doubles,
+    since only a large swarm sees past ripples. It stops at some 600 times the first size.
+    """
+    if restart > 14:
+        return particles
+    return particles + math.ceil(particles * min(restart / 12, 1))

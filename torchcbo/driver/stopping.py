@@ -53,8 +53,10 @@ def stagnant(levels: Sequence[float], patience: float) -> bool:
     It compares medians, as the best sample of a noisy objective says little. The window grows
     with the run, so that slow progress isn't mistaken for none.
     """
+    if len(levels) < patience:
+        return False
     window = int(max(patience, len(levels) / 5))
-    if len(levels) < window or len(levels) % max(1, window // 16):
+    if len(levels) % max(1, window // 16):
         return False
     third = window // 3
     return statistics.median(levels[-third:]) >= statistics.median(levels[-window:][:third])

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from benchmarks import evaluations, problems
-from torchcbo import AdaptiveCBO, EuclideanBasis, SineBasis
+from torchcbo import AdaptiveCBO, EuclideanBasis, SineBasis, minimize
 from torchcbo.optim.errors import SearchError
 
 # Few modes are searched on the host with a full covariance, many on the device without.
@@ -69,6 +69,21 @@ def test_a_swarm_that_fails_everywhere_but_at_its_centre_narrows(failure, bowl, 
 
     opt = AdaptiveCBO(EuclideanBasis(5), scale=1e4, seed=0)
     assert evaluations_to(opt, energy, 1e-10, 1_500) <= 1_500
+
+
+def test_a_minimum_on_the_wall_of_an_exact_penalty_is_reached(evaluations_to):
+    def energy(x):  # the nearest point to the origin with a sum of 30 is all ones
+        return x.square().sum(dim=1) + 1e3 * (30 - x.sum(dim=1)).relu() - 30
+
+    assert evaluations_to(AdaptiveCBO(EuclideanBasis(30), seed=0), energy, 1e-5, 20_000) <= 20_000
+
+
+def test_more_modes_than_a_full_covariance_holds_are_not_taken_for_stagnation():
+    k = torch.arange(1.0, 513.0, dtype=torch.float64)
+    result = minimize(
+        lambda x: (k * x - k**-2).square().sum(dim=1), SineBasis(512), target=1e-11, seed=0
+    )
+    assert result.success
 
 
 def test_additive_noise_is_averaged_away():
@@ -182,3 +197,16 @@ def test_a_checkpoint_after_any_step_resumes_bit_for_bit(case, bowl):
         unbroken.step(energy)
         resumed.step(energy)
         assert torch.equal(unbroken.swarm, resumed.swarm)
+
+
+# Mirrored pairs about the start of an odd objective measure a slope, and no curvature at all.
+
+
+def test_a_linear_objective_reaches_the_corner_of_a_symmetric_box():
+    result = minimize(lambda x: -x.sum(dim=1), EuclideanBasis(5), bounds=(-1, 1), seed=0)
+    assert result.success and result.fun == pytest.approx(-5)
+
+
+def test_a_sum_of_sines_is_minimized_near_the_start():
+    result = minimize(lambda x: x.sin().sum(dim=1), EuclideanBasis(5), seed=0)
+    assert result.success and result.fun == pytest.approx(-5) and result.x.abs().max() < 100

@@ -93,8 +93,11 @@ class Cloud(Part):
         self.shape_path = np.concatenate([self.shape_path, np.zeros(len(modes))])
 
     def reshape(self, axes: Array, rng: np.random.Generator) -> None:
-        """Take the covariance `axes @ axes.T`, and forget the paths."""
-        self._condition(axes)
+        """Take the covariance `axes @ axes.T`, or its diagonal, and forget the paths."""
+        if self.full:
+            self._condition(axes)
+        else:
+            self.scales = row_norms(axes)
         self.step_path = rng.standard_normal(len(axes))
         self.shape_path = np.zeros(len(axes))
 

@@ -45,6 +45,7 @@ class Control(Part):
     def __init__(self) -> None:
         self.steps = 0
         self.smooth = 0  # probes in a row that found a parabola
+        self.fitting = 0  # swarms in a row whose width was about right
         self.depth = 0.0  # while widening: how far below the centre the last swarm reached
         self.varied = False  # whether the objective has ever been clearly not flat
         self.resolved = False  # whether the last swarm's energies were close to rounding
@@ -84,7 +85,7 @@ class Control(Part):
 
     def refresh(self) -> None:
         """Forget what held only for the last centre and the modes then active."""
-        self.last_centre, self.smooth, self.resolved = None, 0, False
+        self.last_centre, self.smooth, self.resolved, self.fitting = None, 0, False, 0
         self.on_plateau, self.zoom, self.barren, self.idle = False, 1.0, 0, 0
 
     def judge(self, reading: Reading, modes: int, lr: float, mirrored: bool = True) -> Move:
@@ -98,9 +99,10 @@ class Control(Part):
             return self._search_plateau(reading, lr)
         stretch = self._misfit(reading) if mirrored else 1.0
         if stretch != 1:
-            self.smooth, self.resolved = 0, False
+            self.smooth, self.resolved, self.fitting = 0, False, 0
             return Move(reading.centre_weights(), 0.0, stretch)
 
+        self.fitting += 1
         selection = Selection.of(reading)
         drowned = bool(self.jitter) and self._average(reading, modes)
         share = lr * self.gain
@@ -177,6 +179,10 @@ class Control(Part):
             self.depth = -float(rises[0])
             return 3.0
         self.depth = 0.0
+        # Beside a penalty's wall a fitting swarm looks too wide now and then. To narrow it there
+        # would undo the selection that teaches it the wall's direction.
+        if self.fitting >= 5:
+            return 1.0
         if rises[0] > 10 * self.noise and (
             reading.slope < reading.curvature / (8 * pairs)
             or rises[3 * pairs // 2] > 20 * rises[pairs // 2]

@@ -279,7 +279,7 @@ class NestedSearch(Part):
     def _end_drift(self, newton: Newton, step: int) -> None:
         """Return to Gibbs steps, and wait twice as long each time that the drift did little."""
         cloud = self.cloud
-        if newton.earned is not None and cloud.full:
+        if newton.earned is not None:
             cloud.reshape(newton.earned, self._rng(step, 2))
             cloud.confine(math.inf)
         self.drift_failures = 0 if newton.successes > 3 else min(self.drift_failures + 1, 8)

@@ -15,7 +15,8 @@ from torchcbo.optim.adaptive.nested import NestedSearch
 from torchcbo.optim.adaptive.pairs import rank_weights, shared_ranks
 from torchcbo.optim.adaptive.wide import WideSearch
 from torchcbo.optim.base import Space, SwarmOptimizer
-from torchcbo.optim.start import Start, on_host
+from torchcbo.optim.host import on_host
+from torchcbo.optim.start import Start
 from torchcbo.optim.weights import Array, effective_size, weighted_mean
 
 _FIRST_MODES = 8
@@ -160,6 +161,13 @@ class AdaptiveCBO(SwarmOptimizer):
 
     def _converged(self) -> str | None:
         return self._search.converged()
+
+    def _patience(self) -> float:
+        search = self._search
+        if isinstance(search, NestedSearch) and search.newton is not None:
+            return math.inf  # the drift stands still while it measures, and ends by itself
+        # Learning a spectrum takes longer the more modes there are for each particle.
+        return min(150 + 30 * search.active_modes() / len(self.swarm), 2000)
 
     @property
     def _noisy(self) -> bool:

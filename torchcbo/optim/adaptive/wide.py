@@ -9,7 +9,7 @@ from torchcbo.optim.adaptive.cloud import FLOOR
 from torchcbo.optim.adaptive.control import Control
 from torchcbo.optim.adaptive.pairs import Reading, Selection, pair_count
 from torchcbo.optim.adaptive.part import Part
-from torchcbo.optim.start import on_host
+from torchcbo.optim.host import on_host
 from torchcbo.optim.weights import Array
 
 # The length of the centre's move, as a fraction of a particle's offset.
