@@ -9,5 +9,5 @@ parser.add_argument("--quick", action="store_true", help="short runs; leave the 
 flags = ["--quick"] * parser.parse_args().quick
 
 # A process each, so that no benchmark inherits another's threads or memory.
-for name in ("peers", "speed", "scaling", "soak"):
+for name in ("peers", "evaluations", "speed", "scaling", "soak"):
     subprocess.run([sys.executable, "-m", f"benchmarks.{name}", *flags], check=True)

@@ -3,7 +3,7 @@
     python -m benchmarks.evaluations [--quick]
 
 Every run is one call of `minimize` with the default settings. The full run rewrites the table in
-docs/method.md.
+docs/benchmarks.md.
 """
 
 import argparse
@@ -122,10 +122,7 @@ def measure(quick: bool = False) -> str:
 
 def main(quick: bool = False) -> None:
     torch.set_num_threads(1)
-    table = measure(quick)
-    print(table)
-    if not quick:
-        report.write_section("evaluations", table, report.ROOT / "docs" / "method.md")
+    report.publish("evaluations", measure(quick), quick)
 
 
 if __name__ == "__main__":
