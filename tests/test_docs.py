@@ -16,7 +16,7 @@ def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_code_blocks_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
@@ -37,4 +37,4 @@ def test_links_lead_somewhere(page):
 @pytest.mark.parametrize("module", [torchcbo, pde, problems, theory])
 def test_the_api_page_lists_every_public_name(module):
     text = (ROOT / "docs" / "api.md").read_text("utf-8")
-    assert [name for name in module.__all__ if not re.search(rf"`{name}\b", text)] == []
+    assert [n for n in module.__all__ if not re.search(rf"`(torchcbo\.)?{n}\b", text)] == []
