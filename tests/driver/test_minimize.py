@@ -235,3 +235,23 @@ def test_bad_arguments_are_refused_by_name_before_any_evaluation(bowl, options):
     with pytest.raises((TypeError, ValueError), match=next(iter(options))):
         minimize(energy, EuclideanBasis(2), **options)
     assert not energy.batches
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_pass_or_fail_objective_does_not_reach_a_target_by_luck(seed):
+    def fails(swarm):  # never less than three times in ten
+        return torch.rand(len(swarm)) < 0.3 + swarm.square().sum(dim=1).tanh() / 2
+
+    result = minimize(fails, SineBasis(4), target=0.01, max_evaluations=1_000, seed=seed)
+    assert not result.success and "noisy" in result.message and result.nfev <= 1_000
+
+
+def test_a_rare_outlier_is_not_returned_as_the_value(bowl):
+    calls = itertools.count()
+
+    def glitching(swarm):
+        return bowl(swarm) - 10 * (next(calls) == 2)
+
+    result = minimize(glitching, SineBasis(3), target=1e-6, max_evaluations=3_000, seed=0)
+    assert result.success and 0 <= result.fun <= 1e-6
+    assert result.fun == pytest.approx(bowl(result.x[None]).item())

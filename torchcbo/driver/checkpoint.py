@@ -115,9 +115,8 @@ class Checkpoint:
         if record.witness is None:
             return
         saved = record.best_energy[0]
-        # An iterative solver's answer may depend a little on the rest of its batch.
         rounding = 256 * torch.finfo(record.witness.dtype).eps * abs(saved)
-        slack = rounding + 1e-4 * (record.median_energy[0] - saved)
+        slack = rounding + search.batch_effect(saved)
         seen = set()
         with observing(record.witness.device):
             # A value that differs may be noise; the same one, time and again, is another objective.

@@ -15,6 +15,9 @@ from torchcbo.driver.result import Result
 from torchcbo.driver.stopping import RECENT, Limits, Stop, stagnant, surely_below
 from torchcbo.optim.base import SwarmOptimizer
 
+# How often the best point is evaluated again, if the objective has few values.
+_REPEATS = 24
+
 
 @dataclass
 class Record:
@@ -29,6 +32,8 @@ class Record:
     variance: list[float] = field(default_factory=list)
     # The median energies of the current run.
     levels: list[float] = field(default_factory=list)
+    # Of its last swarms, the mean or the median, whichever is worse: rare failures escape a median.
+    recent: list[float] = field(default_factory=list)
     restarts: int = 0
     # Evaluations outside the optimizer's steps.
     extra: int = 0
@@ -83,6 +88,7 @@ class Search:
             return
         finite = np.sort(state["energies"][state["energies"] < math.inf])
         median, variance = float(finite[len(finite) // 2]), float(state["variance"])
+        mean = float((finite / len(finite)).sum())
         with uninterrupted():
             if record.witness is None:
                 record.witness = self.opt.best
@@ -93,6 +99,7 @@ class Search:
             record.median_energy.append(median)
             record.variance.append(variance)
             record.levels.append(median)
+            record.recent = [*record.recent, max(median, mean)][-RECENT:]
 
     def decide(self) -> Stop | None:
         """Say why the search is over, or get ready for another step, by a restart if need be."""
@@ -134,13 +141,28 @@ class Search:
             opt._box.clamp_(beyond)
         points = torch.stack([best, self._best_run()[1], beyond][: self.reserve // 2])
         energies = self.energies_at(points)
-        evaluations, noisy = len(points), self.record.noisy
-        if not noisy and (opt._noisy or energies[0] != opt._state["best_energy"]):
+        lowest, swarm = opt._state["best_energy"], opt._state["energies"]
+        evaluations, slack = len(points), self.batch_effect(lowest)
+        noisy = self.record.noisy or self._differ(energies[0], lowest, slack)
+        if not noisy and (opt._noisy or energies[0] != lowest):
             # The size of a batch can change the rounding, so compare two that are the same.
             evaluations *= 2
-            pairs = zip(energies, self.energies_at(points), strict=True)
-            noisy = any(math.isfinite(a - b) and not self.agree(a, b) for a, b in pairs)
+            noisy = any(map(self._differ, energies, self.energies_at(points)))
+        # An objective with few values, such as a pass or a fail, often repeats by chance.
+        coarse = len(np.unique(swarm)) <= len(swarm) // 4
+        repeats = int(min(_REPEATS, self.limits.evaluations - self.evaluations - evaluations))
+        if coarse and not noisy and repeats > 0:
+            evaluations += repeats
+            again = self.energies_at(best.repeat(repeats, 1))
+            noisy = any(self._differ(energy, lowest, slack) for energy in again)
         self.look = Look(evaluations, noisy, *energies)
+
+    def batch_effect(self, energy: float) -> float:
+        """How much `energy` may depend on the rest of its batch, as an iterative solver's does."""
+        return 1e-4 * (self.record.median_energy[0] - energy)
+
+    def _differ(self, a: float, b: float, slack: float = 0.0) -> bool:
+        return math.isfinite(a - b) and not self.agree(a, b, slack)
 
     def energies_at(self, points: Tensor) -> list[float]:
         return (self.sign * self.opt._evaluate(self.objective, points)).tolist()
@@ -208,7 +230,7 @@ class Search:
             with uninterrupted():  # a lucky sample: from now on, judge whole swarms
                 self.record.extra += self.look.evaluations
                 self.record.noisy, self.look = True, None
-        return surely_below(self.record.levels, target)
+        return surely_below(self.record.recent, target)
 
     def _run_ending(self) -> Stop | None:
         opt, levels = self.opt, self.record.levels
@@ -244,7 +266,7 @@ class Search:
             except MemoryError:
                 self.opt._restart(len(self.opt.swarm))
             record.kept_level, record.kept_consensus = kept
-            record.levels = []
+            record.levels, record.recent = [], []
             record.restarts += 1
 
 

@@ -62,9 +62,8 @@ def stagnant(levels: Sequence[float], patience: float) -> bool:
     return statistics.median(levels[-third:]) >= statistics.median(levels[-window:][:third])
 
 
-def surely_below(levels: Sequence[float], target: float) -> bool:
-    """Whether the last median energies of a noisy run are below `target` by more than luck."""
-    recent = levels[-RECENT:]
+def surely_below(recent: Sequence[float], target: float) -> bool:
+    """Whether the typical energies of a noisy run's last swarms are below `target` beyond luck."""
     if len(recent) < RECENT:
         return False
     error = statistics.stdev(recent) / math.sqrt(RECENT)

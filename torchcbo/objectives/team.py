@@ -1,5 +1,6 @@
 """The ranks of `torch.distributed` that work on one swarm."""
 
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -11,6 +12,9 @@ import torch.distributed as dist
 from torch import Tensor
 
 _seen: ContextVar["set[Team] | None"] = ContextVar("teams", default=None)
+# The last collectives are kept, so that gloo's threads never free their tensors. That takes the
+# GIL, and aborts the process if Python has begun to exit by then.
+_latest: deque[Any] = deque(maxlen=4)
 
 
 def is_distributed() -> bool:
@@ -40,7 +44,8 @@ class Team:
         """Every rank's `values`, of one length, as the rows of a tensor on the host."""
         values = values.to("cpu" if "gloo" in dist.get_backend(self.group) else self.device)
         rows = [torch.empty_like(values) for _ in range(self.size)]
-        dist.all_gather(rows, values, group=self.group)
+        _latest.append(dist.all_gather(rows, values, group=self.group, async_op=True))
+        _latest[-1].wait()
         return torch.stack(rows).cpu()
 
     def announce(self) -> None:

@@ -86,6 +86,32 @@ def test_more_modes_than_a_full_covariance_holds_are_not_taken_for_stagnation():
     assert result.success
 
 
+def test_an_ill_conditioned_l1_fit_does_not_collapse_in_its_valleys():
+    rotation = torch.linalg.qr(torch.randn(16, 16, dtype=torch.float64)).Q
+    axes = rotation * torch.logspace(0, 3, 16)
+    result = minimize(lambda x: ((x - 1) @ axes).abs().sum(dim=1), EuclideanBasis(16), seed=0)
+    assert result.success and result.fun < 1e-6
+
+
+@pytest.mark.parametrize("first", ["far", "penalized"])
+def test_a_huge_first_energy_does_not_make_later_ones_look_converged(first, dtype):
+    rosenbrock = problems.rosenbrock(10).energy
+    energy, init = {
+        "far": (rosenbrock, 300.0),
+        "penalized": (lambda x: torch.where(x[:, 0] > 3, rosenbrock(x - 4), 1e20), 0.0),
+    }[first]
+    for seed in range(3):
+        result = minimize(energy, EuclideanBasis(10).to(dtype), init=init, seed=seed)
+        assert result.fun < 1e-6 or result.fun == pytest.approx(3.9866, abs=1e-3)  # its two minima
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_swarm_too_narrow_to_see_past_the_noise_widens(seed, bowl):
+    opt = AdaptiveCBO(EuclideanBasis(6), scale=1e-7, seed=seed)
+    run(opt, lambda x: bowl(x) + 1e-3 * torch.randn(len(x)), 300)
+    assert bowl(opt.consensus[None]) < 1e-3
+
+
 def test_additive_noise_is_averaged_away():
     assert evaluations.noisy_gap(seed=0) < 1e-4
 

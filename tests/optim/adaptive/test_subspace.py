@@ -118,3 +118,9 @@ def test_a_given_swarm_is_evaluated_first_and_then_improved(modes):
     for _ in range(200):
         opt.step(distance_to(0.0))
     assert opt.best_energy < first / 20
+
+
+def test_a_given_swarm_does_not_make_a_fine_discretization_cost_more(evaluations_to):
+    k = torch.arange(1, 1025, dtype=torch.float64)
+    opt = AdaptiveCBO(SineBasis(1024), init=torch.randn(26, 1024) / k, seed=0)
+    assert evaluations_to(opt, distance_to(k**-2), 2e-5, 1_000) <= 1_000

@@ -15,6 +15,8 @@ Modes = NDArray[np.int64]
 FULL_LIMIT = 320
 # No mode's deviation falls below this fraction of its prior.
 FLOOR = 1e-17
+# A cloud whose modes are coupled by more than this has found a valley across them.
+_SKEWED = 1.5
 
 
 class Cloud(Part):
@@ -68,6 +70,11 @@ class Cloud(Part):
         grain = 2 * self.eps * np.abs(self.centre[self.active]) / self.prior[self.active]
         return bool((deviations <= grain + 10 * FLOOR).all())
 
+    def narrow(self, deviations: Array) -> bool:
+        """Whether a swarm of these (K,) deviations differs only in its centre's later digits."""
+        width = (deviations * self.prior[self.active]).max()
+        return bool(width <= self.eps**0.6 * np.abs(self.centre[self.active]).max())
+
     def confine(self, reach: float) -> Array:
         """Keep each deviation above the floor, and below `reach` and its ceiling. Returns them."""
         deviations = self.deviations()
@@ -108,9 +115,13 @@ class Cloud(Part):
         """
         (pairs, modes), weights = normals.shape, selection.weights
         pull = weights[:pairs] - weights[pairs:]
+        # (K,) each at least one, and the larger the more a mode is correlated with the others.
+        couplings = self._couplings()
+        skewed = geometric_mean(couplings) > _SKEWED
         # Against chance, a long pull shows that slopes outweigh curvature, and widens the swarm.
-        # But a minibatch has slopes even at the minimum, so there only its direction counts.
-        usual = max(float(pull @ pull), 1e-12) if random else selection.chance
+        # But a minibatch has slopes even at the minimum, and a sharp valley has short pulls far
+        # from it, so there only the pull's direction counts.
+        usual = max(float(pull @ pull), 1e-12) if random or skewed else selection.chance
         shift = pull @ normals / math.sqrt(usual)
         fading = selection.path_rate(modes)
         self.step_path = _extended(self.step_path, shift, fading)
@@ -121,14 +132,19 @@ class Cloud(Part):
         if not self.full:
             change = contrast @ normals**2
         else:  # Diagonal decoding: the natural gradient in each mode's own scale.
-            variances = np.einsum("ij,ij->i", self.factor, self.factor)
-            precisions = np.einsum("ij,ij->j", self.inverse, self.inverse)
             change = contrast @ ((normals @ self.factor.T) * (normals @ self.inverse))
-            change /= 1 + variances * precisions
+            change /= 1 + couplings
         self.scales = self.scales * np.exp(selection.spectrum_rate(modes, not self.full) * change)
         if self.full:
-            self._learn_factor(normals, shift, contrast, selection.size, rate)
+            haste = 1.3 if skewed else 1.0
+            self._learn_factor(normals, shift, haste * contrast, selection.size, rate)
         return math.exp(min(1.0, fading / (1 + fading) * excess))
+
+    def _couplings(self) -> Array:
+        if not self.full:
+            return np.ones(1)
+        variances = np.einsum("ij,ij->i", self.factor, self.factor)
+        return variances * np.einsum("ij,ij->j", self.inverse, self.inverse)
 
     def _learn_factor(
         self, normals: Array, shift: Array, contrast: Array, size: float, rate: float
@@ -143,7 +159,8 @@ class Cloud(Part):
             self._deform(directions.T, rank_mu * strengths)
         fading = (4 + size / modes) / (modes + 4 + 2 * size / modes)
         self.shape_path = _extended(self.shape_path, shift, fading)
-        rank_one = rate * 2 / ((modes + 1.3) ** 2 + size)
+        # Half the usual rate: a long axis along the path crowds out the others in a sharp valley.
+        rank_one = rate / ((modes + 1.3) ** 2 + size)
         self._deform(self.shape_path[None], np.array([rank_one]))
         self.scales *= math.exp(-rank_one / 2)
         self.updates += 1

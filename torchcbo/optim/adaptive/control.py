@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from torchcbo.optim.adaptive.pairs import Reading, Selection, median
+from torchcbo.optim.adaptive.pairs import Reading, Selection
 from torchcbo.optim.adaptive.part import Part
 from torchcbo.optim.weights import Array
 
@@ -50,6 +50,7 @@ class Control(Part):
         self.varied = False  # whether the objective has ever been clearly not flat
         self.resolved = False  # whether the last swarm's energies were close to rounding
         self.first = 0.0  # the size of the first energies, which later ones may have cancelled
+        self.narrow = False  # set by the search: whether the particles agree to most digits
         self.idle = 0  # steps since the energies last fell or drew together
         self.idle_span, self.idle_level = math.inf, math.inf
         self.zoom = 1.0  # above one on a plateau: a passing factor on the swarm's width
@@ -62,6 +63,8 @@ class Control(Part):
         self.averaged = 0.0  # how long noise has dominated, in sweeps over the modes
         self.level: float | None = None  # a running mean of the centre's energy
         self.mark: float | None = None  # that mean, when it had last clearly fallen
+        self.origin = math.inf  # the first centre's energy
+        self.heard = False  # whether the objective has ever changed by more than its noise
 
     @property
     def spare(self) -> Spare:
@@ -97,6 +100,10 @@ class Control(Part):
         self._check_precision(reading, modes)
         if self.on_plateau or reading.is_flat():
             return self._search_plateau(reading, lr)
+        if self.noise and self.averaged >= 20 and not self.heard:
+            self.heard = self.level is None or self.level < self.origin - 6 * self.noise
+            if not self.heard:
+                return self._rise_above_noise(reading)
         stretch = self._misfit(reading) if mirrored else 1.0
         if stretch != 1:
             self.smooth, self.resolved, self.fitting = 0, False, 0
@@ -118,12 +125,16 @@ class Control(Part):
         lowest = min(reading.lowest, reading.centre)
         span = max(reading.highest, reading.centre) - lowest
         if self.steps == 1 and lowest < math.inf:
-            self.first = abs(lowest)
+            self.first, self.origin = abs(lowest), reading.centre
         # Real objectives lose digits, and more of them the more digits there are.
         precision = reading.eps**0.77 / 4 * abs(lowest)
         self.varied |= span > 100 * precision
         # Some lose many more. That shows as a range that is small, and has stopped shrinking.
-        small = span <= reading.eps**0.6 * max(abs(lowest), self.first) and not self.jitter
+        small = span <= reading.eps**0.6 * abs(lowest)
+        # Small beside the first energies may only mean a bad start, so that needs more evidence.
+        if not small and span <= reading.eps**0.6 * self.first:
+            small = self.narrow or np.count_nonzero(np.diff(reading.ordered) == 0) >= 2
+        small = small and not self.jitter
         self.idle += 1
         if not small or span < self.idle_span / 2 or lowest < self.idle_level - span:
             self.idle, self.idle_span, self.idle_level = 0, span, lowest
@@ -166,6 +177,13 @@ class Control(Part):
             self.zoom *= 2
         return Move(reading.centre_weights())
 
+    def _rise_above_noise(self, reading: Reading) -> Move:
+        """Widen a swarm that has measured nothing but noise so far, until it sees the objective."""
+        zoom, clear = self.zoom, reading.scatter() > 4 * self.noise
+        self.heard = clear or zoom >= _WIDEST_ZOOM
+        self.zoom = 1.0 if self.heard else 3 * zoom
+        return Move(reading.centre_weights(), 0.0, zoom if clear else 1.0)
+
     def _misfit(self, reading: Reading) -> float:
         """A factor on a swarm whose width is wrong by orders of magnitude, else one."""
         pairs, rises = reading.pairs, reading.ordered - reading.centre
@@ -173,6 +191,9 @@ class Control(Part):
             return 0.3
         if pairs < 5:  # too few to tell
             return 1.0
+        if reading.curvature < 0.02 * reading.slope and 0 < -rises[0] < 1.5 * self.depth < math.inf:
+            self.depth = math.inf  # no slope after all, but an objective that is odd about here
+            return 1 / 3
         # Too narrow is the costlier fault, so once widening, go on while it reaches lower.
         straight = reading.curvature < (3 if self.depth else 0.02) * reading.slope
         if straight and -rises[0] > self.depth and reading.highest < math.inf:
@@ -193,8 +214,7 @@ class Control(Part):
 
     def _average(self, reading: Reading, modes: int) -> bool:
         """Set the gain on a random objective. Returns whether noise hides the ranks."""
-        middle = float(reading.ordered[reading.pairs])
-        scatter = median(np.abs(reading.mirrored - middle))
+        middle, scatter = float(reading.ordered[reading.pairs]), reading.scatter()
         sweep = min(1.0, reading.pairs / modes)
         # The step size anneals against minibatches by itself, but too slowly in many modes.
         if scatter < 8 * (self.jitter if sweep < 0.04 else self.noise):

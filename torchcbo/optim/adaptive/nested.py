@@ -160,11 +160,11 @@ class NestedSearch(Part):
         cloud.move(move.share * (chosen[:pairs] - chosen[pairs : 2 * pairs]) @ self.offsets)
         stretch = self._adapt(move, on_plateau)
         # Without progress the swarm may not keep widening, as it could in an irrelevant mode.
-        if reading.lowest < self.record:
-            self.record = reading.lowest
+        if reading.lowest < self.record or move.stretch > 1:
+            self.record = min(self.record, reading.lowest)
             self.reach = max(100.0, 100 * float(cloud.deviations().max()))
         deviations = cloud.confine(self.reach)
-        self.collapsed = cloud.collapsed(deviations)
+        self.collapsed, control.narrow = cloud.collapsed(deviations), cloud.narrow(deviations)
 
         self.drift_pause -= 1
         exhausted = self._exhausted() is not None

@@ -95,12 +95,26 @@ class AdaptiveCBO(SwarmOptimizer):
     def _begin(self, start: Start, particles: int) -> None:
         state = self._state
         state["given"] = start.swarm is not None
-        self._centre_search(start.centre, particles)
+        if start.swarm is not None:
+            # Where chance explains a dormant mode's mean, it is taken as zero. Otherwise every
+            # such mode would have to be opened, only to undo that chance.
+            chance = start.centre.abs() < 5 * start.spread / math.sqrt(particles)
+            state["centre"] = start.centre.masked_fill(chance & self._dormant_at_first(), 0)
+            if self._box is not None:
+                self._box.clamp_(state["centre"])
+        self._centre_search(state["centre"], particles)
         if start.swarm is None:
             state["swarm"] = start.centre.new_empty(particles, len(start.centre))
             self._propose()
         else:
             state["swarm"] = start.swarm
+
+    def _dormant_at_first(self) -> Tensor:
+        """An (M,) mask."""
+        spread = self._state["spread"]
+        mask = np.zeros(len(spread), dtype=bool)
+        mask[_first_modes(_array(self._noise.eigenvalues), _array(spread))[1]] = True
+        return torch.from_numpy(mask).to(spread.device)
 
     def _centre_search(self, centre: Tensor, particles: int) -> None:
         """Begin a search from `centre`, with the run's first spread as its prior."""
@@ -131,7 +145,8 @@ class AdaptiveCBO(SwarmOptimizer):
         with np.errstate(all="ignore"):
             if state["given"]:
                 self._form_consensus(rank_weights(shared_ranks(energies), energies < math.inf))
-                self._centre_search(state["consensus"], len(energies))
+                centre = torch.where(self._dormant_at_first(), state["centre"], state["consensus"])
+                self._centre_search(centre, len(energies))
                 state["given"] = False
             else:
                 eps, lr = state["energy_eps"], settings["lr"]

@@ -68,6 +68,10 @@ class Reading:
         middle = float(self.ordered[self.pairs])
         return max(middle, self.centre) - min(self.lowest, self.centre) <= self.rounding < math.inf
 
+    def scatter(self) -> float:
+        """The typical distance of the pairs' energies from their median."""
+        return median(np.abs(self.mirrored - self.ordered[self.pairs]))
+
     def roughness(self) -> float:
         """How far the objective is from a parabola along the first pair, beside its curvature.
 
