@@ -3,10 +3,11 @@
 import argparse
 import multiprocessing
 import os
-import resource
+import re
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import torch
 import torch.distributed as dist
@@ -32,8 +33,10 @@ def seconds_per_step(opt, closure, steps):
     return (time.perf_counter() - began) / steps
 
 
-def peak_bytes():
-    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # Linux counts in KiB
+def memory(field="VmHWM"):
+    """This process's peak or, for VmRSS, present memory in bytes. Linux only."""
+    status = Path("/proc/self/status").read_text()
+    return 1024 * int(re.search(rf"{field}:\s*(\d+)", status)[1])
 
 
 def network(sizes, batch, steps):
@@ -61,9 +64,9 @@ def cost(method, particles, size, steps, functions=False):
         return torchcbo.SineBasis(dim) if functions else [torch.zeros(dim)]
 
     method(space(1000), seed=0).step(energy)  # torch's lazy imports are not the optimizer's
-    before = peak_bytes()
+    before = memory("VmRSS")
     seconds = seconds_per_step(method(space(size), particles=particles, seed=0), energy, steps)
-    return seconds, peak_bytes() - before
+    return seconds, memory() - before
 
 
 def simulator(point):
@@ -103,8 +106,8 @@ def main(argv=None):
     rows = []
     for method in METHODS:
         for size in (10**6,) if quick else (10**5, 10**6):
-            ((seconds, memory),) = in_new_processes(cost, (method, 32, size, steps))
-            rows.append([f"`{method.__name__}`", size, 1e3 * seconds, memory / (32 * size * 4)])
+            ((seconds, peak),) = in_new_processes(cost, (method, 32, size, steps))
+            rows.append([f"`{method.__name__}`", size, 1e3 * seconds, peak / (32 * size * 4)])
     header = ["32 particles, float32", "parameters", "step, ms", "peak memory, in swarms"]
     tables.append(report.table(header, rows))
 

@@ -6,7 +6,7 @@ import torch
 
 import torchcbo
 from benchmarks import report
-from benchmarks.scaling import METHODS, cost, in_new_processes, peak_bytes, seconds_per_step
+from benchmarks.scaling import METHODS, cost, in_new_processes, memory, seconds_per_step
 
 
 def soak(method, dtype, steps):
@@ -20,7 +20,7 @@ def soak(method, dtype, steps):
     seconds, peaks, finite = [], [], True
     for _ in range(10):
         seconds.append(seconds_per_step(opt, energy, steps // 10 - 1))
-        peaks.append(peak_bytes())
+        peaks.append(memory())
         finite &= all(t.isfinite().all() for t in (opt.swarm, opt.consensus, opt.variance))
     if not finite or opt.failures:
         raise RuntimeError(f"{method.__name__} lost its numbers in {dtype}.")
@@ -46,10 +46,8 @@ def main(argv=None):
     rows = []
     for method, particles in zip(METHODS, (500, 24), strict=True):
         for size in [(particles, 1024), (10 * particles, 1024), (particles, 10_240)]:
-            ((seconds, memory),) = in_new_processes(
-                cost, (method, *size, 5 if quick else 100, True)
-            )
-            rows.append([f"`{method.__name__}`", *size, 1e3 * seconds, memory / 2**20])
+            ((seconds, peak),) = in_new_processes(cost, (method, *size, 5 if quick else 100, True))
+            rows.append([f"`{method.__name__}`", *size, 1e3 * seconds, peak / 2**20])
     tables.append(report.table(["float64", "particles", "modes", "step, ms", "memory, MiB"], rows))
     report.publish("soak", "\n\n".join(tables), quick)
 

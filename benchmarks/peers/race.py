@@ -52,7 +52,7 @@ def rows(quick: bool) -> list[Row]:
     if quick:
         return [Row(problems.source(modes), 1, 5_000) for modes in (8, 16)]
     refined = [
-        Row(make(modes), 5 if modes <= 64 else 3)
+        Row(make(modes), 5)
         for make in (problems.source, problems.darcy, problems.l1fit)
         for modes in (16, 64, 256, 1024)
     ]
