@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from types import FunctionType
+from types import FunctionType, MethodType
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,16 @@ def takes_swarm(closure: Callable[..., Any], *, may: bool = False) -> bool:
     """Whether a closure needs an argument, unlike torch's usual kind; with `may`, accepts one."""
     if isinstance(closure, nn.Module):
         return True
-    if isinstance(closure, FunctionType) and closure.__code__.co_argcount and not closure.__dict__:
-        # The common case, without the cost of inspect.signature.
-        return may or closure.__code__.co_argcount > len(closure.__defaults__ or ())
+    # The common cases, without inspect.signature, which costs a third of a small swarm's step.
+    function, bound = closure, 0
+    if isinstance(closure, MethodType):
+        function, bound = closure.__func__, 1
+    elif not isinstance(closure, FunctionType) and not hasattr(closure, "__wrapped__"):
+        function, bound = type(closure).__call__, 1
+    if isinstance(function, FunctionType) and not function.__dict__:
+        arguments = function.__code__.co_argcount - bound
+        if arguments > 0:
+            return may or arguments > len(function.__defaults__ or ())
     try:
         parameters = inspect.signature(closure).parameters.values()
     except ValueError:  # a built-in without a signature

@@ -277,9 +277,10 @@ class SwarmOptimizer(torch.optim.Optimizer):
                 "may be unbounded: check its sign and maximize=, or give bounds."
                 + (" Or the noise is too strong: lower sigma." if "sigma" in self._names else "")
             )
-        finite = np.isfinite(energies)
-        failures = len(energies) - int(np.count_nonzero(finite))
-        if failures:
+        leader, failures = int(energies.argmin()), 0  # a NaN would be the leader
+        if not -math.inf < energies[leader] <= energies[energies.argmax()] < math.inf:
+            finite = np.isfinite(energies)
+            failures = len(energies) - int(np.count_nonzero(finite))
             if (energies == -np.inf).any():
                 raise SearchError(
                     f"Particle {int((energies == -np.inf).argmax())} has an infinitely good "
@@ -301,7 +302,8 @@ class SwarmOptimizer(torch.optim.Optimizer):
                     stacklevel=4,
                 )
             energies[~finite] = np.inf
-        return int(energies.argmin()), failures
+            leader = int(energies.argmin())
+        return leader, failures
 
     def _settings(self) -> dict[str, Any]:
         """The hyperparameters as they are now in `param_groups`."""

@@ -7,7 +7,8 @@ from torchcbo import _checks
 
 HOST = torch.device("cpu")
 
-_SMALL_BYTES = 2**17
+# Beyond this OpenBLAS starts threads for a dot product, and they fight torch's for the cores.
+_SMALL = 10_000
 
 
 def on_host(values: Tensor) -> Tensor:
@@ -23,4 +24,4 @@ def is_small(values: Tensor) -> bool:
     On so few numbers the cost of an operation is that of calling it, and torch's is several times
     numpy's.
     """
-    return values.is_cpu and values.nbytes <= _SMALL_BYTES and type(values) is Tensor
+    return values.is_cpu and values.numel() <= _SMALL and type(values) is Tensor
