@@ -34,10 +34,10 @@ def algorithm_1(swarm, energies, zeta, beta, h, drift, sigma, alpha):
     return moved, mean, sum(squares) / len(swarm)
 
 
-@pytest.mark.parametrize("small_bytes", [2**17, 0], ids=["at once", "in blocks"])
+@pytest.mark.parametrize("small", [2**17, 0], ids=["at once", "in blocks"])
 @pytest.mark.parametrize("alpha", [0.0, 0.7, 300.0, 1e9])
-def test_steps_equal_a_literal_transcription(alpha, small_bytes, bowl, dtype, monkeypatch):
-    monkeypatch.setattr(host, "_SMALL_BYTES", small_bytes)
+def test_steps_equal_a_literal_transcription(alpha, small, bowl, dtype, monkeypatch):
+    monkeypatch.setattr(host, "_SMALL", small)
     monkeypatch.setattr(update, "_BLOCK_BYTES", 200)
     first = torch.randn(41, 6, dtype=dtype)
     opt = HilbertCBO(

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchcbo import AdaptiveCBO, EuclideanBasis, HilbertCBO, SineBasis
-from torchcbo.optim.weights import gibbs_weights, tempered_weights
+from torchcbo.optim.weights import gibbs_support, tempered_weights
 
 quick = settings(derandomize=True, deadline=None, database=None, max_examples=60)
 finite = st.floats(allow_nan=False, allow_infinity=False)
@@ -23,7 +23,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*non-finite")
 @given(some_energies, alphas, fractions)
 def test_weights_are_finite_ordered_and_sum_to_one(energies, alpha, ess):
     energies = np.array(energies)
-    for weights in gibbs_weights(energies, alpha), tempered_weights(energies, ess * 12)[0]:
+    gibbs = np.bincount(*gibbs_support(energies, alpha), minlength=len(energies))
+    for weights in gibbs, tempered_weights(energies, ess * 12)[0]:
         assert (weights >= 0).all() and weights.sum() == pytest.approx(1)
         assert (np.diff(weights[energies.argsort()]) <= 1e-15).all()
         assert not weights[np.isinf(energies)].any()

@@ -17,17 +17,12 @@ Indices = NDArray[np.intp]
 _UNDERFLOW = 746.0
 
 
-def gibbs_weights(energies: Array, alpha: float) -> Array:
-    """exp(-alpha * energies), normalized.
-
-    >>> gibbs_weights(np.array([7.0, 7.0, 7.1, np.inf]), alpha=1e9).tolist()
-    [0.5, 0.5, 0.0, 0.0]
-    """
-    return _spread(*gibbs_support(energies, alpha), len(energies))
-
-
 def gibbs_support(energies: Array, alpha: float) -> tuple[Indices, Array]:
-    """The particles whose Gibbs weight doesn't underflow, and those weights."""
+    """The particles whose weight exp(-alpha * energy) doesn't underflow, and those weights.
+
+    >>> gibbs_support(np.array([7.0, 7.1, 7.0, np.inf]), alpha=1e9)
+    (array([0, 2]), array([0.5, 0.5]))
+    """
     lowest = float(energies[energies.argmin()])
     reach = _UNDERFLOW / alpha if alpha else math.inf
     (alive,) = (energies <= min(lowest + reach, sys.float_info.max)).nonzero()
