@@ -11,7 +11,7 @@ import contextlib
 import math
 import statistics
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from unittest import mock
 
 import torch
@@ -32,15 +32,13 @@ class Row:
 def elliptic(orthonormal: bool) -> Benchmark:
     problem = torchcbo.problems.elliptic_energy(orthonormal=orthonormal)
     name = "Example 3, orthonormalized" if orthonormal else "Example 3, raw"
-    return Benchmark(name, problem.energy, problem.basis, problem.optimum, 1e-8, problem.options)
+    return problems.from_problem(name, problem, 1e-8)
 
 
 def misscaled(benchmark: Benchmark, power: int) -> Benchmark:
     options = {"scale": benchmark.options.get("scale", 1.0) * 10.0**power}
     name = f"{benchmark.name}, `scale` times 1e{power}"
-    return Benchmark(
-        name, benchmark.energy, benchmark.basis, benchmark.optimum, benchmark.tolerance, options
-    )
+    return replace(benchmark, name=name, options=options)
 
 
 ROWS = [

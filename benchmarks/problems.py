@@ -162,15 +162,15 @@ def rosenbrock(modes: int = 20) -> Benchmark:
 
 def cstr(modes: int = 32) -> Benchmark:
     """The stirred tank reactor, solved only at its global minimum."""
-    return _published("cstr", problems.cstr(modes), 2e-4)
+    return from_problem("cstr", problems.cstr(modes), 2e-4)
 
 
 def catalyst() -> Benchmark:
     """The catalyst blend, solved at 10.094."""
-    return _published("catalyst", problems.catalyst_blend(), 2e-4)
+    return from_problem("catalyst", problems.catalyst_blend(), 2e-4)
 
 
-def _published(name: str, problem: problems.Problem, tolerance: float) -> Benchmark:
+def from_problem(name: str, problem: problems.Problem, tolerance: float) -> Benchmark:
     return Benchmark(
         name, problem.energy, problem.basis, problem.optimum, tolerance, problem.options
     )

@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+CPU = torch.device("cpu")
+
 
 def count(name: str, value: Any, least: int = 1) -> int:
     """Return `value` as an int of at least `least`."""

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchcbo import _checks
+from torchcbo._checks import CPU
 
 if TYPE_CHECKING:
     from torchcbo.bases import Basis
@@ -97,7 +98,5 @@ class AnisotropicNoise(Noise):
 
 def _ones(dim: int) -> Tensor:
     dim = _checks.count("dim", dim)
-    _checks.fits_in_memory(
-        f"A noise with dim={dim:,}", 3 * 8 * dim, torch.device("cpu"), "Use fewer modes."
-    )
+    _checks.fits_in_memory(f"A noise with dim={dim:,}", 3 * 8 * dim, CPU, "Use fewer modes.")
     return torch.ones(dim, dtype=torch.float64)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcbo import _checks
+from torchcbo._checks import CPU
 from torchcbo.optim.contraction import contraction_rate
 
 __all__ = [
@@ -21,8 +22,6 @@ __all__ = [
     "preparedness",
     "variance_bound",
 ]
-
-_CPU = torch.device("cpu")
 
 
 def largest_step(*, drift: float, sigma: float, trace: float) -> float:
@@ -43,7 +42,7 @@ def pair_distance(swarm: Any) -> float:
     >>> pair_distance([[0, 0], [3, 4]])
     25.0
     """
-    swarm = _checks.tensor("swarm", swarm, device=_CPU)
+    swarm = _checks.tensor("swarm", swarm, device=CPU)
     if swarm.ndim != 2 or len(swarm) < 2 or not swarm.isfinite().all():
         raise ValueError(
             f"swarm must be finite and of shape (N, M) with N >= 2, got {tuple(swarm.shape)}."
@@ -178,7 +177,7 @@ def _log_mean_weight(energies: Any, minimum: float, alpha: float) -> float:
 
 
 def _numbers(name: str, values: Any) -> Tensor:
-    numbers = _checks.tensor(name, values, device=_CPU)
+    numbers = _checks.tensor(name, values, device=CPU)
     if numbers.ndim != 1 or len(numbers) == 0:
         raise ValueError(f"{name} must have shape (N,) with N >= 1, got {tuple(numbers.shape)}.")
     return numbers

@@ -6,7 +6,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from torchcbo import AnisotropicNoise, HilbertCBO, IsotropicNoise, SineBasis
-from torchcbo.optim import base
+from torchcbo.optim import base, screening
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
@@ -24,7 +24,8 @@ class OneDevice(TorchDispatchMode):
 def check_placement(opt, bowl, dtype, monkeypatch):
     # A meta tensor has no values, so reading one on the host raises, except through on_host.
     fetched, on_host = [], base.on_host
-    monkeypatch.setattr(base, "on_host", lambda t: (fetched.append(t.numel()), on_host(t))[1])
+    for module in (base, screening):
+        monkeypatch.setattr(module, "on_host", lambda t: (fetched.append(t.numel()), on_host(t))[1])
     with OneDevice():
         for _ in range(3):
             energy = opt.step(bowl)

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from torchcbo import _checks
+from torchcbo._checks import CPU
 from torchcbo.bases import _inputs, _quadrature, _sampling
 from torchcbo.bases._inputs import Box, Function, Orders
-from torchcbo.bases._quadrature import CPU, Rule
+from torchcbo.bases._quadrature import Rule
 
 
 class Basis(nn.Module):

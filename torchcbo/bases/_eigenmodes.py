@@ -3,8 +3,8 @@
 import numpy as np
 
 from torchcbo import _checks
+from torchcbo._checks import CPU
 from torchcbo.bases import _sparse
-from torchcbo.bases._quadrature import CPU
 from torchcbo.bases._sparse import Matrix
 
 _SPARE = 12  # further pairs, so that a repeated eigenvalue at the cut is seen whole

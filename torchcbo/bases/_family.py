@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcbo._checks import CPU
 from torchcbo.bases import _inputs
 from torchcbo.bases._base import Basis, differentiate
 from torchcbo.bases._inputs import Box, Orders
-from torchcbo.bases._quadrature import CPU
 
 
 class Family:

@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcbo._checks import CPU
 from torchcbo.bases import _inputs, _quadrature
 from torchcbo.bases._base import Basis
 from torchcbo.bases._inputs import Function, Orders
-from torchcbo.bases._quadrature import CPU, Rule
+from torchcbo.bases._quadrature import Rule
 
 
 class _IntervalBasis(Basis):

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from torchcbo import _checks
+from torchcbo._checks import CPU
 from torchcbo.bases import _eigenmodes, _inputs, _sampling, _sparse
 from torchcbo.bases._base import Basis
 from torchcbo.bases._inputs import Orders
-from torchcbo.bases._quadrature import CPU, Rule
+from torchcbo.bases._quadrature import Rule
 from torchcbo.bases._simplices import Simplices
 
 

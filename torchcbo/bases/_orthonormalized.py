@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from torchcbo import _checks
+from torchcbo._checks import CPU
 from torchcbo.bases import _inputs, _quadrature
 from torchcbo.bases._base import Basis, differentiate
 from torchcbo.bases._family import Family
 from torchcbo.bases._inputs import Box, Function, Orders
-from torchcbo.bases._quadrature import CPU, Rule
+from torchcbo.bases._quadrature import Rule
 
 
 class OrthonormalizedBasis(Basis):

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from torchcbo import _checks
+from torchcbo._checks import CPU
 
 Rule = tuple[Tensor, Tensor]  # points (P, d) and weights (P,)
 
 ORDER = 24  # nodes in a panel: they integrate five whole waves to rounding error
-CPU = torch.device("cpu")
 
 
 @functools.cache

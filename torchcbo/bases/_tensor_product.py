@@ -6,10 +6,11 @@ import torch
 from torch import Tensor, nn
 
 from torchcbo import _checks
+from torchcbo._checks import CPU
 from torchcbo.bases import _inputs, _quadrature, _sampling
 from torchcbo.bases._base import Basis, common_placement
 from torchcbo.bases._inputs import Function, Orders
-from torchcbo.bases._quadrature import CPU, Rule
+from torchcbo.bases._quadrature import Rule
 
 
 class TensorProductBasis(Basis):

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 
 from torchcbo import _checks
+from torchcbo._checks import CPU
 from torchcbo._interrupts import uninterrupted
 from torchcbo.driver.search import Record, Search
 from torchcbo.noise import Noise
@@ -171,7 +172,7 @@ def _describe(value: Any) -> str:
     if isinstance(value, tuple | list) and len(value) == 2:  # bounds, whose parts may be ragged
         return f"({_describe(value[0])}, {_describe(value[1])})"
     try:
-        values = _checks.tensor("option", value, device=torch.device("cpu"))
+        values = _checks.tensor("option", value, device=CPU)
     except TypeError:
         return type(value).__name__
     if values.shape[:1] == (2,):

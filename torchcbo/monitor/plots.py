@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from torchcbo import _checks
+from torchcbo._checks import CPU
 from torchcbo.bases import Basis
 
 if TYPE_CHECKING:
@@ -196,7 +197,7 @@ def _as_grid(points: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, ...] |
 def _array(name: str, value: Any) -> np.ndarray:
     if isinstance(value, list | tuple):  # such as the 0-d tensors that `step` returns, on a GPU
         value = [item.tolist() if isinstance(item, torch.Tensor) else item for item in value]
-    return _checks.tensor(name, value, device=torch.device("cpu")).numpy()
+    return _checks.tensor(name, value, device=CPU).numpy()
 
 
 def _axes(ax: "Axes | None") -> "Axes":

@@ -31,8 +31,7 @@ class Layout:
 
     def write(self, point: Tensor) -> None:
         """Copy an (M,) point into the tensors."""
-        whole = len(self.tensors) == 1 and self.tensors[0].ndim == 1
-        for tensor, part in zip(self.tensors, [point] if whole else self.split(point), strict=True):
+        for tensor, part in zip(self.tensors, self.split(point), strict=True):
             (tensor.detach() if tensor.requires_grad else tensor).copy_(part)
 
     def split(self, points: Tensor) -> list[Tensor]:

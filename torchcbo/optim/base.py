@@ -2,24 +2,22 @@
 
 import math
 import operator
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
 from torchcbo import _checks
 from torchcbo._interrupts import uninterrupted
 from torchcbo.bases import Basis
 from torchcbo.noise import Noise
-from torchcbo.optim import groups, snapshot
+from torchcbo.optim import groups, screening, snapshot
 from torchcbo.optim.box import Box
 from torchcbo.optim.closures import Told, evaluate
-from torchcbo.optim.errors import SearchError
-from torchcbo.optim.host import is_small, on_host
+from torchcbo.optim.host import on_host, row_blocks
 from torchcbo.optim.start import Start, own_noise, size_limit
 from torchcbo.optim.weights import Array
 
@@ -56,7 +54,7 @@ class SwarmOptimizer(torch.optim.Optimizer):
         seed: int | None,
     ) -> None:
         self._basis = space if isinstance(space, Basis) else None
-        super().__init__(_parameters(space), {**defaults, "maximize": maximize})
+        super().__init__(groups.parameters_of(space), {**defaults, "maximize": maximize})
         self._layout = groups.layout_of(self.param_groups)
         self._layout.announce()
         self._maximize = _checks.flag("maximize", self.param_groups[0]["maximize"])
@@ -95,7 +93,7 @@ class SwarmOptimizer(torch.optim.Optimizer):
         if start.swarm is not None:
             particles = len(start.swarm)
         elif particles is None:
-            particles = self._default_particles(start.spread)
+            particles = self._default_particles()
         self._launch(start.to(like.device), particles)
 
     # What a subclass supplies.
@@ -104,8 +102,8 @@ class SwarmOptimizer(torch.optim.Optimizer):
         """The hyperparameters of one group, checked. Called before every step."""
         raise NotImplementedError
 
-    def _default_particles(self, spread: Tensor) -> int:
-        """The swarm size for `particles=None`. `spread` is on the host."""
+    def _default_particles(self) -> int:
+        """The swarm size for `particles=None`."""
         raise TypeError("particles must be a whole number of at least 2, got None.")
 
     def _begin(self, start: Start, particles: int) -> None:
@@ -213,8 +211,10 @@ class SwarmOptimizer(torch.optim.Optimizer):
         settings, state = self._settings(), self._state
         self._before_step(settings)
         result = self._evaluate(closure, state["swarm"])
-        energies, size = self._fetch(result)
-        leader, failures = self._screen(energies, size)
+        energies, size = screening.fetch(result, state, self._maximize)
+        leader, failures = screening.screen(
+            energies, size, state, self._maximize, "sigma" in settings
+        )
         lowest = float(energies[leader])
         with uninterrupted():
             if lowest < state["best_energy"]:
@@ -252,59 +252,6 @@ class SwarmOptimizer(torch.optim.Optimizer):
         with self._layout.stepping():
             return evaluate(closure, points, self._layout)
 
-    def _fetch(self, result: Tensor) -> tuple[Array, float]:
-        """The energies, lower being better, and the last swarm's distance from the origin."""
-        variance, consensus = self._state["variance"], self._state["consensus"]
-        if result.is_cpu and is_small(consensus):
-            point = consensus.numpy()
-            squared, norm = variance.item(), math.sqrt(point.dot(point))
-        else:  # One transfer, which is the step's only synchronization.
-            both = torch.stack([variance, torch.linalg.vector_norm(consensus)])
-            if result.device == both.device:
-                result, both = on_host(torch.cat([result, both])).split([len(result), 2])
-            else:
-                result, both = on_host(result), on_host(both)
-            squared, norm = both.tolist()
-        values = (result if result.dtype == torch.float64 else result.double()).numpy()
-        size = (math.sqrt(squared) + norm) / math.sqrt(self._layout.dim)
-        return (-values if self._maximize else values.copy()), size
-
-    def _screen(self, energies: Array, size: float) -> tuple[int, int]:
-        """Set failed energies to +inf, or refuse the step. Returns (best index, failures)."""
-        if not size < self._state["size_limit"]:
-            raise SearchError(
-                f"The swarm is diverging: its coefficients have reached {size:.1e}. The objective "
-                "may be unbounded: check its sign and maximize=, or give bounds."
-                + (" Or the noise is too strong: lower sigma." if "sigma" in self._names else "")
-            )
-        leader, failures = int(energies.argmin()), 0  # a NaN would be the leader
-        if not -math.inf < energies[leader] <= energies[energies.argmax()] < math.inf:
-            finite = np.isfinite(energies)
-            failures = len(energies) - int(np.count_nonzero(finite))
-            if (energies == -np.inf).any():
-                raise SearchError(
-                    f"Particle {int((energies == -np.inf).argmax())} has an infinitely good "
-                    f"energy, {'+' if self._maximize else '-'}inf: the objective is unbounded, or "
-                    "it overflowed. Give bounds, or return NaN for a point that can't be evaluated."
-                )
-            if failures == len(energies):
-                raise SearchError(
-                    f"All {failures} energies are non-finite (NaN or infinite), so there is no "
-                    "consensus to form. Check the objective, or start where it is finite with "
-                    "init, a smaller scale or bounds."
-                )
-            if not self._state["failures"]:
-                warnings.warn(
-                    f"{failures} of {len(energies)} energies are non-finite (NaN or infinitely "
-                    "bad). Such particles get weight zero, and are counted in optimizer.failures; "
-                    "this is the only warning.",
-                    RuntimeWarning,
-                    stacklevel=4,
-                )
-            energies[~finite] = np.inf
-            leader = int(energies.argmin())
-        return leader, failures
-
     def _settings(self) -> dict[str, Any]:
         """The hyperparameters as they are now in `param_groups`."""
         # Checking costs as much as a small update, so it is skipped while nothing changes.
@@ -341,7 +288,7 @@ class SwarmOptimizer(torch.optim.Optimizer):
         state.update(centre=start.centre, spread=start.spread, consensus=start.centre.clone())
         state.update(energies=np.empty(0), effective_size=float(particles))
         self._begin(start, particles)
-        blocks = state["swarm"].split(max(1, 2**18 // self._layout.dim))
+        blocks = row_blocks(state["swarm"])
         state["variance"] = sum((b - start.centre).square().sum() for b in blocks) / particles
 
     def _restart(self, particles: int) -> None:
@@ -401,21 +348,3 @@ class SwarmOptimizer(torch.optim.Optimizer):
         snapshot.load(self, state_dict)
         for after in self._optimizer_load_state_dict_post_hooks.values():
             after(self)
-
-
-def _parameters(space: Any) -> list[Any]:
-    """What torch's constructor takes. For a basis, one tensor that will hold the consensus."""
-    if isinstance(space, Basis):
-        return [torch.zeros(space.dim, dtype=space.dtype, device=space.device)]
-    if isinstance(space, Tensor | nn.Module | str | dict | set) or not isinstance(space, Iterable):
-        raise TypeError(
-            f"space must be a Basis or an ordered iterable of tensors, got {type(space).__name__}. "
-            "Use model.parameters(), [tensor], or EuclideanBasis(dim) for plain vectors."
-        )
-    items = [dict(item) if isinstance(item, dict) else item for item in space]
-    if not items:
-        raise ValueError(
-            "space has no parameters. If it is model.parameters(), it may have been used up "
-            "already: call that again."
-        )
-    return items

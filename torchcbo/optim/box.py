@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from torchcbo import _checks
+from torchcbo._checks import CPU
+from torchcbo.optim.host import row_blocks
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ class Box:
         """Mirror (N, M) points into the box, in place. Clamping would pile them on its faces."""
         width = self.upper - self.lower
         closed = width.isfinite() & (width > 0)
-        for block in points.split(max(1, 2**18 // points.shape[1])):
+        for block in row_blocks(points):
             nearest = block.clamp(self.lower, self.upper)
             bounced = self.upper - ((block - self.lower).remainder(2 * width) - width).abs()
             block.copy_(torch.where(closed & (nearest != block), bounced, 2 * nearest - block))
@@ -68,7 +70,7 @@ class Box:
 
 def per_mode(name: str, value: Any, dim: int) -> Tensor:
     """Return a number, or one for each mode, as a float64 (M,) tensor on the host."""
-    values = _checks.tensor(name, value, device=torch.device("cpu"))
+    values = _checks.tensor(name, value, device=CPU)
     if values.shape not in ((), (dim,)):
         raise ValueError(
             f"{name} must be a number or have shape ({dim},), one for each coefficient, "

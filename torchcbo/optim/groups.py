@@ -1,11 +1,13 @@
 """Parameter groups. The swarm is one object, so every group must ask for the same settings."""
 
 import difflib
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import torch
+from torch import Tensor, nn
 
+from torchcbo.bases import Basis
 from torchcbo.objectives.layout import Layout
 
 # Keys that ask nothing of the optimizer: labels, and the notes that schedulers leave.
@@ -53,3 +55,21 @@ def layout_of(groups: list[dict[str, Any]]) -> Layout:
             "Convert it with .to(device, dtype)."
         )
     return layout
+
+
+def parameters_of(space: Any) -> list[Any]:
+    """What torch's constructor takes. For a basis, one tensor that will hold the consensus."""
+    if isinstance(space, Basis):
+        return [torch.zeros(space.dim, dtype=space.dtype, device=space.device)]
+    if isinstance(space, Tensor | nn.Module | str | dict | set) or not isinstance(space, Iterable):
+        raise TypeError(
+            f"space must be a Basis or an ordered iterable of tensors, got {type(space).__name__}. "
+            "Use model.parameters(), [tensor], or EuclideanBasis(dim) for plain vectors."
+        )
+    items = [dict(item) if isinstance(item, dict) else item for item in space]
+    if not items:
+        raise ValueError(
+            "space has no parameters. If it is model.parameters(), it may have been used up "
+            "already: call that again."
+        )
+    return items

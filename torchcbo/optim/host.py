@@ -1,11 +1,10 @@
-"""Moving numbers between a device and the host."""
+"""Getting at a tensor's numbers cheaply: on the host, through numpy, or in blocks."""
 
 import torch
 from torch import Tensor
 
 from torchcbo import _checks
-
-HOST = torch.device("cpu")
+from torchcbo._checks import CPU
 
 # Beyond this OpenBLAS starts threads for a dot product, and they fight torch's for the cores.
 _SMALL = 10_000
@@ -14,7 +13,7 @@ _SMALL = 10_000
 def on_host(values: Tensor) -> Tensor:
     """`values` on the CPU. Meta tensors hold none, so ones stand in and only shapes carry on."""
     if _checks.has_values(values):
-        return values.to(HOST)
+        return values.to(CPU)
     return torch.ones(values.shape, dtype=values.dtype)
 
 
@@ -25,3 +24,8 @@ def is_small(values: Tensor) -> bool:
     numpy's.
     """
     return values.is_cpu and values.numel() <= _SMALL and type(values) is Tensor
+
+
+def row_blocks(points: Tensor) -> tuple[Tensor, ...]:
+    """Views of (N, M) `points`, so few rows each that a temporary of their size costs little."""
+    return points.split(max(1, 2**18 // points.shape[1]))

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torchcbo import _checks
+from torchcbo._checks import CPU
 from torchcbo.bases import _inputs
-from torchcbo.pde._solver import CPU, Solver, csr, entries
+from torchcbo.pde._solver import Solver, csr, entries, largest
 
 _LEAST_RESIDUAL = 1e-14  # relative to the solution, with each row divided by its diagonal
 _WORST_CONDITION = 1e10  # so that four digits are sure
@@ -90,12 +91,12 @@ class ConjugateGradient(Solver):
 
         # Loads of size 1 keep products from overflowing or underflowing.
         loads = b.flatten(0, 1)
-        size = _largest(loads)[:, None]
+        size = largest(loads)[:, None]
         loads = loads / size.where(size > 0, 1)
         goal = goal[:, None].expand(b.shape[:2]).flatten()
 
         def missed(u: Tensor, residual: Tensor, rows: Any) -> Tensor:
-            return residual - goal[rows] * _largest(u)
+            return residual - goal[rows] * largest(u)
 
         u, r, budget = torch.zeros_like(loads), loads.clone(), self.max_iterations
         # The updated residual drifts from the true one; a second run removes what is left.
@@ -114,10 +115,10 @@ class ConjugateGradient(Solver):
         load = a.diagonal.where(a.diagonal > 0, math.nan)
 
         def missed(y: Tensor, residual: Tensor, rows: Any) -> Tensor:
-            return (residual - 0.5).where(_largest(y) < _WORST_CONDITION, math.nan)
+            return (residual - 0.5).where(largest(y) < _WORST_CONDITION, math.nan)
 
         y, _ = self._iterate(a, torch.zeros_like(load), load.clone(), missed, self.max_iterations)
-        estimate = 2 * _largest(y)
+        estimate = 2 * largest(y)
         sure = (a.scaled_size(load - a.times(y)) < 0.51) & (estimate < _WORST_CONDITION)
         return estimate.where(sure, math.nan)
 
@@ -190,11 +191,7 @@ class _Matrices:
 
     def scaled_size(self, r: Tensor) -> Tensor:
         """The size of residuals in the units of the solution."""
-        return _largest(r * self.inverse_diagonal)
+        return largest(r * self.inverse_diagonal)
 
     def select(self, rows: Tensor) -> "_Matrices":
         return self if len(self.values) == 1 else _Matrices(self.values[rows], *self.pattern)
-
-
-def _largest(rows: Tensor) -> Tensor:
-    return rows.abs().amax(dim=1)

@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcbo._checks import CPU
 from torchcbo.pde import _factor
-from torchcbo.pde._solver import CPU, Solver
+from torchcbo.pde._solver import Solver
 
 # Rounding errors grow by the condition number: past this, fewer than four digits are sure.
 _WORST_CONDITION = 1e12

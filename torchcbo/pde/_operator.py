@@ -4,9 +4,9 @@ from collections.abc import Iterable
 from typing import Any, Self
 
 import numpy as np
-import torch
 
 from torchcbo import _checks
+from torchcbo._checks import CPU
 from torchcbo.bases import _sparse
 
 # Rows, columns and values of matrix entries, and the number of the term each belongs to.
@@ -109,7 +109,7 @@ class AffineOperator:
 
 
 def _from_arrays(matrices: Any, cells: Any) -> tuple[_Entries, int, int]:
-    local = _checks.tensor("matrices", matrices, device=torch.device("cpu")).numpy()
+    local = _checks.tensor("matrices", matrices, device=CPU).numpy()
     index = _sparse.nodes("cells", cells, 2**31)
     if index.ndim != 2 or not index.size or local.shape != (*index.shape, index.shape[1]):
         raise ValueError(

@@ -10,10 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from torchcbo import _checks
+from torchcbo._checks import CPU
 from torchcbo.bases import _inputs, _sparse
 from torchcbo.pde._operator import AffineOperator
-
-CPU = torch.device("cpu")
 
 
 class Solver(nn.Module):
@@ -94,7 +93,7 @@ class Solver(nn.Module):
             for rows in loads[part].split(block, dim=1) if len(part) else ():
                 u[rows] = self._solve_all_nodes(c[part], f[rows], g[rows])
         u = u.to(device, dtype)
-        return u.masked_fill_(~_finite_rows(u)[:, None], math.nan).reshape(*batch, self._size)
+        return u.masked_fill_(~largest(u).isfinite()[:, None], math.nan).reshape(*batch, self._size)
 
     def extra_repr(self) -> str:
         return f"nodes={self._size}, free={len(self._free)}, coefficients={self._count}"
@@ -180,8 +179,9 @@ def entries(weights: _sparse.Matrix, c: Tensor) -> Tensor:
     return (csr(starts, columns, values, weights.shape[1]) @ c.T).T.contiguous()
 
 
-def _finite_rows(u: Tensor) -> Tensor:
-    return u.abs().amax(dim=1).isfinite()
+def largest(rows: Tensor) -> Tensor:
+    """The maximum norm of each row."""
+    return rows.abs().amax(dim=1)
 
 
 def _placement(*arguments: Any) -> tuple[torch.dtype, torch.device]:

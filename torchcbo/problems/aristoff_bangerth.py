@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcbo import _checks
+from torchcbo._checks import CPU
 from torchcbo.bases import EuclideanBasis
 from torchcbo.pde import AffineOperator, DirectSolver
 from torchcbo.problems._numbers import read_numbers
@@ -144,7 +145,7 @@ def _made_measurements() -> Tensor:
 def _checked(measurements: Any) -> Tensor:
     if isinstance(measurements, str | os.PathLike):
         measurements = read_numbers(measurements, _SENSORS**2)
-    z = _checks.tensor("measurements", measurements, device=torch.device("cpu"))
+    z = _checks.tensor("measurements", measurements, device=CPU)
     if z.numel() != _SENSORS**2 or not z.isfinite().all():
         raise ValueError(
             f"measurements must be {_SENSORS**2} finite numbers, one for each sensor, got "

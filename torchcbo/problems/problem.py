@@ -1,7 +1,7 @@
 """The record that every ready problem is."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -82,11 +82,10 @@ def placed(problem: Problem, device: torch.device | str | None, dtype: torch.dty
         movable = isinstance(value, Tensor | torch.nn.Module)
         return value.to(device=device, dtype=dtype) if movable else value
 
-    return Problem(
-        problem.name,
-        move(problem.energy),
-        move(problem.basis),
-        problem.optimum,
-        move(problem.solution),
-        {name: move(value) for name, value in problem.options.items()},
+    return replace(
+        problem,
+        energy=move(problem.energy),
+        basis=move(problem.basis),
+        solution=move(problem.solution),
+        options={name: move(value) for name, value in problem.options.items()},
     )

@@ -39,7 +39,7 @@ class Move:
 
 
 class Control(Part):
-    """All that is learned from the energies alone. It only ever compares them, so its decisions
+    """All that is learned from the energies. It only ever compares them, so its decisions
     are the same for a scaled or shifted objective."""
 
     def __init__(self) -> None:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcbo.optim.box import Box
+from torchcbo.optim.host import row_blocks
 
 
 def fold_(points: Tensor, box: Box, margin: Tensor) -> Tensor:
@@ -21,7 +22,7 @@ def fold_(points: Tensor, box: Box, margin: Tensor) -> Tensor:
     mirrors = Box(box.lower - margin, box.upper + margin)
     mirrors.reflect_(points)
     low, high, width = box.lower + margin, box.upper - margin, 4 * margin
-    for block in points.split(max(1, 2**18 // points.shape[1])):
+    for block in row_blocks(points):
         above, below = block - mirrors.lower, mirrors.upper - block
         bent = torch.where(block < low, box.lower + above * (above / width), block)
         block.copy_(torch.where(block > high, box.upper - below * (below / width), bent))

@@ -84,7 +84,7 @@ class AdaptiveCBO(SwarmOptimizer):
     def _check_group(self, group: dict[str, Any]) -> dict[str, Any]:
         return {"lr": _checks.number("lr", group["lr"], at_least=0)}
 
-    def _default_particles(self, spread: Tensor) -> int:
+    def _default_particles(self) -> int:
         return 26
 
     @property
