@@ -1,6 +1,6 @@
 """Run us and the peers side by side, and write the tables and the figure of docs/benchmarks.md.
 
-The peers' runs are kept in runs/peers: the first call takes about 45 minutes, and later ones
+The peers' runs are kept in runs/peers: the first call takes about 30 minutes, and later ones
 repeat only our own runs and the timings. Delete that folder to run the peers again.
 """
 
