@@ -1,7 +1,7 @@
 """Run us and the peers side by side, and write the tables and the figure of docs/benchmarks.md.
 
-The peers' runs are kept in runs/peers: the first call takes about 30 minutes, and later ones
-repeat only our own runs and the timings. Delete that folder to run the peers again.
+The peers' runs are kept in runs/peers: the first call is slow, and later ones repeat only our
+own runs and the timings. Delete that folder to run the peers again.
 """
 
 import argparse
