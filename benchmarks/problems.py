@@ -19,6 +19,7 @@ from torch import Tensor
 
 from torchcbo import problems
 from torchcbo.bases import Basis, CosineBasis, EuclideanBasis, SineBasis
+from torchcbo.bases.base import spectrum_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +50,7 @@ class Benchmark:
     @property
     def prior(self) -> Tensor:
         """`(M,)`: the deviation of the first swarm in each mode."""
-        spectrum = self.basis._spectrum()
+        spectrum = spectrum_of(self.basis)
         return self.options.get("scale", 1.0) * (spectrum / spectrum.max()).sqrt()
 
     def gap_of(self, energy):

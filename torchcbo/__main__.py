@@ -2,7 +2,7 @@
 
 import sys
 
-from torchcbo._cli import main
+from torchcbo.cli import main
 
 if __name__ == "__main__":
     sys.exit(main())

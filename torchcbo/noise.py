@@ -1,15 +1,13 @@
 """The covariance of the exploration, diagonal in the basis."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchcbo import _checks
-from torchcbo._checks import CPU
-
-if TYPE_CHECKING:
-    from torchcbo.bases import Basis
+from torchcbo import checks
+from torchcbo.bases.base import Basis, frequencies_of
+from torchcbo.checks import CPU
 
 
 class Noise(nn.Module):
@@ -19,18 +17,18 @@ class Noise(nn.Module):
 
     def __init__(self, eigenvalues: Any, *, common: bool = True) -> None:
         super().__init__()
-        values = _checks.tensor("eigenvalues", eigenvalues)
+        values = checks.tensor("eigenvalues", eigenvalues)
         if values.ndim != 1 or len(values) == 0:
             raise ValueError(
                 f"eigenvalues must have shape (M,), one for each mode, got {tuple(values.shape)}."
             )
-        if _checks.has_values(values):
+        if checks.has_values(values):
             if not (values.isfinite() & (values >= 0)).all():
                 raise ValueError("eigenvalues must be finite and not negative: they are variances.")
             if not values.any():
                 raise ValueError("eigenvalues are all zero; make at least one positive.")
         self.register_buffer("eigenvalues", values)
-        self.common = _checks.flag("common", common)
+        self.common = checks.flag("common", common)
 
     @property
     def trace(self) -> Tensor:
@@ -59,12 +57,12 @@ class TraceClassNoise(Noise):
         >>> TraceClassNoise.power_law(2).eigenvalues
         tensor([1.0000, 0.2500], dtype=torch.float64)
         """
-        decay = _checks.number("decay", decay, at_least=0)
+        decay = checks.number("decay", decay, at_least=0)
         return cls(_ones(dim).cumsum(0) ** -decay, common=common)
 
     @classmethod
     def matern(
-        cls, basis: "Basis", length_scale: float, smoothness: float, *, common: bool = True
+        cls, basis: Basis, length_scale: float, smoothness: float, *, common: bool = True
     ) -> "TraceClassNoise":
         """The Matern spectrum on `basis`, scaled so that its largest eigenvalue is 1.
 
@@ -72,12 +70,13 @@ class TraceClassNoise(Noise):
         (2 smoothness / length_scale**2 + w**2) ** -(smoothness + d / 2). Draws vary over about
         `length_scale`, in the units of the domain, and have about `smoothness` derivatives.
         """
-        length_scale = _checks.number("length_scale", length_scale, above=0)
-        smoothness = _checks.number("smoothness", smoothness, above=0)
-        if not hasattr(basis, "_frequencies"):
+        length_scale = checks.number("length_scale", length_scale, above=0)
+        smoothness = checks.number("smoothness", smoothness, above=0)
+        if not isinstance(basis, Basis):
             raise TypeError(f"basis must be a torchcbo Basis, got {type(basis).__name__}.")
-        squares = (basis._frequencies().double() * length_scale) ** 2
-        logs = -(smoothness + basis._spatial_dim / 2) * torch.log1p(squares / (2 * smoothness))
+        frequencies, dimension = frequencies_of(basis)
+        squares = (frequencies.double() * length_scale) ** 2
+        logs = -(smoothness + dimension / 2) * torch.log1p(squares / (2 * smoothness))
         return cls((logs - logs.max()).exp(), common=common).to(basis.device, basis.dtype)
 
 
@@ -97,6 +96,6 @@ class AnisotropicNoise(Noise):
 
 
 def _ones(dim: int) -> Tensor:
-    dim = _checks.count("dim", dim)
-    _checks.fits_in_memory(f"A noise with dim={dim:,}", 3 * 8 * dim, CPU, "Use fewer modes.")
+    dim = checks.count("dim", dim)
+    checks.fits_in_memory(f"A noise with dim={dim:,}", 3 * 8 * dim, CPU, "Use fewer modes.")
     return torch.ones(dim, dtype=torch.float64)

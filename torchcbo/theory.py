@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcbo import _checks
-from torchcbo._checks import CPU
+from torchcbo import checks
+from torchcbo.checks import CPU
 from torchcbo.optim.contraction import contraction_rate
 
 __all__ = [
@@ -42,7 +42,7 @@ def pair_distance(swarm: Any) -> float:
     >>> pair_distance([[0, 0], [3, 4]])
     25.0
     """
-    swarm = _checks.tensor("swarm", swarm, device=CPU)
+    swarm = checks.tensor("swarm", swarm, device=CPU)
     if swarm.ndim != 2 or len(swarm) < 2 or not swarm.isfinite().all():
         raise ValueError(
             f"swarm must be finite and of shape (N, M) with N >= 2, got {tuple(swarm.shape)}."
@@ -68,9 +68,9 @@ def variance_bound(
     >>> variance_bound(3, particles=10, pair_distance=4, lr=0.5, drift=1, sigma=0.5, trace=2)
     5.0
     """
-    steps = _checks.count("steps", steps, least=0)
-    particles = _checks.count("particles", particles, least=2)
-    first = particles * _checks.number("pair_distance", pair_distance, at_least=0)
+    steps = checks.count("steps", steps, least=0)
+    particles = checks.count("particles", particles, least=2)
+    first = particles * checks.number("pair_distance", pair_distance, at_least=0)
     rate = contraction_rate(lr=lr, drift=drift, sigma=sigma, trace=trace)
     try:
         return first and first * max(0.0, 1 - float(lr) * rate) ** steps
@@ -92,7 +92,7 @@ def error_bound(energies: Any, *, minimum: float, alpha: float, epsilon: float =
     >>> round(error_bound([3.0, 3.0], minimum=1.0, alpha=10.0, epsilon=math.exp(-1)), 9)
     2.1
     """
-    alpha = _checks.number("alpha", alpha, above=0)
+    alpha = checks.number("alpha", alpha, above=0)
     return -(math.log(_fraction(epsilon)) + _log_mean_weight(energies, minimum, alpha)) / alpha
 
 
@@ -126,9 +126,9 @@ def preparedness(
     >>> preparedness([[0.1], [-0.1]], [0.01, 0.01], sigma=0.2, trace=1, **settings) > 0
     True
     """
-    alpha = _checks.number("alpha", alpha, above=0)
-    convex = _checks.number("semiconvexity", semiconvexity, at_least=0)
-    concave = _checks.number("semiconcavity", semiconcavity, at_least=0)
+    alpha = checks.number("alpha", alpha, above=0)
+    convex = checks.number("semiconvexity", semiconvexity, at_least=0)
+    concave = checks.number("semiconcavity", semiconcavity, at_least=0)
     rate = contraction_rate(lr=lr, drift=drift, sigma=sigma, trace=trace)
     spread = pair_distance(swarm) * len(swarm)
     left = math.log1p(-_fraction(epsilon)) + _log_mean_weight(energies, minimum, alpha)
@@ -154,8 +154,8 @@ def plateau_iteration(gaps: Any, *, window: int = 50, tolerance: float = 0.05) -
     >>> plateau_iteration([9.0, 3.0, 1.04, 1.0, 1.0], window=2)
     2
     """
-    window = _checks.count("window", window)
-    tolerance = _checks.number("tolerance", tolerance, at_least=0)
+    window = checks.count("window", window)
+    tolerance = checks.number("tolerance", tolerance, at_least=0)
     gaps = _numbers("gaps", gaps)
     if len(gaps) < window or not gaps.isfinite().all():
         raise ValueError(f"gaps must be at least window={window} finite numbers, got {len(gaps)}.")
@@ -166,7 +166,7 @@ def plateau_iteration(gaps: Any, *, window: int = 50, tolerance: float = 0.05) -
 
 def _log_mean_weight(energies: Any, minimum: float, alpha: float) -> float:
     """log E[exp(-alpha (energy - minimum))]; a failed evaluation has weight zero."""
-    energies, minimum = _numbers("energies", energies), _checks.number("minimum", minimum)
+    energies, minimum = _numbers("energies", energies), checks.number("minimum", minimum)
     gaps = torch.where(energies.isnan(), math.inf, energies - minimum)
     if gaps.min() < -1e-6 * abs(minimum):
         raise ValueError(
@@ -177,13 +177,13 @@ def _log_mean_weight(energies: Any, minimum: float, alpha: float) -> float:
 
 
 def _numbers(name: str, values: Any) -> Tensor:
-    numbers = _checks.tensor(name, values, device=CPU)
+    numbers = checks.tensor(name, values, device=CPU)
     if numbers.ndim != 1 or len(numbers) == 0:
         raise ValueError(f"{name} must have shape (N,) with N >= 1, got {tuple(numbers.shape)}.")
     return numbers
 
 
 def _fraction(epsilon: float) -> float:
-    if (epsilon := _checks.number("epsilon", epsilon, above=0)) >= 1:
+    if (epsilon := checks.number("epsilon", epsilon, above=0)) >= 1:
         raise ValueError(f"epsilon must be in (0, 1), got {epsilon:g}.")
     return epsilon

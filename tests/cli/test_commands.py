@@ -7,7 +7,7 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torchcbo import HilbertCBO, problems
-from torchcbo._cli import main
+from torchcbo.cli import main
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ from skfem.helpers import dot, grad
 from skfem.models.poisson import laplace, mass, unit_load
 from torch.testing import assert_close
 
-from torchcbo.pde import AffineOperator, ConjugateGradient, DirectSolver, _factor
+from torchcbo.pde import AffineOperator, ConjugateGradient, DirectSolver, factor
 
 FEM = skfem.Basis(skfem.MeshTri.init_circle(3), skfem.ElementTriP1())
 K, LOAD, EDGE = laplace.assemble(FEM), unit_load.assemble(FEM), FEM.get_dofs()
@@ -25,7 +25,7 @@ LOADS, FIELDS = RANDOM.normal(size=(5, FEM.N)), RANDOM.lognormal(size=(5, FEM.ne
 @pytest.fixture(params=["banded", "sparse", "cg"])
 def solver(request, monkeypatch):
     if request.param == "sparse":
-        monkeypatch.setattr(_factor, "_LARGEST_BAND", 0)
+        monkeypatch.setattr(factor, "_LARGEST_BAND", 0)
     return ConjugateGradient if request.param == "cg" else DirectSolver
 
 

@@ -8,7 +8,7 @@ from skfem.helpers import dot, grad
 from skfem.models.poisson import unit_load
 
 from torchcbo import problems
-from torchcbo.problems._numbers import read_numbers
+from torchcbo.problems.numbers import read_numbers
 
 LN_THETA = np.random.default_rng(0).normal(size=64)
 

@@ -12,10 +12,10 @@ from typing import Any
 
 import torch
 
-from torchcbo import _checks
-from torchcbo._checks import CPU
-from torchcbo._interrupts import uninterrupted
+from torchcbo import checks
+from torchcbo.checks import CPU
 from torchcbo.driver.search import Record, Search
+from torchcbo.interrupts import uninterrupted
 from torchcbo.noise import Noise
 from torchcbo.objectives.observing import observing
 from torchcbo.optim import snapshot
@@ -172,7 +172,7 @@ def _describe(value: Any) -> str:
     if isinstance(value, tuple | list) and len(value) == 2:  # bounds, whose parts may be ragged
         return f"({_describe(value[0])}, {_describe(value[1])})"
     try:
-        values = _checks.tensor("option", value, device=CPU)
+        values = checks.tensor("option", value, device=CPU)
     except TypeError:
         return type(value).__name__
     if values.shape[:1] == (2,):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchcbo import _checks
+from torchcbo import checks
 from torchcbo.driver.checkpoint import Checkpoint
 from torchcbo.driver.result import Result
 from torchcbo.driver.search import Search
@@ -71,7 +71,7 @@ def minimize(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, got {type(callback).__name__}.")
     if minimum is not None:
-        minimum = _checks.number("minimum", minimum)
+        minimum = checks.number("minimum", minimum)
     if progress is None:
         progress = sys.stderr is not None and sys.stderr.isatty()
     opt = method(space, **options) if callable(method) else None
@@ -81,7 +81,7 @@ def minimize(
         )
 
     search = Search(opt, objective, limits)
-    loop = _Loop(search, began + limits.seconds, _checks.flag("progress", progress), callback)
+    loop = _Loop(search, began + limits.seconds, checks.flag("progress", progress), callback)
     if checkpoint is not None:
         loop.checkpoint = Checkpoint(checkpoint, search, method, options)
         loop.checkpoint.resume()

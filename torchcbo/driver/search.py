@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcbo._interrupts import uninterrupted
 from torchcbo.driver.result import Result
 from torchcbo.driver.stopping import RECENT, Limits, Stop, stagnant, surely_below
+from torchcbo.interrupts import uninterrupted
 from torchcbo.optim.base import SwarmOptimizer
 
 # How often the best point is evaluated again, if the objective has few values.

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from torchcbo import _checks
+from torchcbo import checks
 
 # How many of the last steps speak for a noisy run.
 RECENT = 10
@@ -31,13 +31,13 @@ class Limits:
     def parse(max_evaluations: Any, max_seconds: Any, target: Any, restarts: Any) -> "Limits":
         evaluations = seconds = math.inf
         if max_evaluations is not None:
-            evaluations = _checks.count("max_evaluations", max_evaluations)
+            evaluations = checks.count("max_evaluations", max_evaluations)
         if max_seconds is not None:
-            seconds = _checks.number("max_seconds", max_seconds, above=0)
+            seconds = checks.number("max_seconds", max_seconds, above=0)
         if target is not None:
-            target = _checks.number("target", target)
+            target = checks.number("target", target)
         if restarts is not None:
-            restarts = _checks.count("restarts", restarts, least=0)
+            restarts = checks.count("restarts", restarts, least=0)
         else:
             restarts = math.inf if min(evaluations, seconds) < math.inf else 0
         return Limits(evaluations, seconds, target, restarts)

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from torchcbo import _checks
-from torchcbo._checks import CPU
-from torchcbo.bases import Basis
+from torchcbo import checks
+from torchcbo.bases.base import Basis, plot_points_of
+from torchcbo.checks import CPU
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,7 +47,7 @@ def plot_convergence(
     if values.ndim != 1:
         raise ValueError(f"history must hold one number a step, got shape {values.shape}.")
     if minimum is not None:
-        values, name = np.abs(values - _checks.number("minimum", minimum)), "gap to the optimum"
+        values, name = np.abs(values - checks.number("minimum", minimum)), "gap to the optimum"
 
     ax = _axes(ax)
     ax.plot(x, values, label=label, marker="o" if len(values) == 1 else None)
@@ -87,7 +87,7 @@ def plot_function(
     if not isinstance(basis, Basis):
         raise TypeError(f"basis must be a torchcbo Basis, got {type(basis).__name__}.")
     rows = _rows(basis, coefficients, swarm)
-    points = basis._plot_points()
+    points = plot_points_of(basis)
     if points is not None and points.ndim == 2:
         ax = plot_field(points, basis(rows[0], points), ax=ax)
         ax.set_title(label or ax.get_title())
@@ -173,12 +173,12 @@ def plot_field(
 
 def _rows(basis: Basis, coefficients: Any, swarm: Any) -> torch.Tensor:
     """Stack the coefficients on top of (a sample of) the swarm."""
-    first = _checks.tensor("coefficients", coefficients, basis.dtype, basis.device)
+    first = checks.tensor("coefficients", coefficients, basis.dtype, basis.device)
     if first.shape != (basis.dim,):
         raise ValueError(f"coefficients must have shape ({basis.dim},), got {tuple(first.shape)}.")
     if swarm is None:
         return first[None]
-    rest = _checks.tensor("swarm", swarm, basis.dtype, basis.device)
+    rest = checks.tensor("swarm", swarm, basis.dtype, basis.device)
     if rest.shape[1:] != first.shape or len(rest) == 0:
         raise ValueError(f"swarm must have shape (N, {basis.dim}), got {tuple(rest.shape)}.")
     return torch.cat([first[None], rest[:: -(-len(rest) // _MOST_PARTICLES)]])
@@ -197,7 +197,7 @@ def _as_grid(points: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, ...] |
 def _array(name: str, value: Any) -> np.ndarray:
     if isinstance(value, list | tuple):  # such as the 0-d tensors that `step` returns, on a GPU
         value = [item.tolist() if isinstance(item, torch.Tensor) else item for item in value]
-    return _checks.tensor(name, value, device=CPU).numpy()
+    return checks.tensor(name, value, device=CPU).numpy()
 
 
 def _axes(ax: "Axes | None") -> "Axes":

@@ -5,7 +5,7 @@ import os
 import warnings
 from typing import Any, Self
 
-from torchcbo import _checks
+from torchcbo import checks
 from torchcbo.monitor.plots import plot_function
 from torchcbo.objectives.observing import observing
 from torchcbo.objectives.team import is_first_process
@@ -52,8 +52,8 @@ class TensorBoardMonitor:
                 f"{type(log_dir_or_writer).__name__}."
             )
         self._opt = opt
-        self._minimum = None if minimum is None else _checks.number("minimum", minimum)
-        self._every = _checks.count("every", every)
+        self._minimum = None if minimum is None else checks.number("minimum", minimum)
+        self._every = checks.count("every", every)
         self._drawn_at = opt.steps
         self._may_evaluate = True
         self._writer: Any = None

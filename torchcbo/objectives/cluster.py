@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcbo._interrupts import uninterrupted
+from torchcbo.interrupts import uninterrupted
 from torchcbo.objectives.energies import as_energies, takes_swarm
 from torchcbo.objectives.observing import is_observing
 from torchcbo.objectives.team import Team, is_distributed

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchcbo import _checks
+from torchcbo import checks
 from torchcbo.objectives.energies import as_energy, explain_backward, takes_swarm
 from torchcbo.objectives.layout import Layout
 from torchcbo.objectives.observing import forked_generators, is_observing, tracks_statistics
@@ -39,7 +39,7 @@ def vectorize(
     if not callable(loss) or not takes_swarm(loss, may=True):
         raise TypeError("loss must take the model, as in lambda net: loss_fn(net(x), y).")
     if chunk_size is not None:
-        chunk_size = _checks.count("chunk_size", chunk_size)
+        chunk_size = checks.count("chunk_size", chunk_size)
     return _Vectorized(_Loss(model, loss), chunk_size)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcbo import _checks
+from torchcbo import checks
 from torchcbo.objectives.energies import as_energy
 
 Map = Callable[[Callable[[Any], Any], list[Any]], Iterable[Any]]
@@ -81,7 +81,7 @@ class _PerParticle:
 
     def __call__(self, swarm: Tensor) -> Tensor:
         if not isinstance(swarm, Tensor):
-            swarm = _checks.tensor("swarm", swarm)
+            swarm = checks.tensor("swarm", swarm)
         if swarm.ndim != 2:
             raise ValueError(f"The swarm must have shape (N, M), got {tuple(swarm.shape)}.")
         items = [(index, point.copy()) for index, point in enumerate(swarm.numpy(force=True))]

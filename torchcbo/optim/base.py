@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
-from torchcbo import _checks
-from torchcbo._interrupts import uninterrupted
+from torchcbo import checks
 from torchcbo.bases import Basis
+from torchcbo.interrupts import uninterrupted
 from torchcbo.noise import Noise
 from torchcbo.optim import groups, screening, snapshot
 from torchcbo.optim.box import Box
@@ -57,14 +57,14 @@ class SwarmOptimizer(torch.optim.Optimizer):
         super().__init__(groups.parameters_of(space), {**defaults, "maximize": maximize})
         self._layout = groups.layout_of(self.param_groups)
         self._layout.announce()
-        self._maximize = _checks.flag("maximize", self.param_groups[0]["maximize"])
+        self._maximize = checks.flag("maximize", self.param_groups[0]["maximize"])
         self._names = [*defaults, "maximize"]
         self._checked: tuple[list[Any], dict[str, Any]] | None = None
         self._settings()
         if particles is not None:
-            particles = _checks.count("particles", particles, least=2)
+            particles = checks.count("particles", particles, least=2)
         if seed is not None:
-            seed = _checks.count("seed", seed, least=0)
+            seed = checks.count("seed", seed, least=0)
 
         dim, like = self._layout.dim, self._layout.tensors[0]
         self._check_memory((particles or 2) if init is None else 2)  # init may set particles
@@ -86,7 +86,7 @@ class SwarmOptimizer(torch.optim.Optimizer):
             failures=0,
         )
         self._noise.to(like.device, like.dtype)
-        self._generator = torch.Generator(like.device if _checks.has_values(like) else "cpu")
+        self._generator = torch.Generator(like.device if checks.has_values(like) else "cpu")
         if seed is None:
             seed = int(torch.randint(2**62, ()))
         self._generator.manual_seed(seed % 2**64)
@@ -299,7 +299,7 @@ class SwarmOptimizer(torch.optim.Optimizer):
     def _check_memory(self, particles: int) -> None:
         dim, like = self._layout.dim, self._layout.tensors[0]
         size = particles * dim * like.element_size()
-        _checks.fits_in_memory(
+        checks.fits_in_memory(
             f"A swarm of {particles:,} particles with {dim:,} coefficients is "
             f"{size / 2**30:,.1f} GiB, and with its working copies",
             self._COPIES * size,

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcbo import _checks
-from torchcbo._checks import CPU
+from torchcbo import checks
+from torchcbo.checks import CPU
 from torchcbo.optim.host import row_blocks
 
 
@@ -70,7 +70,7 @@ class Box:
 
 def per_mode(name: str, value: Any, dim: int) -> Tensor:
     """Return a number, or one for each mode, as a float64 (M,) tensor on the host."""
-    values = _checks.tensor(name, value, device=CPU)
+    values = checks.tensor(name, value, device=CPU)
     if values.shape not in ((), (dim,)):
         raise ValueError(
             f"{name} must be a number or have shape ({dim},), one for each coefficient, "

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcbo import _checks
-from torchcbo._interrupts import uninterrupted
+from torchcbo import checks
+from torchcbo.interrupts import uninterrupted
 from torchcbo.objectives.energies import as_energies, as_energy, explain_backward, takes_swarm
 from torchcbo.objectives.layout import Layout
 
@@ -69,7 +69,7 @@ def _call_read_only(closure: Callable[[Tensor], Any], points: Tensor) -> Any:
     # comparing values on another device would cost a synchronization.
     watched = None
     whole = points.nbytes <= _BACKUP_BYTES
-    if points.is_cpu and _checks.has_values(points):
+    if points.is_cpu and checks.has_values(points):
         watched = points.numpy()
         if not whole:
             rows = max(1, _BACKUP_BYTES // 8 // points[0].nbytes)

@@ -2,7 +2,7 @@
 
 import math
 
-from torchcbo import _checks
+from torchcbo import checks
 
 
 def contraction_rate(*, lr: float, drift: float, sigma: float, trace: float) -> float:
@@ -15,10 +15,10 @@ def contraction_rate(*, lr: float, drift: float, sigma: float, trace: float) -> 
     1.0
     """
     return rate(
-        _checks.number("lr", lr, at_least=0),
-        _checks.number("drift", drift, at_least=0),
-        _checks.number("sigma", sigma, at_least=0),
-        _checks.number("trace", trace, at_least=0),
+        checks.number("lr", lr, at_least=0),
+        checks.number("drift", drift, at_least=0),
+        checks.number("sigma", sigma, at_least=0),
+        checks.number("trace", trace, at_least=0),
     )
 
 

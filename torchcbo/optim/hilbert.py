@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from torchcbo import _checks
+from torchcbo import checks
 from torchcbo.noise import AnisotropicNoise, Noise
 from torchcbo.optim import contraction
 from torchcbo.optim.base import Space, SwarmOptimizer
@@ -98,11 +98,11 @@ class HilbertCBO(SwarmOptimizer):
 
     def _check_group(self, group: dict[str, Any]) -> dict[str, Any]:
         settings: dict[str, Any] = {
-            name: _checks.number(name, group[name], at_least=0)
+            name: checks.number(name, group[name], at_least=0)
             for name in ("lr", "drift", "sigma", "alpha")
         }
         ess = group["ess"]
-        if ess is not None and (ess := _checks.number("ess", ess, above=0)) > 1:
+        if ess is not None and (ess := checks.number("ess", ess, above=0)) > 1:
             raise ValueError(f"ess is a fraction of the swarm and must be in (0, 1], got {ess:g}.")
         settings["ess"] = ess
         return settings

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchcbo import _checks
-from torchcbo._checks import CPU
+from torchcbo import checks
+from torchcbo.checks import CPU
 
 # Beyond this OpenBLAS starts threads for a dot product, and they fight torch's for the cores.
 _SMALL = 10_000
@@ -12,7 +12,7 @@ _SMALL = 10_000
 
 def on_host(values: Tensor) -> Tensor:
     """`values` on the CPU. Meta tensors hold none, so ones stand in and only shapes carry on."""
-    if _checks.has_values(values):
+    if checks.has_values(values):
         return values.to(CPU)
     return torch.ones(values.shape, dtype=values.dtype)
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcbo._interrupts import uninterrupted
+from torchcbo.interrupts import uninterrupted
 from torchcbo.noise import AnisotropicNoise, Noise, TraceClassNoise
 from torchcbo.optim.box import Box
 

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcbo import _checks
-from torchcbo._checks import CPU
+from torchcbo import checks
+from torchcbo.checks import CPU
 from torchcbo.noise import Noise, TraceClassNoise
 from torchcbo.optim.box import Box, per_mode
 from torchcbo.optim.host import on_host
@@ -42,7 +42,7 @@ class Start:
         if init is None:
             start = Start(_moved_inside(on_host(default), spread, box), spread)
         else:
-            start = _from_init(_checks.tensor("init", init, dtype, CPU), spread, box)
+            start = _from_init(checks.tensor("init", init, dtype, CPU), spread, box)
         if not start.reach() < size_limit(dtype):
             raise ValueError(
                 f"init and scale (or the parameters' values) must be finite and below "

@@ -3,8 +3,8 @@
 A particle whose solve fails gets a row of NaN, to which the optimizers give no weight.
 """
 
-from torchcbo.pde._conjugate_gradient import ConjugateGradient
-from torchcbo.pde._direct import DirectSolver
-from torchcbo.pde._operator import AffineOperator
+from torchcbo.pde.conjugate_gradient import ConjugateGradient
+from torchcbo.pde.direct import DirectSolver
+from torchcbo.pde.operator import AffineOperator
 
 __all__ = ["AffineOperator", "ConjugateGradient", "DirectSolver"]

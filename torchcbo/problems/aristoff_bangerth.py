@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcbo import _checks
-from torchcbo._checks import CPU
+from torchcbo import checks
 from torchcbo.bases import EuclideanBasis
+from torchcbo.checks import CPU
 from torchcbo.pde import AffineOperator, DirectSolver
-from torchcbo.problems._numbers import read_numbers
+from torchcbo.problems.numbers import read_numbers
 from torchcbo.problems.problem import Energy, Problem, placed
 
 _BLOCKS, _SENSORS = 8, 13  # along each side
@@ -90,7 +90,7 @@ class _Posterior(Energy):
     def predict(self, ln_theta: Any) -> Tensor:
         """The pressure at the sensors `(..., 169)`, for ln theta `(..., 64)`."""
         like = self.measurements
-        return self.pressure(_checks.tensor("ln_theta", ln_theta, like.dtype, like.device))
+        return self.pressure(checks.tensor("ln_theta", ln_theta, like.dtype, like.device))
 
     def evaluate(self, swarm: Tensor) -> Tensor:
         energies = self._residuals(swarm).square().sum(dim=1) / 2
@@ -145,7 +145,7 @@ def _made_measurements() -> Tensor:
 def _checked(measurements: Any) -> Tensor:
     if isinstance(measurements, str | os.PathLike):
         measurements = read_numbers(measurements, _SENSORS**2)
-    z = _checks.tensor("measurements", measurements, device=CPU)
+    z = checks.tensor("measurements", measurements, device=CPU)
     if z.numel() != _SENSORS**2 or not z.isfinite().all():
         raise ValueError(
             f"measurements must be {_SENSORS**2} finite numbers, one for each sensor, got "

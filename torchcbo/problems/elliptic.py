@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcbo import _checks
+from torchcbo import checks
 from torchcbo.bases import Basis, OrthonormalizedBasis
 from torchcbo.problems.problem import Energy, Problem, in_blocks, placed
 
@@ -37,7 +37,7 @@ def elliptic_energy(
     """
     basis: Basis = _QuarterWaves(modes)
     scale: float | Tensor = torch.arange(1, basis.dim + 1, dtype=torch.float64)
-    if _checks.flag("orthonormal", orthonormal):
+    if checks.flag("orthonormal", orthonormal):
         basis, scale = OrthonormalizedBasis(basis, norm="H1"), 3.0
     stiffness, load = _assemble(basis)
     # The whole system may be singular to working precision, but the modes that matter are not.

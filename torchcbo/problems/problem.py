@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcbo import _checks
+from torchcbo import checks
 from torchcbo.bases import Basis
 
 _BLOCK = 2**16  # numbers
@@ -52,7 +52,7 @@ class Energy(torch.nn.Module):
 
     def forward(self, swarm: Tensor) -> Tensor:
         if not isinstance(swarm, Tensor):
-            swarm = _checks.tensor("swarm", swarm)
+            swarm = checks.tensor("swarm", swarm)
         if swarm.shape[-1:] != (self.dim,):
             raise ValueError(
                 f"This energy takes coefficients of shape (N, {self.dim}), "

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchcbo import _checks
+from torchcbo import checks
 from torchcbo.bases import SineBasis
 from torchcbo.problems.problem import Energy, Problem, in_blocks, placed
 
@@ -69,7 +69,7 @@ def _source_problem(name: str, target: Tensor, white: bool) -> Problem:
     minimum = float((target**2 * _PENALTY * laplace**2 / damping).sum() / 2)
     energy = _DiagonalQuadratic(damping / laplace**2 / 2, solution, minimum)
     # The optimizers multiply `scale` by the noise's deviations, 1 / k; k undoes that.
-    scale = _SPREAD * k if _checks.flag("white", white) else _SPREAD
+    scale = _SPREAD * k if checks.flag("white", white) else _SPREAD
     return Problem(name, energy, SineBasis(len(target)), minimum, solution, {"scale": scale})
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcbo import _checks
+from torchcbo import checks
 from torchcbo.noise import Noise
 from torchcbo.optim.adaptive.cloud import FULL_LIMIT, Cloud, Modes
 from torchcbo.optim.adaptive.fold import fold_, unfold
@@ -82,7 +82,7 @@ class AdaptiveCBO(SwarmOptimizer):
         )
 
     def _check_group(self, group: dict[str, Any]) -> dict[str, Any]:
-        return {"lr": _checks.number("lr", group["lr"], at_least=0)}
+        return {"lr": checks.number("lr", group["lr"], at_least=0)}
 
     def _default_particles(self) -> int:
         return 26

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torchcbo._cli.curves import Curves
+from torchcbo.bases.base import plot_points_of
+from torchcbo.cli.curves import Curves
 from torchcbo.monitor.plots import plot_convergence, plot_field, plot_function
 from torchcbo.problems import Problem
 
@@ -61,7 +62,7 @@ def _as_fields(problem: Problem, found: Tensor) -> tuple[Tensor, Tensor] | None:
     if problem.name == "aristoff-bangerth":  # the coefficients are values on blocks, x fastest
         centres = (torch.arange(8) + 0.5) / 8
         return torch.cartesian_prod(centres, centres).flip(1), both
-    points = problem.basis._plot_points()
+    points = plot_points_of(problem.basis)
     return None if points is None or points.ndim == 1 else (points, problem.basis(both, points))
 
 

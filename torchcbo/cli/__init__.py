@@ -4,10 +4,10 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from torchcbo._cli.arguments import PROGRAM, parse
-from torchcbo._cli.catalogue import STUDY
-from torchcbo._cli.solve import solve
-from torchcbo._cli.study import study
+from torchcbo.cli.arguments import PROGRAM, parse
+from torchcbo.cli.catalogue import STUDY
+from torchcbo.cli.solve import solve
+from torchcbo.cli.study import study
 from torchcbo.optim.errors import SearchError
 
 

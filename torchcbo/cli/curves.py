@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcbo._cli.catalogue import Command
+from torchcbo.cli.catalogue import Command
 from torchcbo.optim.base import SwarmOptimizer
 from torchcbo.optim.hilbert import HilbertCBO
 from torchcbo.problems import Problem

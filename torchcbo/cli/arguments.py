@@ -7,7 +7,7 @@ from typing import NoReturn
 
 import torch
 
-from torchcbo._cli.catalogue import (
+from torchcbo.cli.catalogue import (
     COMMANDS,
     QUICK_PARTICLES,
     QUICK_STEPS,

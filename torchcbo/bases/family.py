@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcbo._checks import CPU
-from torchcbo.bases import _inputs
-from torchcbo.bases._base import Basis, differentiate
-from torchcbo.bases._inputs import Box, Orders
+from torchcbo.bases import inputs
+from torchcbo.bases.base import Basis, differentiate
+from torchcbo.bases.inputs import Box, Orders
+from torchcbo.checks import CPU
 
 
 class Family:
@@ -46,13 +46,13 @@ class Family:
 
     def _values(self, x: Tensor, differentiable: bool) -> Tensor:
         def call(function: Callable[[Tensor], Any]) -> Tensor:
-            result = _inputs.call(function, _inputs.as_given(x).clone(), differentiable)
+            result = inputs.call(function, inputs.as_given(x).clone(), differentiable)
             if "float32" in str(getattr(result, "dtype", "")) and _rounded(result):
                 self.rounding = torch.finfo(torch.float32).eps
-            return _inputs.real("The functions' values", result, torch.float64, CPU)
+            return inputs.real("The functions' values", result, torch.float64, CPU)
 
         if isinstance(self.functions, Basis):
-            return self.functions.evaluate(_inputs.as_given(x))
+            return self.functions.evaluate(inputs.as_given(x))
         if callable(self.functions):
             values = call(self.functions)
             if values.ndim != 2 or len(values) != len(x):

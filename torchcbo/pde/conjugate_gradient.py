@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcbo import _checks
-from torchcbo._checks import CPU
-from torchcbo.bases import _inputs
-from torchcbo.pde._solver import Solver, csr, entries, largest
+from torchcbo import checks
+from torchcbo.bases import inputs
+from torchcbo.checks import CPU
+from torchcbo.pde.solver import Solver, csr, entries, largest
 
 _LEAST_RESIDUAL = 1e-14  # relative to the solution, with each row divided by its diagonal
 _WORST_CONDITION = 1e10  # so that four digits are sure
@@ -51,14 +51,14 @@ class ConjugateGradient(Solver):
         preconditioner: Callable[[Tensor], Any] | None = None,
     ) -> None:
         super().__init__(operator, dirichlet)
-        self.rtol = _checks.number("rtol", rtol, above=0)
+        self.rtol = checks.number("rtol", rtol, above=0)
         if self.rtol >= 1:
             raise ValueError(
                 f"rtol must be below 1, or zero would pass for a solution; got {rtol}."
             )
         if max_iterations is None:
             max_iterations = min(100 + 4 * len(self._free), 20_000)
-        self.max_iterations = _checks.count("max_iterations", max_iterations)
+        self.max_iterations = checks.count("max_iterations", max_iterations)
         if preconditioner is not None and not callable(preconditioner):
             raise TypeError(
                 "preconditioner must be callable, such as DirectSolver(matrix, dirichlet=...), "
@@ -160,7 +160,7 @@ class ConjugateGradient(Solver):
             return r * a.inverse_diagonal
         free = torch.as_tensor(self._free, device=r.device)
         everywhere = r.new_zeros(len(r), self._size).index_copy_(1, free, r)
-        z = _inputs.real("preconditioner", self.preconditioner(everywhere), r.dtype, r.device)
+        z = inputs.real("preconditioner", self.preconditioner(everywhere), r.dtype, r.device)
         if z.shape != everywhere.shape:
             raise ValueError(
                 f"preconditioner must return the shape it is given, {tuple(everywhere.shape)}, "

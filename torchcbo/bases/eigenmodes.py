@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from torchcbo import _checks
-from torchcbo._checks import CPU
-from torchcbo.bases import _sparse
-from torchcbo.bases._sparse import Matrix
+from torchcbo import checks
+from torchcbo.bases import matrices
+from torchcbo.bases.matrices import Matrix
+from torchcbo.checks import CPU
 
 _SPARE = 12  # further pairs, so that a repeated eigenvalue at the cut is seen whole
 
@@ -16,7 +16,7 @@ def lowest(stiffness: Matrix, mass: Matrix, count: int) -> tuple[np.ndarray, np.
     from scipy.sparse.linalg import LinearOperator, eigsh
 
     for name, matrix in (("stiffness", stiffness), ("mass", mass)):
-        if not _sparse.is_symmetric(matrix, _sparse.rounding(matrix.data)):
+        if not matrices.is_symmetric(matrix, matrices.rounding(matrix.data)):
             raise ValueError(
                 f"{name} must be symmetric. Pass it as assembled, and give the Dirichlet nodes "
                 "as dirichlet= in place of changing its rows."
@@ -25,13 +25,13 @@ def lowest(stiffness: Matrix, mass: Matrix, count: int) -> tuple[np.ndarray, np.
     size = stiffness.shape[0]
     wanted = min(count + _SPARE, size)
     dense = size <= max(500, 6 * wanted)
-    _checks.fits_in_memory(
+    checks.fits_in_memory(
         f"Finding {count:,} modes on {size:,} nodes",
         8 * size * (5 * size if dense else 6 * wanted),
         CPU,
         "Use fewer modes.",
     )
-    if _sparse.factor_definite(mass) is None or not mass.sum() > 1e-9 * mass.trace():
+    if matrices.factor_definite(mass) is None or not mass.sum() > 1e-9 * mass.trace():
         raise ValueError(
             "mass must be positive definite. Check that stiffness comes first and mass second, "
             "and that every node belongs to an element."
@@ -41,7 +41,7 @@ def lowest(stiffness: Matrix, mass: Matrix, count: int) -> tuple[np.ndarray, np.
     top = float(np.median(stiffness.diagonal() / mass.diagonal()))
     for fraction in (max(1 / size**2, 1e-12), 1e-6):  # the second outweighs float32's rounding
         shift = -fraction * (abs(top) or 1.0)
-        if factor := _sparse.factor_definite(stiffness - shift * mass):
+        if factor := matrices.factor_definite(stiffness - shift * mass):
             break
     if factor is None:
         raise ValueError(

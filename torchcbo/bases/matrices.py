@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcbo import _checks
-from torchcbo._checks import CPU
+from torchcbo import checks
+from torchcbo.checks import CPU
 
 Matrix = Any  # a scipy.sparse.csr_array; SciPy is imported on first use
 
@@ -26,10 +26,10 @@ def matrix(name: str, value: Any, *, square: bool = True) -> Matrix:
 
     if isinstance(value, Tensor) and is_sparse(value) and value.ndim == 2:
         entries = value.detach().cpu().to_sparse_coo().coalesce()
-        data = _checks.tensor(name, entries.values()).numpy()
+        data = checks.tensor(name, entries.values()).numpy()
         value = sparse.coo_array((data, tuple(entries.indices().numpy())), shape=value.shape)
     elif not is_sparse(value):
-        value = _checks.tensor(name, value, device=CPU).numpy()
+        value = checks.tensor(name, value, device=CPU).numpy()
     shape = tuple(value.shape)
     if len(shape) != 2 or 0 in shape or (square and shape[0] != shape[1]):
         raise ValueError(f"{name} must be a {'square ' * square}matrix, got shape {shape}.")

@@ -7,18 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcbo._checks import CPU
-from torchcbo.bases import _inputs, _quadrature
-from torchcbo.bases._base import Basis
-from torchcbo.bases._inputs import Function, Orders
-from torchcbo.bases._quadrature import Rule
+from torchcbo.bases import inputs, quadrature
+from torchcbo.bases.base import Basis
+from torchcbo.bases.inputs import Function, Orders
+from torchcbo.bases.quadrature import Rule
+from torchcbo.checks import CPU
 
 
 class _IntervalBasis(Basis):
     """A basis given in closed form on (0, 1), and stretched to the domain."""
 
     def __init__(self, modes: int, domain: Any = (0.0, 1.0)) -> None:
-        if len(_inputs.box(domain)) != 1:
+        if len(inputs.box(domain)) != 1:
             raise ValueError(
                 f"domain must be one interval (a, b), got {domain}. For a box, give one basis "
                 "for each axis to TensorProductBasis."
@@ -32,7 +32,7 @@ class _IntervalBasis(Basis):
         raise NotImplementedError
 
     def _panels(self) -> list[Tensor]:
-        return [_quadrature.even_edges(self._box[0], self.dim // 5 + 1)]
+        return [quadrature.even_edges(self._box[0], self.dim // 5 + 1)]
 
     def _matrix(self, x: Tensor, orders: Orders) -> Tensor:
         (order,) = orders
@@ -40,7 +40,7 @@ class _IntervalBasis(Basis):
         return self._unit_matrix(t, order) * self._length ** -(order + 0.5)
 
     def _project(self, function: Function) -> Tensor:
-        sample = functools.partial(_inputs.samples, function, like=self._like)
+        sample = functools.partial(inputs.samples, function, like=self._like)
         x, weights = self._rule_for(sample)
         return self._integrals(sample(x) * weights, x, (0,))
 
@@ -132,7 +132,7 @@ class LegendreBasis(_IntervalBasis):
 
     def _panels(self) -> list[Tensor]:
         # Polynomials oscillate evenly in the angle, so fastest near the ends.
-        angle = _quadrature.even_edges((0, math.pi / 2), self.dim // 4 + 1)
+        angle = quadrature.even_edges((0, math.pi / 2), self.dim // 4 + 1)
         return [self._start + self._length * angle.sin() ** 2]
 
     def _wavenumbers(self) -> Tensor:
@@ -161,12 +161,12 @@ class HaarBasis(_IntervalBasis):
         return torch.where(k == 0, 1.0, values) * (order == 0) + 0 * t
 
     def _panels(self) -> list[Tensor]:
-        return [_quadrature.even_edges(self._box[0], 1 << (self.dim - 1).bit_length())]
+        return [quadrature.even_edges(self._box[0], 1 << (self.dim - 1).bit_length())]
 
     def _rule(self, at_least: int = 1) -> Rule:
         # The modes are constant on each cell: further nodes only serve what multiplies them.
-        edges = _quadrature.subdivided(self._panels()[0], max(at_least // 4, 4))
-        return _quadrature.gauss(edges, order=4)
+        edges = quadrature.subdivided(self._panels()[0], max(at_least // 4, 4))
+        return quadrature.gauss(edges, order=4)
 
     def _integrals(self, weighted: Tensor, x: Tensor, orders: Orders) -> Tensor:
         # The fast Haar transform of the sums over the finest cells.

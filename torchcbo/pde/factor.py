@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from torchcbo.bases import _sparse
-from torchcbo.bases._sparse import Matrix
+from torchcbo.bases import matrices
+from torchcbo.bases.matrices import Matrix
 
 Solve = Callable[[np.ndarray], np.ndarray]
 
@@ -62,7 +62,7 @@ class SparseLU:
         pattern = self.pattern
         a = sparse.csr_array((values, pattern.indices, pattern.indptr), shape=pattern.shape)
         try:
-            factor = _sparse.factor_definite(a) if self.definite else splu(a.tocsc())
+            factor = matrices.factor_definite(a) if self.definite else splu(a.tocsc())
         except RuntimeError:  # exactly singular
             return None
         return None if factor is None else lambda b: factor.solve(b.T).T
@@ -79,7 +79,7 @@ def for_definite(pattern: Matrix) -> BandedCholesky | SparseLU:
         # Count the sparse factorization's work, on a matrix that is sure to be definite.
         links = sparse.csr_array((np.ones(pattern.nnz), pattern.indices, pattern.indptr))
         links = links + links.T
-        trial = _sparse.factor_definite(sparse.diags_array(links.sum(axis=1) + 1) - links)
+        trial = matrices.factor_definite(sparse.diags_array(links.sum(axis=1) + 1) - links)
         work = float((np.diff(trial.L.indptr).astype(float) ** 2).sum())
         if banded.size * banded.width**2 <= _BAND_ADVANTAGE * work:
             return banded

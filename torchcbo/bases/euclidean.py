@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcbo import _checks
-from torchcbo.bases import _inputs
-from torchcbo.bases._base import Basis
+from torchcbo import checks
+from torchcbo.bases import inputs
+from torchcbo.bases.base import Basis
 
 
 class EuclideanBasis(Basis):
@@ -19,14 +19,14 @@ class EuclideanBasis(Basis):
     """
 
     def __init__(self, dim: int) -> None:
-        super().__init__(_checks.count("dim", dim), None)
+        super().__init__(checks.count("dim", dim), None)
 
     def project(self, function: Any) -> Tensor:
         """A copy of the vector given, which is its own coefficients."""
         if callable(function):
             raise TypeError(self._why_no_points())
-        vector = torch.atleast_1d(_checks.tensor("The vector", function))
-        return _inputs.coefficients(vector, self.dim, self._like)
+        vector = torch.atleast_1d(checks.tensor("The vector", function))
+        return inputs.coefficients(vector, self.dim, self._like)
 
     def extra_repr(self) -> str:
         return f"dim={self.dim}"

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchcbo import _checks
-from torchcbo._checks import CPU
-from torchcbo.bases import _inputs, _quadrature, _sampling
-from torchcbo.bases._inputs import Box, Function, Orders
-from torchcbo.bases._quadrature import Rule
+from torchcbo import checks
+from torchcbo.bases import inputs, quadrature, sampling
+from torchcbo.bases.inputs import Box, Function, Orders
+from torchcbo.bases.quadrature import Rule
+from torchcbo.checks import CPU
 
 
 class Basis(nn.Module):
@@ -41,14 +41,14 @@ class Basis(nn.Module):
 
     def __init__(self, modes: int, domain: Any = (0.0, 1.0)) -> None:
         super().__init__()
-        self._dim = _checks.count("modes", modes)
-        _checks.fits_in_memory(
+        self._dim = checks.count("modes", modes)
+        checks.fits_in_memory(
             f"The smallest swarm in a basis of {self._dim:,} modes",
             4 * 8 * self._dim,  # two particles, their consensus and the noise's spectrum
             CPU,
             "Use fewer modes.",
         )
-        self._box: Box = () if domain is None else _inputs.box(domain)
+        self._box: Box = () if domain is None else inputs.box(domain)
         # Only this follows `.to`. What defines a basis stays in float64 and each result is
         # rounded once, so float32 loses nothing to high frequencies or to ill conditioning.
         self.register_buffer("_like", torch.empty(0, dtype=torch.float64), persistent=False)
@@ -88,7 +88,7 @@ class Basis(nn.Module):
             raise NotImplementedError(
                 f"{type(self).__name__} must define evaluate(points), returning (P, M) values."
             )
-        x, _ = _inputs.points(points, box)
+        x, _ = inputs.points(points, box)
         return self._rounded_matrix(x, (0,) * x.shape[1])
 
     def forward(self, coefficients: Any, points: Any = None, derivative: Any = 0) -> Any:
@@ -103,11 +103,11 @@ class Basis(nn.Module):
             derivative: its order. In several dimensions, an order for each axis, or 1 for the
                 gradient `(..., P, d)`.
         """
-        x, shape = _inputs.points(points, self._require_box())
+        x, shape = inputs.points(points, self._require_box())
         partials = [
-            self._sampler(x, orders, shape) for orders in _inputs.derivative(derivative, x.shape[1])
+            self._sampler(x, orders, shape) for orders in inputs.derivative(derivative, x.shape[1])
         ]
-        return partials[0] if len(partials) == 1 else _sampling.Gradient(partials)
+        return partials[0] if len(partials) == 1 else sampling.Gradient(partials)
 
     def project(self, function: Any) -> Tensor:
         """Coefficients `(M,)` of the function in the span that is nearest to `function`.
@@ -121,12 +121,13 @@ class Basis(nn.Module):
         """Points and weights `(P,)` that integrate products of two basis functions."""
         self._require_box()
         x, weights = self._rule()
-        return _inputs.as_given(x).to(self._like), weights.to(self._like)
+        return inputs.as_given(x).to(self._like), weights.to(self._like)
 
     def extra_repr(self) -> str:
         return f"modes={self.dim}" + (f", domain={self.domain}" if self._box else "")
 
-    # What the noise and the monitors ask of a basis.
+    # What other packages ask of a basis, through the functions below. The underscores keep these
+    # names clear of those in a user's subclass.
 
     @property
     def _spatial_dim(self) -> int:
@@ -146,7 +147,7 @@ class Basis(nn.Module):
         if len(self._box) not in (1, 2):
             return None
         panels = min(max(256, 4 * self.dim), 2048) if len(self._box) == 1 else 63
-        axes = [_quadrature.even_edges(interval, panels) for interval in self._box]
+        axes = [quadrature.even_edges(interval, panels) for interval in self._box]
         return torch.cartesian_prod(*axes).to(self._like)
 
     # What the built-in kinds replace. All of it is in float64, with points as (P, d).
@@ -154,23 +155,23 @@ class Basis(nn.Module):
     def _matrix(self, x: Tensor, orders: Orders) -> Tensor:
         """A partial derivative of every basis function, `(P, M)`, on the device of `x`."""
         values = differentiate(self._checked_evaluate, orders)(x.to(self._like))
-        return values.to(x) if _checks.has_values(values) else values
+        return values.to(x) if checks.has_values(values) else values
 
     def _sampler(self, x: Tensor, orders: Orders, shape: tuple[int, ...]) -> nn.Module:
-        return _sampling.Dense(self._rounded_matrix(x, orders), shape)
+        return sampling.Dense(self._rounded_matrix(x, orders), shape)
 
     def _panels(self) -> list[Tensor]:
         """For each axis, the edges of Gauss panels that resolve every product of two modes."""
         d = len(self._box)
         panels = math.ceil(self.dim ** (1 / d) / 3) + (16 if d == 1 else 0)
-        return [_quadrature.even_edges(interval, panels) for interval in self._box]
+        return [quadrature.even_edges(interval, panels) for interval in self._box]
 
     def _rule(self, at_least: int = 1) -> Rule:
         """The rule of `quadrature`, its panels cut to give about `at_least` points."""
         panels = self._panels()
-        count = int(at_least ** (1 / len(panels))) // _quadrature.ORDER
-        return _quadrature.product(
-            [_quadrature.gauss(_quadrature.subdivided(edges, count)) for edges in panels]
+        count = int(at_least ** (1 / len(panels))) // quadrature.ORDER
+        return quadrature.product(
+            [quadrature.gauss(quadrature.subdivided(edges, count)) for edges in panels]
         )
 
     def _rule_for(self, sample: Callable[[Tensor], Tensor]) -> Rule:
@@ -181,13 +182,13 @@ class Basis(nn.Module):
         if len(panels) > 1:
             return self._rule(at_least=2**16)
         # A few modes need few panels, but the function may have narrow features.
-        edges = _quadrature.subdivided(panels[0], 64)
+        edges = quadrature.subdivided(panels[0], 64)
         rounding = torch.finfo(self.dtype).eps
-        return _quadrature.gauss(_quadrature.adapted(edges, sample, rounding, self.dim))
+        return quadrature.gauss(quadrature.adapted(edges, sample, rounding, self.dim))
 
     def _project(self, function: Function) -> Tensor:
         # Least squares, as the rule need not be exact for modes we know nothing about.
-        sample = functools.partial(_inputs.samples, function, like=self._like)
+        sample = functools.partial(inputs.samples, function, like=self._like)
         x, weights = self._rule_for(sample)
         root = weights.sqrt()
         q, r = torch.linalg.qr(self._matrix(x, (0,) * x.shape[1]) * root[:, None])
@@ -214,7 +215,7 @@ class Basis(nn.Module):
         """The user's own rule, which defines the inner product and so must not be refined."""
         if type(self).quadrature is Basis.quadrature:
             return None
-        points, weights = (_checks.tensor("quadrature", a, device=CPU) for a in self.quadrature())
+        points, weights = (checks.tensor("quadrature", a, device=CPU) for a in self.quadrature())
         return points.reshape(len(weights), -1), weights
 
     def _integrals(self, weighted: Tensor, x: Tensor, orders: Orders) -> Tensor:
@@ -225,7 +226,7 @@ class Basis(nn.Module):
         return total
 
     def _checked_evaluate(self, x: Tensor) -> Tensor:
-        values = self.evaluate(_inputs.as_given(x))
+        values = self.evaluate(inputs.as_given(x))
         if not isinstance(values, Tensor) or values.shape != (len(x), self.dim):
             got = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
             raise ValueError(
@@ -242,17 +243,32 @@ class Basis(nn.Module):
             yield block, self._matrix(x[block], orders)
 
     def _rounded_matrix(self, x: Tensor, orders: Orders) -> Tensor:
-        _checks.fits_in_memory(
+        checks.fits_in_memory(
             f"The matrix of {self.dim:,} modes at {len(x):,} points",
             len(x) * self.dim * self._like.element_size(),
             self.device,
             "Use fewer modes or fewer points.",
         )
         matrix = self._like.new_empty(len(x), self.dim)
-        if _checks.has_values(matrix):
+        if checks.has_values(matrix):
             for rows, block in self._blocks(x, orders):
                 matrix[rows] = block
         return matrix
+
+
+def spectrum_of(basis: Basis) -> Tensor:
+    """The default eigenvalues of the noise, `(M,)`."""
+    return basis._spectrum()
+
+
+def frequencies_of(basis: Basis) -> tuple[Tensor, int]:
+    """The modes' frequencies `(M,)`, and the dimension of the domain."""
+    return basis._frequencies(), basis._spatial_dim
+
+
+def plot_points_of(basis: Basis) -> Tensor | None:
+    """Where to sample a function to draw it; None if the basis has no picture."""
+    return basis._plot_points()
 
 
 def common_placement(owner: str, bases: Sequence[Any]) -> Tensor:

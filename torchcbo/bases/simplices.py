@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchcbo.bases._inputs import Orders
-from torchcbo.bases._quadrature import Rule
+from torchcbo.bases.inputs import Orders
+from torchcbo.bases.quadrature import Rule
 
 _SLACK = 1e-4  # of a cell's size: boundary points given in float32 must count as inside
 

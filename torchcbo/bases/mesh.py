@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchcbo import _checks
-from torchcbo._checks import CPU
-from torchcbo.bases import _eigenmodes, _inputs, _sampling, _sparse
-from torchcbo.bases._base import Basis
-from torchcbo.bases._inputs import Orders
-from torchcbo.bases._quadrature import Rule
-from torchcbo.bases._simplices import Simplices
+from torchcbo import checks
+from torchcbo.bases import eigenmodes, inputs, matrices, sampling
+from torchcbo.bases.base import Basis
+from torchcbo.bases.inputs import Orders
+from torchcbo.bases.quadrature import Rule
+from torchcbo.bases.simplices import Simplices
+from torchcbo.checks import CPU
 
 
 class MeshBasis(Basis):
@@ -51,13 +51,13 @@ class MeshBasis(Basis):
         nodes: Any = None,
         cells: Any = None,
     ) -> None:
-        stiffness, mass = _sparse.matrix("stiffness", stiffness), _mass_matrix(mass)
+        stiffness, mass = matrices.matrix("stiffness", stiffness), _mass_matrix(mass)
         size = stiffness.shape[0]
         if mass.shape != stiffness.shape:
             raise ValueError(
                 f"stiffness and mass must have one shape, got {stiffness.shape} and {mass.shape}."
             )
-        free = _sparse.free_nodes(_sparse.nodes("dirichlet", dirichlet, size), size)
+        free = matrices.free_nodes(matrices.nodes("dirichlet", dirichlet, size), size)
         x, simplices = _geometry(nodes, cells, size)
         super().__init__(modes, None if x is None else torch.stack(x.aminmax(dim=0), dim=1))
         if self.dim > len(free):
@@ -65,7 +65,7 @@ class MeshBasis(Basis):
                 f"modes must be at most the number of free nodes, {len(free)}, got {self.dim}. "
                 "Refine the mesh for more."
             )
-        eigenvalues, vectors = _eigenmodes.lowest(
+        eigenvalues, vectors = eigenmodes.lowest(
             stiffness[free][:, free], mass[free][:, free], self.dim
         )
         modes_at_nodes = np.zeros((size, self.dim))
@@ -87,7 +87,7 @@ class MeshBasis(Basis):
                 such as scikit-fem's `probes` or the mass matrix; or coordinates.
             derivative: as in `Basis.on`, for coordinates.
         """
-        if points is not None and not _sparse.is_sparse(points):
+        if points is not None and not matrices.is_sparse(points):
             return super().on(points, derivative)
         if derivative != 0:
             raise ValueError(
@@ -96,21 +96,21 @@ class MeshBasis(Basis):
             )
         matrix = self._modes
         if points is not None:
-            observe = _sparse.matrix("points", points, square=False)
+            observe = matrices.matrix("points", points, square=False)
             if observe.shape[1] != len(matrix):
                 raise ValueError(
                     f"The matrix must have a column for each of the {len(matrix)} nodes, "
                     f"got shape {observe.shape}."
                 )
             matrix = torch.from_numpy(observe @ matrix.numpy())
-        return _sampling.Dense(matrix.to(self._like, copy=True), (len(matrix),))
+        return sampling.Dense(matrix.to(self._like, copy=True), (len(matrix),))
 
     def project(self, function: Any) -> Tensor:
         """Coefficients `(..., M)` of nodal values `(..., n)`, or of a function's values there."""
         if callable(function):
-            values = _inputs.samples(function, self._require_nodes(), self._like)
+            values = inputs.samples(function, self._require_nodes(), self._like)
         else:
-            values = _inputs.real("The nodal values", function, torch.float64, CPU)
+            values = inputs.real("The nodal values", function, torch.float64, CPU)
             if values.shape[-1:] != self._modes.shape[:1] or not values.isfinite().all():
                 raise ValueError(
                     f"project takes a function, or a finite value for each of the "
@@ -170,13 +170,13 @@ _NO_CELLS = (
 )
 
 
-def _mass_matrix(mass: Any) -> _sparse.Matrix:
+def _mass_matrix(mass: Any) -> matrices.Matrix:
     from scipy import sparse
 
-    if not _sparse.is_sparse(mass):
-        mass = _checks.tensor("mass", mass, device=CPU).numpy()
+    if not matrices.is_sparse(mass):
+        mass = checks.tensor("mass", mass, device=CPU).numpy()
         mass = sparse.diags_array(mass) if mass.ndim == 1 else mass
-    return _sparse.matrix("mass", mass)
+    return matrices.matrix("mass", mass)
 
 
 def _geometry(nodes: Any, cells: Any, size: int) -> tuple[Tensor | None, Simplices | None]:
@@ -184,7 +184,7 @@ def _geometry(nodes: Any, cells: Any, size: int) -> tuple[Tensor | None, Simplic
         if cells is not None:
             raise ValueError("cells needs nodes, the coordinates, as well.")
         return None, None
-    x = _checks.tensor("nodes", nodes, device=CPU)
+    x = checks.tensor("nodes", nodes, device=CPU)
     x = x[:, None] if x.ndim == 1 else x
     if x.ndim != 2 or size not in x.shape or not x.isfinite().all():
         raise ValueError(
@@ -195,7 +195,7 @@ def _geometry(nodes: Any, cells: Any, size: int) -> tuple[Tensor | None, Simplic
     x = x.T.contiguous() if by_columns else x
     if cells is None:
         return x, None
-    index = torch.from_numpy(_sparse.nodes("cells", cells, size))
+    index = torch.from_numpy(matrices.nodes("cells", cells, size))
     corners = x.shape[1] + 1
     if index.ndim == 2 and len(index) == corners and (by_columns or index.shape[1] != corners):
         index = index.T

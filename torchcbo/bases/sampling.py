@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchcbo.bases import _inputs
+from torchcbo.bases import inputs
 
 
 class Dense(nn.Module):
@@ -21,7 +21,7 @@ class Dense(nn.Module):
         self.register_buffer("matrix", matrix, persistent=False)
 
     def forward(self, coefficients: Any) -> Tensor:
-        c = _inputs.coefficients(coefficients, self.matrix.shape[1], self.matrix)
+        c = inputs.coefficients(coefficients, self.matrix.shape[1], self.matrix)
         return (c @ self.matrix.T).reshape(c.shape[:-1] + self.shape)
 
     def extra_repr(self) -> str:
@@ -50,7 +50,7 @@ class Separable(nn.Module):
 
     def forward(self, coefficients: Any) -> Tensor:
         factors = [axis.matrix for axis in self.axes if isinstance(axis, Dense)]
-        c = _inputs.coefficients(coefficients, len(self.order), factors[0])
+        c = inputs.coefficients(coefficients, len(self.order), factors[0])
         values = contract(c[..., self.order], factors)
         if self.index is not None:
             values = values[..., self.index]

@@ -5,9 +5,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from torchcbo import _checks
-from torchcbo._checks import CPU
-from torchcbo.bases import _sparse
+from torchcbo import checks
+from torchcbo.bases import matrices
+from torchcbo.checks import CPU
 
 # Rows, columns and values of matrix entries, and the number of the term each belongs to.
 _Entries = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
@@ -38,16 +38,16 @@ class AffineOperator:
     def __init__(
         self, terms: Iterable[Any], constant: Any = None, *, definite: bool = True
     ) -> None:
-        if _sparse.is_sparse(terms) or not isinstance(terms, Iterable):
+        if matrices.is_sparse(terms) or not isinstance(terms, Iterable):
             raise TypeError("terms must be a list of matrices, one for each coefficient.")
-        matrices = [_sparse.matrix(f"terms[{k}]", term).tocoo() for k, term in enumerate(terms)]
-        shapes = {matrix.shape for matrix in matrices}
+        listed = [matrices.matrix(f"terms[{k}]", term).tocoo() for k, term in enumerate(terms)]
+        shapes = {matrix.shape for matrix in listed}
         if len(shapes) != 1:
             raise ValueError(
                 f"terms must be one or more matrices of one shape, got shapes {sorted(shapes)}."
             )
-        parts = [(a.row, a.col, a.data, np.full(a.nnz, k)) for k, a in enumerate(matrices)]
-        self._assemble(parts, matrices[0].shape[0], len(matrices), constant, definite)
+        parts = [(a.row, a.col, a.data, np.full(a.nnz, k)) for k, a in enumerate(listed)]
+        self._assemble(parts, listed[0].shape[0], len(listed), constant, definite)
 
     @classmethod
     def from_elements(
@@ -73,7 +73,7 @@ class AffineOperator:
     @classmethod
     def _fixed(cls, matrix: Any) -> Self:
         """A plain matrix, as an operator with no coefficients."""
-        matrix = _sparse.matrix("operator", matrix)
+        matrix = matrices.matrix("operator", matrix)
         operator = cls.__new__(cls)
         operator._assemble([], matrix.shape[0], 0, matrix, definite=False)
         return operator
@@ -88,7 +88,7 @@ class AffineOperator:
         from scipy import sparse
 
         if constant is not None:
-            a = _sparse.matrix("constant", constant).tocoo()
+            a = matrices.matrix("constant", constant).tocoo()
             if a.shape != (size, size):
                 raise ValueError(f"constant must have shape ({size}, {size}), got {a.shape}.")
             parts = [*parts, (a.row, a.col, a.data, np.full(a.nnz, count))]
@@ -99,8 +99,8 @@ class AffineOperator:
         keys, entry = np.unique((rows.astype(np.int64) * size + columns)[keep], return_inverse=True)
 
         self._size, self._count = size, count
-        self._definite = _checks.flag("definite", definite)
-        self._rounding = _sparse.rounding(values)
+        self._definite = checks.flag("definite", definite)
+        self._rounding = matrices.rounding(values)
         self._rows, self._columns = np.divmod(keys, size)
         # The entries' values are this matrix times the coefficients with a 1 appended.
         self._weights = sparse.csr_array(
@@ -109,8 +109,8 @@ class AffineOperator:
 
 
 def _from_arrays(matrices: Any, cells: Any) -> tuple[_Entries, int, int]:
-    local = _checks.tensor("matrices", matrices, device=CPU).numpy()
-    index = _sparse.nodes("cells", cells, 2**31)
+    local = checks.tensor("matrices", matrices, device=CPU).numpy()
+    index = matrices.nodes("cells", cells, 2**31)
     if index.ndim != 2 or not index.size or local.shape != (*index.shape, index.shape[1]):
         raise ValueError(
             "matrices must have shape (E, k, k) and cells (E, k), for E elements of k nodes, "
@@ -133,7 +133,7 @@ def _from_scikit_fem(elemental: Any) -> tuple[_Entries, int, int]:
             "from_elements takes element matrices (E, k, k) and their cells (E, k), or what "
             "scikit-fem's form.elemental(basis) returns for a bilinear form."
         )
-    values = _checks.tensor("matrices", elemental.data).numpy()
+    values = checks.tensor("matrices", elemental.data).numpy()
     count = len(values) // (shape[0] * shape[1])
     rows, columns = elemental.indices
     # The element varies fastest in scikit-fem's list of entries.

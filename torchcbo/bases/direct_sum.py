@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchcbo.bases import _inputs
-from torchcbo.bases._base import Basis, common_placement
-from torchcbo.bases._euclidean import EuclideanBasis
+from torchcbo.bases import inputs
+from torchcbo.bases.base import Basis, common_placement
+from torchcbo.bases.euclidean import EuclideanBasis
 
 
 class DirectSum(Basis):
@@ -33,7 +33,7 @@ class DirectSum(Basis):
 
     def split(self, coefficients: Any) -> tuple[Tensor, ...]:
         """Each part's coefficients `(..., part.dim)`, as views of `(..., M)`."""
-        c = _inputs.coefficients(coefficients, self.dim, self._like)
+        c = inputs.coefficients(coefficients, self.dim, self._like)
         return c.split([part.dim for part in self._parts], dim=-1)
 
     def on(self, points: Any = None, derivative: Any = 0) -> nn.Module:
@@ -82,7 +82,5 @@ class _EachPart(nn.Module):
         self.register_buffer("_like", like.clone(), persistent=False)
 
     def forward(self, coefficients: Any) -> tuple[Any, ...]:
-        parts = _inputs.coefficients(coefficients, sum(self.sizes), self._like).split(
-            self.sizes, -1
-        )
+        parts = inputs.coefficients(coefficients, sum(self.sizes), self._like).split(self.sizes, -1)
         return tuple(sampler(part) for sampler, part in zip(self.samplers, parts, strict=True))

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcbo._checks import CPU
-from torchcbo.pde import _factor
-from torchcbo.pde._solver import Solver
+from torchcbo.checks import CPU
+from torchcbo.pde import factor
+from torchcbo.pde.solver import Solver
 
 # Rounding errors grow by the condition number: past this, fewer than four digits are sure.
 _WORST_CONDITION = 1e12
@@ -37,14 +37,14 @@ class DirectSolver(Solver):
     def __init__(self, operator: Any, *, dirichlet: Any = None) -> None:
         super().__init__(operator, dirichlet)
         self._probe = np.random.default_rng(0).uniform(-0.5, 1.5, len(self._free))
-        self._factored: _factor.Solve | None = None
-        self._factor: Callable[[np.ndarray], _factor.Solve | None]
+        self._factored: factor.Solve | None = None
+        self._factor: Callable[[np.ndarray], factor.Solve | None]
         if not self._count:
             self._fixed()
         elif self._symmetric and self._definite:
-            self._factor = _factor.for_definite(self._typical)
+            self._factor = factor.for_definite(self._typical)
         else:
-            self._factor = _factor.SparseLU(self._typical, definite=False)
+            self._factor = factor.SparseLU(self._typical, definite=False)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_factored": None}  # SuperLU's factors don't pickle
@@ -65,11 +65,11 @@ class DirectSolver(Solver):
                     u[s] = result[1:]
         return torch.from_numpy(u)
 
-    def _fixed(self) -> _factor.Solve:
+    def _fixed(self) -> factor.Solve:
         if self._factored is None:
             values = self._typical.data
-            solve = _factor.SparseLU(self._typical, True)(values) if self._symmetric else None
-            solve = solve or _factor.SparseLU(self._typical, False)(values)
+            solve = factor.SparseLU(self._typical, True)(values) if self._symmetric else None
+            solve = solve or factor.SparseLU(self._typical, False)(values)
             if solve is None or not _well_conditioned(solve(self._probe_for(values)[None])):
                 raise ValueError(
                     "The operator is singular to working precision. Check that each part of the "

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchcbo import _checks
-from torchcbo._checks import CPU
-from torchcbo.bases import _inputs, _sparse
-from torchcbo.pde._operator import AffineOperator
+from torchcbo import checks
+from torchcbo.bases import inputs, matrices
+from torchcbo.checks import CPU
+from torchcbo.pde.operator import AffineOperator
 
 
 class Solver(nn.Module):
@@ -26,8 +26,8 @@ class Solver(nn.Module):
             operator = AffineOperator._fixed(operator)
         self._size, self._count = operator._size, operator._count
         self._definite = operator._definite
-        self._dirichlet = _sparse.nodes("dirichlet", dirichlet, self._size).ravel()
-        self._free = _sparse.free_nodes(self._dirichlet, self._size)
+        self._dirichlet = matrices.nodes("dirichlet", dirichlet, self._size).ravel()
+        self._free = matrices.free_nodes(self._dirichlet, self._size)
 
         # The entries in the rows of free nodes: the system's own, and those that couple it to
         # Dirichlet nodes and so move to the right-hand side.
@@ -45,7 +45,7 @@ class Solver(nn.Module):
         self._typical = sparse.csr_array(
             (self._weights @ typical, (self._rows, self._columns)), shape=(unknowns, unknowns)
         )
-        self._symmetric = _sparse.is_symmetric(self._typical, operator._rounding)
+        self._symmetric = matrices.is_symmetric(self._typical, operator._rounding)
         self._require_anchored()
 
     def forward(self, rhs: Any, coefficients: Any = None, *, boundary_values: Any = None) -> Tensor:
@@ -70,13 +70,13 @@ class Solver(nn.Module):
                 f"{tuple(c.shape[:-1])} and boundary_values {tuple(g.shape[:-1])} must broadcast."
             ) from error
         total, systems = math.prod(batch), math.prod(c.shape[:-1])
-        _checks.fits_in_memory(
+        checks.fits_in_memory(
             f"{total:,} solutions on {self._size:,} nodes",
             3 * 8 * total * self._size,
             f.device,
             "Solve for part of the swarm at a time.",
         )
-        if not total or not _checks.has_values(f):
+        if not total or not checks.has_values(f):
             return torch.empty(*batch, self._size, dtype=dtype, device=device)
 
         f, g = (a.expand(*batch, -1).reshape(total, a.shape[-1]) for a in (f, g))
@@ -119,7 +119,7 @@ class Solver(nn.Module):
     def _checked(
         self, rhs: Any, coefficients: Any, boundary_values: Any, device: torch.device
     ) -> tuple[Tensor, Tensor, Tensor]:
-        f = _inputs.real("rhs", rhs, torch.float64, device)
+        f = inputs.real("rhs", rhs, torch.float64, device)
         if f.shape[-1:] != (self._size,):
             raise ValueError(
                 f"rhs must have shape ({self._size},) or (N, {self._size}): a row for each "
@@ -133,7 +133,7 @@ class Solver(nn.Module):
             )
         c = f.new_empty(0)
         if self._count:
-            c = _inputs.real("coefficients", coefficients, torch.float64, device)
+            c = inputs.real("coefficients", coefficients, torch.float64, device)
         if c.shape[-1:] != (self._count,):
             raise ValueError(
                 f"coefficients must have shape ({self._count},) or (N, {self._count}), one for "
@@ -142,7 +142,7 @@ class Solver(nn.Module):
         if boundary_values is not None and not len(self._dirichlet):
             raise ValueError("boundary_values needs a solver that was built with dirichlet= nodes.")
         given = 0.0 if boundary_values is None else boundary_values
-        g = _inputs.real("boundary_values", given, torch.float64, device)
+        g = inputs.real("boundary_values", given, torch.float64, device)
         if g.ndim and g.shape[-1] == self._size:
             g = g[..., self._dirichlet]
         if g.ndim and g.shape[-1] not in (1, len(self._dirichlet)):
@@ -172,7 +172,7 @@ def csr(starts: Tensor, columns: Tensor, values: Tensor, width: int) -> Tensor:
         )
 
 
-def entries(weights: _sparse.Matrix, c: Tensor) -> Tensor:
+def entries(weights: matrices.Matrix, c: Tensor) -> Tensor:
     """The values `(S, entries)` of the matrices with coefficients `c`, on their device."""
     arrays = (weights.indptr, weights.indices, weights.data)
     starts, columns, values = (torch.as_tensor(array, device=c.device) for array in arrays)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcbo import _checks
+from torchcbo import checks
 
 Box = tuple[tuple[float, float], ...]
 Orders = tuple[int, ...]
@@ -32,10 +32,10 @@ def box(domain: Any) -> Box:
 
 
 def real(name: str, value: Any, dtype: torch.dtype, device: torch.device | None = None) -> Tensor:
-    """Like `_checks.tensor`, but a real tensor is not copied and keeps its autograd history."""
+    """Like `checks.tensor`, but a real tensor is not copied and keeps its autograd history."""
     if isinstance(value, Tensor) and not value.is_complex():
         return value.to(device=device, dtype=dtype)
-    return _checks.tensor(name, value, dtype, device)
+    return checks.tensor(name, value, dtype, device)
 
 
 def coefficients(value: Any, dim: int, like: Tensor) -> Tensor:
@@ -68,7 +68,7 @@ def points(value: Any, domain: Box) -> tuple[Tensor, tuple[int, ...]]:
         hint += " Transpose them if they are one row an axis." if x.shape[:-1] == (d,) else ""
         raise ValueError(f"points must have shape {wanted} but have {tuple(x.shape)}.{hint}")
     shape, x = tuple(x.shape[:-1]), x.reshape(-1, d)
-    if _checks.has_values(x):
+    if checks.has_values(x):
         _require_inside(x.detach(), domain, single="float32" in str(getattr(value, "dtype", "")))
     return x, shape
 
@@ -93,8 +93,8 @@ def derivative(value: Any, d: int) -> list[Orders]:
     if isinstance(value, Sequence) and not isinstance(value, str):
         if len(value) != d:
             raise ValueError(f"derivative must hold {d} orders, one for each axis, got {value}.")
-        return [tuple(_checks.count("derivative", order, least=0) for order in value)]
-    order = _checks.count("derivative", value, least=0)
+        return [tuple(checks.count("derivative", order, least=0) for order in value)]
+    order = checks.count("derivative", value, least=0)
     if d == 1 or order == 0:
         return [(order,) * d]
     if order == 1:
@@ -139,7 +139,7 @@ def samples(function: Function, x: Tensor, like: Tensor, differentiable: bool = 
         raise TypeError(
             f"function must be callable, from points to values, got {type(function).__name__}."
         )
-    device = like.device if _checks.has_values(like) else x.device
+    device = like.device if checks.has_values(like) else x.device
     result = call(function, as_given(x).to(device, like.dtype, copy=True), differentiable)
     values = real("The function's result", result, torch.float64, x.device)
     if values.ndim == 0:

@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchcbo import _checks
-from torchcbo._checks import CPU
-from torchcbo.bases import _inputs, _quadrature, _sampling
-from torchcbo.bases._base import Basis, common_placement
-from torchcbo.bases._inputs import Function, Orders
-from torchcbo.bases._quadrature import Rule
+from torchcbo import checks
+from torchcbo.bases import inputs, quadrature, sampling
+from torchcbo.bases.base import Basis, common_placement
+from torchcbo.bases.inputs import Function, Orders
+from torchcbo.bases.quadrature import Rule
+from torchcbo.checks import CPU
 
 
 class TensorProductBasis(Basis):
@@ -42,7 +42,7 @@ class TensorProductBasis(Basis):
                     f"{axis}. For another norm, pass the product to OrthonormalizedBasis."
                 )
         dim = math.prod(axis.dim for axis in axes)
-        _checks.fits_in_memory(
+        checks.fits_in_memory(
             f"A product of {dim:,} modes", 48 * dim, CPU, "Use fewer modes on each axis."
         )
         super().__init__(dim, [axis._box[0] for axis in axes])
@@ -75,7 +75,7 @@ class TensorProductBasis(Basis):
         return products[:, self._order.to(x.device)]
 
     def _sampler(self, x: Tensor, orders: Orders, shape: tuple[int, ...]) -> nn.Module:
-        if _checks.has_values(x) and not _inputs.is_differentiated(x):
+        if checks.has_values(x) and not inputs.is_differentiated(x):
             ticks, places = zip(
                 *(column.unique(return_inverse=True) for column in x.T), strict=True
             )
@@ -87,11 +87,11 @@ class TensorProductBasis(Basis):
                     axis._rounded_matrix(tick[:, None], (order,)).to(self._like)
                     for axis, tick, order in zip(self._axes, ticks, orders, strict=True)
                 ]
-                return _sampling.Separable(factors, self._order.argsort(), index, shape)
+                return sampling.Separable(factors, self._order.argsort(), index, shape)
         return super()._sampler(x, orders, shape)
 
     def _rule(self, at_least: int = 1) -> Rule:
-        return _quadrature.product(self._axis_rules(at_least))
+        return quadrature.product(self._axis_rules(at_least))
 
     def _axis_rules(self, at_least: int) -> list[Rule]:
         per_axis = int(at_least ** (1 / len(self._box)))
@@ -100,9 +100,9 @@ class TensorProductBasis(Basis):
     def _project(self, function: Function) -> Tensor:
         # A jump can run in any direction, so refine everywhere, to about a million points.
         rules = self._axis_rules(at_least=2**20)
-        values = _inputs.samples(function, _quadrature.product(rules)[0], self._like)
+        values = inputs.samples(function, quadrature.product(rules)[0], self._like)
         factors = [
             axis._matrix(x, (0,)).T * weights
             for axis, (x, weights) in zip(self._axes, rules, strict=True)
         ]
-        return _sampling.contract(values, factors)[..., self._order]
+        return sampling.contract(values, factors)[..., self._order]

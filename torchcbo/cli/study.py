@@ -9,9 +9,9 @@ from typing import Any
 from torch import Tensor
 
 from torchcbo import problems, theory
-from torchcbo._cli import figures
-from torchcbo._cli.catalogue import COMMANDS, STUDY_RUNS
-from torchcbo._cli.curves import hilbert, run_hilbert
+from torchcbo.cli import figures
+from torchcbo.cli.catalogue import COMMANDS, STUDY_RUNS
+from torchcbo.cli.curves import hilbert, run_hilbert
 from torchcbo.noise import IsotropicNoise
 
 

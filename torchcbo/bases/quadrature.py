@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcbo import _checks
-from torchcbo._checks import CPU
+from torchcbo import checks
+from torchcbo.checks import CPU
 
 Rule = tuple[Tensor, Tensor]  # points (P, d) and weights (P,)
 
@@ -92,7 +92,7 @@ def adapted(
 
 
 def _require_room(points: int, d: int) -> None:
-    _checks.fits_in_memory(
+    checks.fits_in_memory(
         f"A quadrature rule of {points:,} points",
         32 * points * (d + 1),  # with the copies that evaluating a function makes
         CPU,

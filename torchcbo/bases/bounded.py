@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchcbo import _checks
-from torchcbo.bases import _inputs
+from torchcbo import checks
+from torchcbo.bases import inputs
 
 
 class Bounded(nn.Module):
@@ -32,7 +32,7 @@ class Bounded(nn.Module):
 
     def __init__(self, lower: Any, upper: Any) -> None:
         super().__init__()
-        lower, upper = _checks.tensor("lower", lower), _checks.tensor("upper", upper)
+        lower, upper = checks.tensor("lower", lower), checks.tensor("upper", upper)
         try:
             lower, upper = torch.broadcast_tensors(lower, upper.to(lower.device))
         except RuntimeError as error:
@@ -75,13 +75,13 @@ class Bounded(nn.Module):
         )
 
     def extra_repr(self) -> str:
-        if self.lower.ndim or not _checks.has_values(self.lower):
+        if self.lower.ndim or not checks.has_values(self.lower):
             return f"shape={tuple(self.lower.shape)}"
         return f"{self.lower.item():g}, {self.upper.item():g}"
 
     def _beside(self, values: Any) -> tuple[Tensor, Tensor, Tensor]:
         if not (isinstance(values, Tensor) and values.is_floating_point()):
-            values = _inputs.real("values", values, self.lower.dtype, self.lower.device)
+            values = inputs.real("values", values, self.lower.dtype, self.lower.device)
         return self.lower.to(values), self.upper.to(values), values
 
 

@@ -8,9 +8,9 @@ from typing import Any
 
 from torch import Tensor
 
-from torchcbo._cli import figures
-from torchcbo._cli.catalogue import COMMANDS, Command
-from torchcbo._cli.curves import Curves, hilbert, run_hilbert
+from torchcbo.cli import figures
+from torchcbo.cli.catalogue import COMMANDS, Command
+from torchcbo.cli.curves import Curves, hilbert, run_hilbert
 from torchcbo.driver import minimize
 from torchcbo.monitor import TensorBoardMonitor
 from torchcbo.optim.base import SwarmOptimizer

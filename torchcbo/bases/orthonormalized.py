@@ -8,13 +8,13 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torchcbo import _checks
-from torchcbo._checks import CPU
-from torchcbo.bases import _inputs, _quadrature
-from torchcbo.bases._base import Basis, differentiate
-from torchcbo.bases._family import Family
-from torchcbo.bases._inputs import Box, Function, Orders
-from torchcbo.bases._quadrature import Rule
+from torchcbo import checks
+from torchcbo.bases import inputs, quadrature
+from torchcbo.bases.base import Basis, differentiate
+from torchcbo.bases.family import Family
+from torchcbo.bases.inputs import Box, Function, Orders
+from torchcbo.bases.quadrature import Rule
+from torchcbo.checks import CPU
 
 
 class OrthonormalizedBasis(Basis):
@@ -54,25 +54,25 @@ class OrthonormalizedBasis(Basis):
         box = _choose_box(domain, functions, rule)
         family = Family(functions, box)
         super().__init__(family.size, box)
-        _checks.fits_in_memory(
+        checks.fits_in_memory(
             f"Orthonormalizing {self.dim:,} functions", 1024 * self.dim**2, CPU, "Use fewer."
         )
         self.norm = norm
         self._family = family
-        self._terms = _inputs.derivative(0, len(box))  # whose squares the norm integrates
+        self._terms = inputs.derivative(0, len(box))  # whose squares the norm integrates
         if norm == "H1":
-            self._terms += _inputs.derivative(1, len(box))
+            self._terms += inputs.derivative(1, len(box))
 
         self._given = rule
         if rule is None:
             self._edges = [self._adapted_edges()] if len(box) == 1 else self._refined_edges()
         else:
-            _inputs.points(rule[0], box)
+            inputs.points(rule[0], box)
         self._transform = self._invert(self._factor(self._rule()))
 
     def family_coefficients(self, coefficients: Any) -> Tensor:
         """The coefficients `(..., M)` of the same functions in the family as it was given."""
-        c = _inputs.coefficients(coefficients, self.dim, self._like)
+        c = inputs.coefficients(coefficients, self.dim, self._like)
         return c @ self._transform.T.to(c)
 
     def extra_repr(self) -> str:
@@ -93,7 +93,7 @@ class OrthonormalizedBasis(Basis):
     def _project(self, function: Function) -> Tensor:
         def sample(x: Tensor, orders: Orders) -> Tensor:
             def values(x: Tensor) -> Tensor:
-                return _inputs.samples(function, x, self._like, differentiable=any(orders))
+                return inputs.samples(function, x, self._like, differentiable=any(orders))
 
             return differentiate(values, orders)(x)
 
@@ -106,16 +106,16 @@ class OrthonormalizedBasis(Basis):
             return torch.cat([self._family(x, orders).T for orders in self._terms])
 
         # A power of two, so that the jumps of dyadic families fall on edges.
-        edges = _quadrature.even_edges(self._box[0], max(1 << (self.dim // 2).bit_length(), 16))
-        return _quadrature.adapted(edges, sample, self._family.rounding, self.dim)
+        edges = quadrature.even_edges(self._box[0], max(1 << (self.dim // 2).bit_length(), 16))
+        return quadrature.adapted(edges, sample, self._family.rounding, self.dim)
 
     def _refined_edges(self) -> list[Tensor]:
         """Halve the panels of a product rule until one of lower order agrees with it."""
-        d, orders = len(self._box), (_quadrature.ORDER - 3, _quadrature.ORDER)
+        d, orders = len(self._box), (quadrature.ORDER - 3, quadrature.ORDER)
         panels = math.ceil(self.dim ** (1 / d) / 10)
         while True:
-            edges = [_quadrature.even_edges(interval, panels) for interval in self._box]
-            rules = [_quadrature.product([_quadrature.gauss(e, n) for e in edges]) for n in orders]
+            edges = [quadrature.even_edges(interval, panels) for interval in self._box]
+            rules = [quadrature.product([quadrature.gauss(e, n) for e in edges]) for n in orders]
             coarse, fine = (r.T @ r for r in map(self._factor, rules))
             size = fine.diagonal().sqrt()
             change = float(((fine - coarse) / torch.outer(size, size)).nan_to_num().abs().max())
@@ -167,7 +167,7 @@ class OrthonormalizedBasis(Basis):
 def _checked_rule(quadrature: Any) -> Rule:
     if not isinstance(quadrature, Sequence) or len(quadrature) != 2:
         raise TypeError("quadrature must be a pair (points, weights).")
-    x, weights = (_checks.tensor("quadrature", part, device=CPU) for part in quadrature)
+    x, weights = (checks.tensor("quadrature", part, device=CPU) for part in quadrature)
     if x.ndim not in (1, 2) or weights.shape != x.shape[:1] or not len(x):
         raise ValueError(
             "quadrature must be points (P,) or (P, d) and weights (P,), "
@@ -183,7 +183,7 @@ def _choose_box(domain: Any, functions: Any, rule: Rule | None) -> Box:
         own = functions._require_box()
         if domain is None:
             return own
-        _inputs.points(torch.tensor(_inputs.box(domain), dtype=torch.float64).T, own)
+        inputs.points(torch.tensor(inputs.box(domain), dtype=torch.float64).T, own)
     if domain is None and rule is not None:
         domain = torch.stack(rule[0].aminmax(dim=0), dim=1)
-    return _inputs.box((0.0, 1.0) if domain is None else domain)
+    return inputs.box((0.0, 1.0) if domain is None else domain)
