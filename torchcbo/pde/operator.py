@@ -7,6 +7,7 @@ import numpy as np
 
 from torchcbo import checks
 from torchcbo.bases import matrices
+from torchcbo.bases.matrices import nodes as node_numbers
 from torchcbo.checks import CPU
 
 # Rows, columns and values of matrix entries, and the number of the term each belongs to.
@@ -110,7 +111,7 @@ class AffineOperator:
 
 def _from_arrays(matrices: Any, cells: Any) -> tuple[_Entries, int, int]:
     local = checks.tensor("matrices", matrices, device=CPU).numpy()
-    index = matrices.nodes("cells", cells, 2**31)
+    index = node_numbers("cells", cells, 2**31)
     if index.ndim != 2 or not index.size or local.shape != (*index.shape, index.shape[1]):
         raise ValueError(
             "matrices must have shape (E, k, k) and cells (E, k), for E elements of k nodes, "
