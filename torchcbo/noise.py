@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchcbo import checks
+from torchcbo.bases import inputs
 from torchcbo.bases.base import Basis, frequencies_of
 from torchcbo.checks import CPU
 
@@ -17,7 +18,7 @@ class Noise(nn.Module):
 
     def __init__(self, eigenvalues: Any, *, common: bool = True) -> None:
         super().__init__()
-        values = checks.tensor("eigenvalues", eigenvalues)
+        values = inputs.precise("eigenvalues", eigenvalues)
         if values.ndim != 1 or len(values) == 0:
             raise ValueError(
                 f"eigenvalues must have shape (M,), one for each mode, got {tuple(values.shape)}."
@@ -75,7 +76,7 @@ class TraceClassNoise(Noise):
         if not isinstance(basis, Basis):
             raise TypeError(f"basis must be a torchcbo Basis, got {type(basis).__name__}.")
         frequencies, dimension = frequencies_of(basis)
-        squares = (frequencies.double() * length_scale) ** 2
+        squares = (inputs.precise("frequencies", frequencies) * length_scale) ** 2
         logs = -(smoothness + dimension / 2) * torch.log1p(squares / (2 * smoothness))
         return cls((logs - logs.max()).exp(), common=common).to(basis.device, basis.dtype)
 
@@ -98,4 +99,4 @@ class AnisotropicNoise(Noise):
 def _ones(dim: int) -> Tensor:
     dim = checks.count("dim", dim)
     checks.fits_in_memory(f"A noise with dim={dim:,}", 3 * 8 * dim, CPU, "Use fewer modes.")
-    return torch.ones(dim, dtype=torch.float64)
+    return torch.ones(dim, dtype=inputs.widest(None))

@@ -5,6 +5,7 @@ import torch
 from torch.testing import assert_close
 
 import torchcbo as cbo
+from torchcbo.bases.base import plot_points_of
 
 
 @pytest.fixture
@@ -38,7 +39,7 @@ def test_parts_follow_the_sum_to_another_dtype_and_device(space):
 
 def test_vectors_and_sums_have_no_points(space):
     for basis in (space, cbo.EuclideanBasis(2)):
-        assert basis._plot_points() is None
+        assert plot_points_of(basis) is None
         for method in (basis.quadrature, basis._frequencies):
             with pytest.raises(TypeError, match="no points"):
                 method()

@@ -12,6 +12,7 @@ from skfem.models.poisson import laplace, mass
 from torch.testing import assert_close
 
 import torchcbo as cbo
+from torchcbo.bases.base import plot_points_of
 
 
 class QuarterWaves(cbo.Basis):
@@ -195,7 +196,7 @@ def test_modes_run_from_coarse_to_fine_with_the_default_spectrum(basis):
 
 
 def test_plot_points_can_be_evaluated(basis):
-    points = basis._plot_points()
+    points = plot_points_of(basis)
     if basis._spatial_dim > 2:
         assert points is None
     else:

@@ -8,6 +8,7 @@ from skfem.models.poisson import laplace, mass
 from torch.testing import assert_close
 
 import torchcbo as cbo
+from torchcbo.bases.base import plot_points_of
 
 
 def assembled(mesh, element=None):
@@ -85,7 +86,7 @@ def test_a_neumann_matrix_rounded_to_float32_is_accepted():
 def test_without_coordinates_it_works_on_nodal_values_and_says_so():
     basis = cbo.MeshBasis(SMALL_K, SMALL_M, 3)
     assert basis.project(basis.on()([1, 2, 3])).tolist() == pytest.approx([1, 2, 3])
-    assert basis._plot_points() is None
+    assert plot_points_of(basis) is None
     with pytest.raises(TypeError, match="nodes="):
         basis.on([[0.0, 0.0]])
 

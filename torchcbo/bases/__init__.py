@@ -4,6 +4,7 @@ from torchcbo.bases.base import Basis
 from torchcbo.bases.bounded import Bounded
 from torchcbo.bases.direct_sum import DirectSum
 from torchcbo.bases.euclidean import EuclideanBasis
+from torchcbo.bases.field import Field
 from torchcbo.bases.interval import CosineBasis, FourierBasis, HaarBasis, LegendreBasis, SineBasis
 from torchcbo.bases.mesh import MeshBasis
 from torchcbo.bases.orthonormalized import OrthonormalizedBasis
@@ -15,6 +16,7 @@ __all__ = [
     "CosineBasis",
     "DirectSum",
     "EuclideanBasis",
+    "Field",
     "FourierBasis",
     "HaarBasis",
     "LegendreBasis",

@@ -3,16 +3,32 @@
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchcbo import checks
-from torchcbo.bases import inputs, quadrature, sampling
+from torchcbo.bases import fitting, inputs, quadrature, sampling
 from torchcbo.bases.inputs import Box, Function, Orders
 from torchcbo.bases.quadrature import Rule
 from torchcbo.checks import CPU
+
+
+class Canvas(NamedTuple):
+    """Where to draw a function.
+
+    Attributes:
+        points: `(P,)` along a line, or `(P, 2)` in the plane.
+        triangles: `(T, 3)`, if a mesh says which points are joined.
+        nodal: whether the values there are those of `on()`, and not of `on(points)`.
+        axis: the name of the coordinate along a line.
+    """
+
+    points: Tensor
+    triangles: Tensor | None = None
+    nodal: bool = False
+    axis: str = "x"
 
 
 class Basis(nn.Module):
@@ -38,6 +54,8 @@ class Basis(nn.Module):
     """
 
     _like: Tensor
+    _linear = True  # a function is the sum of its coefficients times the modes
+    _vector = False  # the values are plain numbers, at no points
 
     def __init__(self, modes: int, domain: Any = (0.0, 1.0)) -> None:
         super().__init__()
@@ -51,7 +69,7 @@ class Basis(nn.Module):
         self._box: Box = () if domain is None else inputs.box(domain)
         # Only this follows `.to`. What defines a basis stays in float64 and each result is
         # rounded once, so float32 loses nothing to high frequencies or to ill conditioning.
-        self.register_buffer("_like", torch.empty(0, dtype=torch.float64), persistent=False)
+        self.register_buffer("_like", torch.empty(0, dtype=inputs.widest(None)), persistent=False)
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -109,13 +127,27 @@ class Basis(nn.Module):
         ]
         return partials[0] if len(partials) == 1 else sampling.Gradient(partials)
 
-    def project(self, function: Any) -> Tensor:
+    def project(self, function: Any, points: Any = None) -> Tensor:
         """Coefficients `(M,)` of the function in the span that is nearest to `function`.
 
-        `function` maps points to values `(P,)`, or to `(N, P)` for coefficients `(N, M)`.
+        Args:
+            function: maps points to values `(P,)`, or to `(N, P)` for coefficients `(N, M)`. With
+                `points` it may be those values themselves, NaN where one is missing.
+            points: where the values were measured. What they leave open is filled in smoothly,
+                and noise is smoothed if there are points enough to tell it from the function.
         """
-        self._require_box()
-        return self._project(function).to(self._like)
+        box = self._require_box()
+        if points is None:
+            return self._project(function).to(self._like)
+        x, shape = inputs.points(points, box)
+        checks.fits_in_memory(
+            f"Fitting {self.dim:,} modes to {len(x):,} points",
+            10 * 8 * len(x) * self.dim,  # the matrix, its copies and its factors
+            CPU,
+            "Use fewer points, or project a function that interpolates them.",
+        )
+        values = inputs.measurements(function, x, shape, self._like)
+        return self._fit(self._matrix(x, (0,) * x.shape[1]), values)
 
     def quadrature(self) -> tuple[Tensor, Tensor]:
         """Points and weights `(P,)` that integrate products of two basis functions."""
@@ -135,27 +167,28 @@ class Basis(nn.Module):
 
     def _spectrum(self) -> Tensor:
         """The default eigenvalues of the noise, `(M,)`."""
-        return (_ranks(self.dim) ** -2).to(self._like)
+        return self._variances().to(self._like)
 
     def _frequencies(self) -> Tensor:
         """Square roots of the Laplace eigenvalues of the modes, or their analogue, `(M,)`."""
         self._require_box()
         return self._wavenumbers().to(self._like)
 
-    def _plot_points(self) -> Tensor | None:
-        """Sorted points `(P,)` in one dimension, `(P, 2)` in two, else None."""
+    def _canvas(self) -> Canvas | None:
         if len(self._box) not in (1, 2):
             return None
         panels = min(max(256, 4 * self.dim), 2048) if len(self._box) == 1 else 63
         axes = [quadrature.even_edges(interval, panels) for interval in self._box]
-        return torch.cartesian_prod(*axes).to(self._like)
+        return Canvas(torch.cartesian_prod(*axes))
 
     # What the built-in kinds replace. All of it is in float64, with points as (P, d).
 
     def _matrix(self, x: Tensor, orders: Orders) -> Tensor:
         """A partial derivative of every basis function, `(P, M)`, on the device of `x`."""
         values = differentiate(self._checked_evaluate, orders)(x.to(self._like))
-        return values.to(x) if checks.has_values(values) else values
+        if not checks.has_values(values):
+            return values
+        return inputs.real("evaluate's result", values, x.dtype, x.device)
 
     def _sampler(self, x: Tensor, orders: Orders, shape: tuple[int, ...]) -> nn.Module:
         return sampling.Dense(self._rounded_matrix(x, orders), shape)
@@ -195,6 +228,17 @@ class Basis(nn.Module):
         moments = sample(x) * root @ q
         return torch.linalg.solve_triangular(r, moments[..., None], upper=True)[..., 0]
 
+    def _variances(self) -> Tensor:
+        """The default spectrum."""
+        return _ranks(self.dim) ** -2
+
+    def _mean_squares(self) -> Tensor:
+        """Each mode's mean square over the domain, `(M,)`; its norm need not be that of L2."""
+        self._require_box()
+        x, weights = self._given_rule() or self._rule()
+        blocks = self._blocks(x, (0,) * x.shape[1])
+        return torch.stack([weights[rows] @ b**2 for rows, b in blocks]).sum(dim=0) / weights.sum()
+
     def _wavenumbers(self) -> Tensor:
         # Weyl's law for the k-th Laplace eigenvalue; in one dimension it is pi k / length.
         d, volume = len(self._box), math.prod(b - a for a, b in self._box)
@@ -215,7 +259,7 @@ class Basis(nn.Module):
         """The user's own rule, which defines the inner product and so must not be refined."""
         if type(self).quadrature is Basis.quadrature:
             return None
-        points, weights = (checks.tensor("quadrature", a, device=CPU) for a in self.quadrature())
+        points, weights = (inputs.on_host("quadrature", a) for a in self.quadrature())
         return points.reshape(len(weights), -1), weights
 
     def _integrals(self, weighted: Tensor, x: Tensor, orders: Orders) -> Tensor:
@@ -224,6 +268,12 @@ class Basis(nn.Module):
         for rows, block in self._blocks(x, orders):
             total = total + weighted[..., rows] @ block
         return total
+
+    def _fit(self, matrix: Tensor, values: Tensor) -> Tensor:
+        """Coefficients `(..., M)` from values `(..., P)`, where the modes are `matrix`."""
+        rows = values.detach().cpu().reshape(math.prod(values.shape[:-1]), len(matrix))
+        c = fitting.fit(matrix.detach().cpu(), rows, self._variances(), self._mean_squares())
+        return c.reshape(*values.shape[:-1], self.dim).to(self._like)
 
     def _checked_evaluate(self, x: Tensor) -> Tensor:
         values = self.evaluate(inputs.as_given(x))
@@ -252,7 +302,7 @@ class Basis(nn.Module):
         matrix = self._like.new_empty(len(x), self.dim)
         if checks.has_values(matrix):
             for rows, block in self._blocks(x, orders):
-                matrix[rows] = block
+                matrix[rows] = block.to(matrix.dtype)
         return matrix
 
 
@@ -268,7 +318,30 @@ def frequencies_of(basis: Basis) -> tuple[Tensor, int]:
 
 def plot_points_of(basis: Basis) -> Tensor | None:
     """Where to sample a function to draw it; None if the basis has no picture."""
-    return basis._plot_points()
+    canvas = basis._canvas()
+    if canvas is None:
+        return None
+    points = canvas.points.sort().values if canvas.points.ndim == 1 else canvas.points
+    return points.to(basis.device, basis.dtype, copy=True)
+
+
+def canvas_of(basis: Basis) -> Canvas | None:
+    """Where to draw a function, in float64 on the CPU; None if the basis has no picture."""
+    return basis._canvas()
+
+
+def is_vector(basis: Basis) -> bool:
+    """Whether the space's values are plain numbers, which `on()` gives with no points."""
+    return basis._vector
+
+
+def require_linear(owner: str, basis: Basis) -> None:
+    """Refuse a `Field` where modes are needed."""
+    if not basis._linear:
+        raise TypeError(
+            f"{owner} combines modes, and a Field has a mean and a transform besides. Give it "
+            f"plain bases, and wrap the result: Field({owner}(...), mean=..., std=...)."
+        )
 
 
 def common_placement(owner: str, bases: Sequence[Any]) -> Tensor:
@@ -285,7 +358,7 @@ def common_placement(owner: str, bases: Sequence[Any]) -> Tensor:
             f"The bases of a {owner} must share a dtype and a device. Build it first, and then "
             "move it whole with .to()."
         )
-    return bases[0]._like.clone()
+    return torch.empty(0, dtype=bases[0].dtype, device=bases[0].device)
 
 
 def differentiate(

@@ -32,9 +32,9 @@ class Bounded(nn.Module):
 
     def __init__(self, lower: Any, upper: Any) -> None:
         super().__init__()
-        lower, upper = checks.tensor("lower", lower), checks.tensor("upper", upper)
+        lower, upper = inputs.precise("lower", lower), inputs.precise("upper", upper)
         try:
-            lower, upper = torch.broadcast_tensors(lower, upper.to(lower.device))
+            lower, upper = torch.broadcast_tensors(lower, upper.to(lower))
         except RuntimeError as error:
             raise ValueError(
                 f"lower and upper must broadcast, got shapes {tuple(lower.shape)} and "

@@ -8,7 +8,6 @@ from torch import Tensor, nn
 
 from torchcbo.bases import inputs
 from torchcbo.bases.base import Basis, common_placement
-from torchcbo.bases.euclidean import EuclideanBasis
 
 
 class DirectSum(Basis):
@@ -37,24 +36,29 @@ class DirectSum(Basis):
         return c.split([part.dim for part in self._parts], dim=-1)
 
     def on(self, points: Any = None, derivative: Any = 0) -> nn.Module:
-        """A module from coefficients to a tuple: each function's values, and vectors as they are.
+        """A module from coefficients to a tuple: each function's values, and each vector's.
 
         For parts on different domains, `split` and use each part's own `on`.
         """
         samplers = [
-            nn.Identity() if isinstance(part, EuclideanBasis) else part.on(points, derivative)
-            for part in self._parts
+            part.on() if part._vector else part.on(points, derivative) for part in self._parts
         ]
         return _EachPart(samplers, [part.dim for part in self._parts], self._like)
 
-    def project(self, function: Any) -> Tensor:
-        """Coefficients `(M,)` from a list with a function, or a vector, for each part."""
+    def project(self, function: Any, points: Any = None) -> Tensor:
+        """Coefficients `(M,)` from a list with a function, or a vector, for each part.
+
+        With `points`, each function is given by its values there.
+        """
         if not isinstance(function, Sequence) or len(function) != len(self.bases):
             raise ValueError(
                 f"DirectSum.project takes a list of {len(self.bases)} items: a function for each "
                 "basis of functions, and a vector for each EuclideanBasis."
             )
-        parts = [part.project(item) for part, item in zip(self._parts, function, strict=True)]
+        parts = [
+            part.project(item) if part._vector or points is None else part.project(item, points)
+            for part, item in zip(self._parts, function, strict=True)
+        ]
         batch = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
         return torch.cat([part.expand(*batch, -1) for part in parts], dim=-1)
 

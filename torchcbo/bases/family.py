@@ -21,7 +21,7 @@ class Family:
 
     def __init__(self, functions: Any, box: Box) -> None:
         if isinstance(functions, Basis):
-            functions = copy.deepcopy(functions).to(CPU, torch.float64)
+            functions = copy.deepcopy(functions).cpu().double()
         elif not callable(functions):
             if not isinstance(functions, Sequence) or not all(map(callable, functions)):
                 raise TypeError(

@@ -1,5 +1,6 @@
 """What users hand to a basis (domains, points, coefficients, functions), as checked tensors."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcbo import checks
+from torchcbo.checks import CPU
 
 Box = tuple[tuple[float, float], ...]
 Orders = tuple[int, ...]
@@ -31,10 +33,29 @@ def box(domain: Any) -> Box:
     return tuple((a, b) for a, b in ends.tolist())
 
 
+def widest(device: torch.device | None) -> torch.dtype:
+    """float64, or float32 on a device that has none, as Apple's MPS; None is the default device."""
+    try:
+        return torch.empty(0, dtype=torch.float64, device=device).dtype
+    except TypeError:
+        return torch.float32
+
+
+def precise(name: str, value: Any) -> Tensor:
+    """A copy on the device it is on, in float64 if that has it."""
+    return checks.tensor(name, value, widest(value.device if isinstance(value, Tensor) else CPU))
+
+
+def on_host(name: str, value: Any) -> Tensor:
+    """A copy in float64 on the CPU."""
+    return checks.tensor(name, value.cpu() if isinstance(value, Tensor) else value, device=CPU)
+
+
 def real(name: str, value: Any, dtype: torch.dtype, device: torch.device | None = None) -> Tensor:
     """Like `checks.tensor`, but a real tensor is not copied and keeps its autograd history."""
     if isinstance(value, Tensor) and not value.is_complex():
-        return value.to(device=device, dtype=dtype)
+        # Widen only after leaving a device, which may have no float64.
+        return (value.cpu() if device == CPU else value).to(device=device, dtype=dtype)
     return checks.tensor(name, value, dtype, device)
 
 
@@ -53,11 +74,12 @@ def points(value: Any, domain: Box) -> tuple[Tensor, tuple[int, ...]]:
     """Return points as `(P, d)` in float64, and the shape that values at them should take."""
     if value is None:
         raise TypeError("points are needed: say where the functions are to be evaluated.")
-    if isinstance(value, Tensor) and value.device.type == "mps":  # which has no float64
-        value = value.cpu()
+    dtype = widest(value.device) if isinstance(value, Tensor) else torch.float64
+    if dtype != torch.float64 and checks.has_values(value):
+        value, dtype = value.cpu(), torch.float64
     d = len(domain)
     try:
-        x = real("points", value, torch.float64)
+        x = real("points", value, dtype)
     except TypeError as error:  # such as two axes of different lengths
         raise TypeError(f"{error} {_GRID_HINT}" if d > 1 else str(error)) from error
     if d == 1 and x.ndim <= 1:
@@ -130,31 +152,54 @@ def call(function: Function, x: Tensor, differentiable: bool) -> Any:
     return result
 
 
-def samples(function: Function, x: Tensor, like: Tensor, differentiable: bool = False) -> Tensor:
+def samples(
+    function: Function,
+    x: Tensor,
+    like: Tensor,
+    differentiable: bool = False,
+    name: str = "function",
+) -> Tensor:
     """Call a user's function at points `(P, d)`; return `(..., P)` in float64 beside the points.
 
     The function sees the dtype and device of `like`, as the tensors it closes over will have.
     """
     if not callable(function):
         raise TypeError(
-            f"function must be callable, from points to values, got {type(function).__name__}."
+            f"function must be callable, from points to values, got {type(function).__name__}. "
+            "Values need their points too: project(values, points)."
         )
     device = like.device if checks.has_values(like) else x.device
     result = call(function, as_given(x).to(device, like.dtype, copy=True), differentiable)
-    values = real("The function's result", result, torch.float64, x.device)
+    values = real(f"The {name}'s result", result, torch.float64, x.device)
     if values.ndim == 0:
         values = values.expand(len(x))
     if values.shape == (len(x), 1):
         values = values[:, 0]
     if values.shape[-1] != len(x):
         raise ValueError(
-            f"function must return one value a point, shape ({len(x)},) or (N, {len(x)}), "
+            f"{name} must return one value a point, shape ({len(x)},) or (N, {len(x)}), "
             f"got {tuple(values.shape)}."
         )
     finite = values.isfinite().reshape(-1, len(x)).all(dim=0)
     if not finite.all():
         raise ValueError(
-            f"function is not finite at {x[~finite][0].squeeze().tolist()}, so it has no "
-            "projection. Define it on the whole domain."
+            f"{name} is not finite at {x[~finite][0].squeeze().tolist()}. Define it on the whole "
+            "domain."
         )
     return values
+
+
+def measurements(values: Any, x: Tensor | None, shape: tuple[int, ...], like: Tensor) -> Tensor:
+    """Return values `(..., *shape)`, or a function's at `x`, as `(..., P)` in float64."""
+    if callable(values) and x is not None:
+        return samples(values, x, like)
+    result = real("values", values, torch.float64, CPU if x is None else x.device)
+    if result.ndim == 0:
+        result = result.expand(shape)
+    batch = result.shape[: result.ndim - len(shape)]
+    if result.shape != (*batch, *shape):
+        raise ValueError(
+            f"values must have one entry for each point, shape {shape} or a batch of those, got "
+            f"{tuple(result.shape)}."
+        )
+    return result.reshape(*batch, math.prod(shape))

@@ -39,6 +39,9 @@ class _IntervalBasis(Basis):
         t = (x - self._start) / self._length
         return self._unit_matrix(t, order) * self._length ** -(order + 0.5)
 
+    def _mean_squares(self) -> Tensor:
+        return torch.full((self.dim,), 1 / self._length, dtype=torch.float64, device=CPU)
+
     def _project(self, function: Function) -> Tensor:
         sample = functools.partial(inputs.samples, function, like=self._like)
         x, weights = self._rule_for(sample)

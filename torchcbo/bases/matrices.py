@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcbo import checks
-from torchcbo.checks import CPU
+from torchcbo.bases import inputs
 
 Matrix = Any  # a scipy.sparse.csr_array; SciPy is imported on first use
 
@@ -29,7 +29,7 @@ def matrix(name: str, value: Any, *, square: bool = True) -> Matrix:
         data = checks.tensor(name, entries.values()).numpy()
         value = sparse.coo_array((data, tuple(entries.indices().numpy())), shape=value.shape)
     elif not is_sparse(value):
-        value = checks.tensor(name, value, device=CPU).numpy()
+        value = inputs.on_host(name, value).numpy()
     shape = tuple(value.shape)
     if len(shape) != 2 or 0 in shape or (square and shape[0] != shape[1]):
         raise ValueError(f"{name} must be a {'square ' * square}matrix, got shape {shape}.")

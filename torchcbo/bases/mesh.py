@@ -6,13 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchcbo import checks
 from torchcbo.bases import eigenmodes, inputs, matrices, sampling
-from torchcbo.bases.base import Basis
+from torchcbo.bases.base import Basis, Canvas
 from torchcbo.bases.inputs import Orders
 from torchcbo.bases.quadrature import Rule
-from torchcbo.bases.simplices import Simplices
+from torchcbo.bases.simplices import Simplices, along_a_line
 from torchcbo.checks import CPU
+
+_SAME_PLACE = 1e-14  # of the largest coordinate: what rounding leaves between copies of a node
 
 
 class MeshBasis(Basis):
@@ -94,27 +95,30 @@ class MeshBasis(Basis):
                 "A derivative jumps at the nodes. Pass points inside the cells, or a sparse "
                 "matrix that differentiates nodal values."
             )
-        matrix = self._modes
-        if points is not None:
-            observe = matrices.matrix("points", points, square=False)
-            if observe.shape[1] != len(matrix):
-                raise ValueError(
-                    f"The matrix must have a column for each of the {len(matrix)} nodes, "
-                    f"got shape {observe.shape}."
-                )
-            matrix = torch.from_numpy(observe @ matrix.numpy())
+        matrix = self._modes if points is None else self._observed(points)
         return sampling.Dense(matrix.to(self._like, copy=True), (len(matrix),))
 
-    def project(self, function: Any) -> Tensor:
-        """Coefficients `(..., M)` of nodal values `(..., n)`, or of a function's values there."""
+    def project(self, function: Any, points: Any = None) -> Tensor:
+        """Coefficients `(..., M)` of nodal values `(..., n)`, or of a function's values there.
+
+        With `points`, coordinates or a sparse matrix as for `on`, the values are measurements
+        there: see `Basis.project`.
+        """
+        if matrices.is_sparse(points):
+            matrix = self._observed(points)
+            values = inputs.measurements(function, None, (len(matrix),), self._like)
+            return self._fit(matrix, values)
+        if points is not None:
+            return super().project(function, points)
         if callable(function):
-            values = inputs.samples(function, self._require_nodes(), self._like)
+            values = self._nodal_values(function)
         else:
             values = inputs.real("The nodal values", function, torch.float64, CPU)
             if values.shape[-1:] != self._modes.shape[:1] or not values.isfinite().all():
                 raise ValueError(
                     f"project takes a function, or a finite value for each of the "
-                    f"{len(self._modes)} nodes, got shape {tuple(values.shape)}."
+                    f"{len(self._modes)} nodes, got shape {tuple(values.shape)}. Values elsewhere "
+                    "need their points too: project(values, points)."
                 )
         return (values @ torch.from_numpy(self._mass @ self._modes.numpy())).to(self._like)
 
@@ -127,22 +131,70 @@ class MeshBasis(Basis):
     def _wavenumbers(self) -> Tensor:
         return self._eigenvalues.sqrt()
 
-    def _plot_points(self) -> Tensor | None:
-        if self._nodes is None or self._nodes.shape[1] > 2:
+    def _mean_squares(self) -> Tensor:
+        return torch.full_like(self._eigenvalues, 1 / self._mass.sum())
+
+    def _canvas(self) -> Canvas | None:
+        x = self._nodes
+        if x is None or (self._simplices is None and len(self._twins())):
             return None
-        x = self._nodes[:, 0].sort().values if self._nodes.shape[1] == 1 else self._nodes
-        return x.to(self._like, copy=True)
+        if x.shape[1] == 1:
+            return Canvas(x[:, 0], nodal=True)
+        if self._simplices is not None:
+            return Canvas(x, self._simplices.cells, nodal=True) if x.shape[1] == 2 else None
+        if (distance := along_a_line(x)) is not None:
+            return Canvas(distance, nodal=True, axis="distance along the line")
+        return Canvas(x, nodal=True) if x.shape[1] == 2 else None
 
     def _matrix(self, x: Tensor, orders: Orders) -> Tensor:
+        return self._interpolate(self._modes, x, orders)
+
+    def _interpolate(self, values: Tensor, x: Tensor, orders: Orders) -> Tensor:
+        """A partial derivative of the functions with nodal values `(n, K)`, as `(P, K)`."""
         if self._simplices is not None:
-            return self._simplices.interpolate(self._modes, x.to(CPU), orders).to(x)
+            return self._simplices.interpolate(values, x.to(CPU), orders).to(x)
         from scipy.spatial import KDTree
 
         nodes = self._require_nodes()
         distance, nearest = KDTree(nodes.numpy()).query(x.detach().cpu().numpy())
         if any(orders) or (distance > 1e-6 * float(nodes.abs().max())).any():
             raise ValueError(_NO_CELLS)
-        return self._modes[nearest].to(x)
+        if np.isin(nearest, self._twins()).any():
+            raise ValueError(
+                "Several degrees of freedom share a point, as in vector or discontinuous elements, "
+                "so there is no one value at it. Use on() for them all, or pass a sparse matrix "
+                "that picks or interpolates those you want."
+            )
+        return values[torch.from_numpy(nearest)].to(x)
+
+    def _twins(self) -> np.ndarray:
+        """The pairs `(T, 2)` of degrees of freedom that are at one place."""
+        from scipy.spatial import KDTree
+
+        nodes = self._require_nodes().numpy()
+        return KDTree(nodes).query_pairs(_SAME_PLACE * np.abs(nodes).max(), output_type="ndarray")
+
+    def _nodal_values(self, function: inputs.Function, name: str = "function") -> Tensor:
+        # Components, and the two sides of a jump, are values too, and no mass couples them.
+        twins = self._twins()
+        if len(twins) and self._mass[twins[:, 0], twins[:, 1]].any():
+            raise ValueError(
+                "Some degrees of freedom that share a point are not values, as the slopes of "
+                f"Hermite elements are not. In place of the {name}, pass its degrees of freedom."
+            )
+        return inputs.samples(function, self._require_nodes(), self._like, name=name)
+
+    def _observation(self, matrix: Any) -> matrices.Matrix:
+        observe = matrices.matrix("points", matrix, square=False)
+        if observe.shape[1] != len(self._modes):
+            raise ValueError(
+                f"The matrix must have a column for each of the {len(self._modes)} nodes, "
+                f"got shape {observe.shape}."
+            )
+        return observe
+
+    def _observed(self, matrix: Any) -> Tensor:
+        return torch.from_numpy(self._observation(matrix) @ self._modes.numpy())
 
     def _rule(self, at_least: int = 1) -> Rule:
         if self._simplices is None:
@@ -174,7 +226,7 @@ def _mass_matrix(mass: Any) -> matrices.Matrix:
     from scipy import sparse
 
     if not matrices.is_sparse(mass):
-        mass = checks.tensor("mass", mass, device=CPU).numpy()
+        mass = inputs.on_host("mass", mass).numpy()
         mass = sparse.diags_array(mass) if mass.ndim == 1 else mass
     return matrices.matrix("mass", mass)
 
@@ -184,7 +236,7 @@ def _geometry(nodes: Any, cells: Any, size: int) -> tuple[Tensor | None, Simplic
         if cells is not None:
             raise ValueError("cells needs nodes, the coordinates, as well.")
         return None, None
-    x = checks.tensor("nodes", nodes, device=CPU)
+    x = inputs.on_host("nodes", nodes)
     x = x[:, None] if x.ndim == 1 else x
     if x.ndim != 2 or size not in x.shape or not x.isfinite().all():
         raise ValueError(
@@ -193,6 +245,8 @@ def _geometry(nodes: Any, cells: Any, size: int) -> tuple[Tensor | None, Simplic
         )
     by_columns = len(x) != size  # as scikit-fem stores them
     x = x.T.contiguous() if by_columns else x
+    if (x == x[0]).all(dim=0).any():
+        raise ValueError("nodes has a coordinate that is the same at every node. Leave it out.")
     if cells is None:
         return x, None
     index = torch.from_numpy(matrices.nodes("cells", cells, size))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchcbo import checks
 from torchcbo.bases import inputs, quadrature
-from torchcbo.bases.base import Basis, differentiate
+from torchcbo.bases.base import Basis, differentiate, require_linear
 from torchcbo.bases.family import Family
 from torchcbo.bases.inputs import Box, Function, Orders
 from torchcbo.bases.quadrature import Rule
@@ -167,7 +167,7 @@ class OrthonormalizedBasis(Basis):
 def _checked_rule(quadrature: Any) -> Rule:
     if not isinstance(quadrature, Sequence) or len(quadrature) != 2:
         raise TypeError("quadrature must be a pair (points, weights).")
-    x, weights = (checks.tensor("quadrature", part, device=CPU) for part in quadrature)
+    x, weights = (inputs.on_host("quadrature", part) for part in quadrature)
     if x.ndim not in (1, 2) or weights.shape != x.shape[:1] or not len(x):
         raise ValueError(
             "quadrature must be points (P,) or (P, d) and weights (P,), "
@@ -180,10 +180,11 @@ def _checked_rule(quadrature: Any) -> Rule:
 
 def _choose_box(domain: Any, functions: Any, rule: Rule | None) -> Box:
     if isinstance(functions, Basis):
+        require_linear("OrthonormalizedBasis", functions)
         own = functions._require_box()
         if domain is None:
             return own
-        inputs.points(torch.tensor(inputs.box(domain), dtype=torch.float64).T, own)
+        inputs.points(torch.tensor(inputs.box(domain), dtype=torch.float64, device=CPU).T, own)
     if domain is None and rule is not None:
         domain = torch.stack(rule[0].aminmax(dim=0), dim=1)
     return inputs.box((0.0, 1.0) if domain is None else domain)

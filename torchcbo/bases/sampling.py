@@ -1,4 +1,4 @@
-"""The modules that `Basis.on` returns: linear maps from coefficients to values."""
+"""The modules that `Basis.on` returns: maps from coefficients to values."""
 
 import math
 from collections.abc import Sequence
@@ -64,6 +64,55 @@ def contract(rows: Tensor, factors: Sequence[Tensor]) -> Tensor:
     for factor in factors:  # takes the first axis after the batch, and appends the new one
         result = torch.tensordot(result, factor, dims=([len(batch)], [1]))
     return result.flatten(len(batch))
+
+
+class Affine(nn.Module):
+    """`offset + amplitude * linear(coefficients)`."""
+
+    amplitude: Tensor
+    offset: Tensor
+
+    def __init__(self, linear: nn.Module, amplitude: Tensor, offset: Tensor) -> None:
+        super().__init__()
+        self.linear = linear
+        self.register_buffer("amplitude", amplitude, persistent=False)
+        self.register_buffer("offset", offset, persistent=False)
+
+    def forward(self, coefficients: Any) -> Tensor:
+        return torch.addcmul(self.offset, self.amplitude, self.linear(coefficients))
+
+
+class Identity(nn.Module):
+    """Coefficients `(..., M)` as they are, once checked."""
+
+    like: Tensor
+
+    def __init__(self, dim: int, like: Tensor) -> None:
+        super().__init__()
+        self.dim = dim
+        self.register_buffer("like", like.clone(), persistent=False)
+
+    def forward(self, coefficients: Any) -> Tensor:
+        return inputs.coefficients(coefficients, self.dim, self.like)
+
+
+class Sparse(nn.Module):
+    """Values `(..., n)` times a SciPy matrix `(P, n)`, by indexing, which every device has."""
+
+    rows: Tensor
+    columns: Tensor
+    entries: Tensor
+
+    def __init__(self, matrix: Any, like: Tensor) -> None:
+        super().__init__()
+        listed, self.size = matrix.tocoo(), matrix.shape[0]
+        for name, index in (("rows", listed.row), ("columns", listed.col)):
+            self.register_buffer(name, torch.from_numpy(index).to(like.device, torch.int64), False)
+        self.register_buffer("entries", torch.from_numpy(listed.data).to(like), persistent=False)
+
+    def forward(self, values: Tensor) -> Tensor:
+        terms = values.index_select(-1, self.columns) * self.entries
+        return values.new_zeros(*values.shape[:-1], self.size).index_add(-1, self.rows, terms)
 
 
 class Gradient(nn.Module):

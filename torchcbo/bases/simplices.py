@@ -9,6 +9,18 @@ from torchcbo.bases.inputs import Orders
 from torchcbo.bases.quadrature import Rule
 
 _SLACK = 1e-4  # of a cell's size: boundary points given in float32 must count as inside
+_THINNEST = 1e-6  # width over length of what is more than a line whose points were rounded
+
+
+def along_a_line(points: Tensor) -> Tensor | None:
+    """If the points `(P, d)` lie on a straight line, their distances `(P,)` from one end."""
+    centred = points - points.mean(dim=0)
+    _, widths, axes = torch.linalg.svd(centred, full_matrices=False)
+    if (widths[1:] > _THINNEST * widths[0]).any():
+        return None
+    distance = centred @ axes[0]
+    distance = distance if distance[0] <= distance[-1] else -distance
+    return distance - distance.min()
 
 
 class Simplices:

@@ -1,5 +1,6 @@
 """Functions on a box, as products of functions on its sides."""
 
+import functools
 import math
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor, nn
 
 from torchcbo import checks
 from torchcbo.bases import inputs, quadrature, sampling
-from torchcbo.bases.base import Basis, common_placement
+from torchcbo.bases.base import Basis, common_placement, require_linear
 from torchcbo.bases.inputs import Function, Orders
 from torchcbo.bases.quadrature import Rule
 from torchcbo.checks import CPU
@@ -34,6 +35,7 @@ class TensorProductBasis(Basis):
         like = common_placement("TensorProductBasis", bases)
         axes: list[Basis] = []
         for basis in bases:
+            require_linear("TensorProductBasis", basis)
             axes += basis._axes if isinstance(basis, TensorProductBasis) else [basis]
         for axis in axes:
             if len(axis._box) != 1 or getattr(axis, "norm", "L2") != "L2":
@@ -67,6 +69,10 @@ class TensorProductBasis(Basis):
 
     def _wavenumbers(self) -> Tensor:
         return self._squared_wavenumbers()[self._order].sqrt()
+
+    def _mean_squares(self) -> Tensor:
+        squares = functools.reduce(torch.kron, (axis._mean_squares() for axis in self._axes))
+        return squares[self._order]
 
     def _matrix(self, x: Tensor, orders: Orders) -> Tensor:
         products = x.new_ones(len(x), 1)
