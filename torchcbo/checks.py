@@ -9,6 +9,7 @@ from typing import Any, cast
 import numpy as np
 import torch
 from torch import Tensor
+from torch._subclasses import FakeTensor
 
 CPU = torch.device("cpu")
 
@@ -71,7 +72,7 @@ def tensor(
 
 def has_values(value: Tensor) -> bool:
     """Whether a tensor can be read: meta and fake tensors carry a shape and nothing else."""
-    fake = type(value) is not Tensor and isinstance(value, torch._subclasses.FakeTensor)
+    fake = type(value) is not Tensor and isinstance(value, FakeTensor)
     return not (fake or value.is_meta)
 
 

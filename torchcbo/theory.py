@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchcbo import checks
 from torchcbo.checks import CPU
-from torchcbo.optim.contraction import contraction_rate
+from torchcbo.optim.hilbert.contraction import contraction_rate
 
 __all__ = [
     "contraction_rate",

@@ -114,7 +114,7 @@ class Trap:
 
 def flip_a_byte(path):
     data = bytearray(path.read_bytes())
-    swarm = torch.load(path)["state_dict"]["state"][0]["swarm"]
+    swarm = torch.load(path)["state_dict"]["state"][0]["scheme"]["swarm"]
     data[data.index(swarm.numpy().tobytes()) + 3] ^= 1
     path.write_bytes(data)
 
@@ -126,7 +126,7 @@ def flip_a_byte(path):
         (lambda p: p.write_bytes(b""), "truncated"),
         (flip_a_byte, "corrupt"),
         (lambda p: torch.save(Trap(p.with_name("ran")), p), "not a checkpoint"),
-        (lambda p: torch.save({**torch.load(p), "format": 2}, p), "format version 2.*Upgrade"),
+        (lambda p: torch.save({**torch.load(p), "format": 3}, p), "format version 3.*Upgrade"),
         (lambda p: torch.save({**torch.load(p), "record": {}}, p), "damaged"),
         (lambda p: torch.save(torch.load(p)["state_dict"], p), "written with optimizer Adaptive"),
         (lambda p: torch.save(torch.nn.Linear(1, 1).state_dict(), p), "no format version"),

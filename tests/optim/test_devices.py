@@ -6,7 +6,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from torchcbo import AnisotropicNoise, HilbertCBO, IsotropicNoise, SineBasis
-from torchcbo.optim import base, screening
+from torchcbo.objectives import evaluation
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
@@ -23,13 +23,12 @@ class OneDevice(TorchDispatchMode):
 
 def check_placement(opt, bowl, dtype, monkeypatch):
     # A meta tensor has no values, so reading one on the host raises, except through on_host.
-    fetched, on_host = [], base.on_host
-    for module in (base, screening):
-        monkeypatch.setattr(module, "on_host", lambda t: (fetched.append(t.numel()), on_host(t))[1])
+    fetched, on_host = [], evaluation.on_host
+    monkeypatch.setattr(evaluation, "on_host", lambda t: (fetched.append(t.numel()), on_host(t))[1])
     with OneDevice():
         for _ in range(3):
             energy = opt.step(bowl)
-    assert fetched == [len(opt.swarm) + 2] * 3
+    assert fetched == [len(opt.swarm) + 1] * 3
     for value in (energy, opt.swarm, opt.consensus, opt.variance, opt.best, opt.ask()):
         assert (value.device.type, value.dtype) == ("meta", dtype)
 

@@ -14,7 +14,8 @@ from torchcbo import (
     SineBasis,
     TraceClassNoise,
 )
-from torchcbo.optim import host, update
+from torchcbo import host
+from torchcbo.optim.hilbert import update
 
 
 def algorithm_1(swarm, energies, zeta, beta, h, drift, sigma, alpha):

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from torchcbo import AdaptiveCBO, AnisotropicNoise, HilbertCBO, SineBasis
+from torchcbo.optim.handle import Run
 
 # Both processes run this. The adaptive scheme widens its subspace on either side of the save.
 SETUP = """
@@ -43,9 +44,9 @@ def test_ten_steps_a_new_process_and_ten_more_equal_twenty(tmp_path, run_python,
             opt, scheduler = setup["build"](name, dtype, seed=0)
             asked = setup["finish"](opt, scheduler, opt.ask(), 10)
             saved.append((name, dtype, opt.state_dict(), scheduler.state_dict(), asked))
-            before = opt._diagnostics().get("swarm/active_dimension")
+            before = Run(opt).diagnostics().get("swarm/active_dimension")
             setup["finish"](opt, scheduler, asked, 10)
-            assert before is None or before < opt._diagnostics()["swarm/active_dimension"]
+            assert before is None or before < Run(opt).diagnostics()["swarm/active_dimension"]
             finals.append(opt.state_dict())
     torch.save(saved, tmp_path / "state.pt")
     run_python("-c", SETUP + RESUME, tmp_path / "state.pt")
@@ -81,9 +82,9 @@ def without(saved, key):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda saved: {**saved, "format": 2}, "format version 2.*Upgrade"),
+        (lambda saved: {**saved, "format": 3}, "format version 3.*Upgrade"),
         (lambda saved: without(saved, "generator"), "damaged.*generator"),
-        (lambda saved: {**saved, "state": {0: without(saved["state"][0], "best")}}, "damaged"),
+        (lambda saved: {**saved, "state": {0: without(saved["state"][0], "tally")}}, "damaged"),
         (lambda _: AdaptiveCBO(SineBasis(3)).state_dict(), "optimizer AdaptiveCBO"),
         (lambda _: HilbertCBO(SineBasis(4)).state_dict(), r"shapes \[\[4\]\]"),
         (lambda _: HilbertCBO(SineBasis(3).float()).state_dict(), "float32"),

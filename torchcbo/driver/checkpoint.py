@@ -14,11 +14,14 @@ import torch
 
 from torchcbo import checks
 from torchcbo.checks import CPU
-from torchcbo.driver.search import Record, Search
+from torchcbo.driver.answer import agree, batch_effect
+from torchcbo.driver.record import Record
+from torchcbo.driver.search import Search
 from torchcbo.interrupts import uninterrupted
 from torchcbo.noise import Noise
 from torchcbo.objectives.observing import observing
 from torchcbo.optim import snapshot
+from torchcbo.schema import DamageError, Reader, dump, member
 
 _KIND = "minimize"
 _REMEDY = "The file was left as it is. To start afresh, delete it or give another checkpoint path."
@@ -45,16 +48,12 @@ class Checkpoint:
 
     def save(self) -> None:
         began = time.monotonic()
-        record = {
-            name: torch.tensor(value, dtype=torch.float64) if isinstance(value, list) else value
-            for name, value in vars(self.search.record).items()
-        }
         contents = {
             "format": snapshot.FORMAT,
             "optimizer": _KIND,
             "problem": self.problem,
-            "record": record,
-            "state_dict": self.search.opt.state_dict(),
+            "record": dump(self.search.record),
+            "state_dict": self.search.run.opt.state_dict(),
         }
         partial = self.path.with_name(self.path.name + ".partial")
         with uninterrupted():
@@ -70,22 +69,26 @@ class Checkpoint:
         """Load the file into the search, if there is one."""
         if not self.path.exists():
             return
-        opt = self.search.opt
-        before = opt._layout.read()
+        layout = self.search.run.layout
+        before = layout.read()
+        try:
+            self._load()
+            self._check_objective()
+        except BaseException:
+            layout.write(before)
+            raise
+
+    def _load(self) -> None:
+        opt = self.search.run.opt
         try:
             saved = self._read()
             snapshot.check_header(saved, {"optimizer": _KIND})
-            self._check_problem(saved["problem"])
-            opt.load_state_dict(saved["state_dict"])
-            self.search.record = _record(saved["record"], opt.swarm.device)
-        except (ValueError, KeyError, TypeError) as error:
-            cause = error if isinstance(error, ValueError) else f"It is damaged ({error!r})."
+            self._check_problem(member(saved, "problem", "it"))
+            opt.load_state_dict(member(saved, "state_dict", "it"))
+            self.search.record = _record(saved, opt.swarm)
+        except (ValueError, DamageError) as error:
+            cause = error if isinstance(error, ValueError) else f"It is damaged: {error}."
             raise ValueError(f"Can't resume from {self.path}. {cause} {_REMEDY}") from error
-        try:
-            self._check_objective()
-        except BaseException:
-            opt._layout.write(before)
-            raise
 
     def _read(self) -> Any:
         with self.path.open("rb") as file:
@@ -101,6 +104,8 @@ class Checkpoint:
                 ) from error
 
     def _check_problem(self, saved: dict[str, str]) -> None:
+        if not isinstance(saved, dict):
+            raise DamageError("problem is not a dict")
         # Going by the saved names lets a later release add an option.
         for name, then in saved.items():
             now = self.problem.get(name)
@@ -112,50 +117,58 @@ class Checkpoint:
 
     def _check_objective(self) -> None:
         """Code can't be compared, so evaluate a saved point again."""
-        search, record = self.search, self.search.record
+        search, run, record = self.search, self.search.run, self.search.record
         if record.witness is None:
             return
         saved = record.best_energy[0]
         rounding = 256 * torch.finfo(record.witness.dtype).eps * abs(saved)
-        slack = rounding + search.batch_effect(saved)
+        slack = rounding + batch_effect(saved, record)
         seen = set()
         with observing(record.witness.device):
             # A value that differs may be noise; the same one, time and again, is another objective.
-            for _ in range(12 if record.noisy or search.opt._noisy else 4):
-                (energy,) = search.energies_at(record.witness.clone()[None])
+            for _ in range(12 if record.random or run.random else 4):
+                (energy,) = run.evaluate(search.objective, record.witness.clone()[None]).energies
                 if math.isfinite(energy):
                     seen.add(energy)
-                    if len(seen) > 1 or search.agree(energy, saved, slack):
+                    if len(seen) > 1 or agree(energy, saved, run, slack):
                         return
         raise ValueError(
             f"Can't resume from {self.path}. The checkpoint belongs to another problem: one of its "
-            f"points had energy {search.sign * saved:.17g}, and this objective gives "
-            f"{search.sign * energy:.17g}. {_REMEDY}"
+            f"points had energy {run.sign * saved:.17g}, and this objective gives "
+            f"{run.sign * energy if math.isfinite(energy) else math.nan:.17g}. {_REMEDY}"
         )
 
 
-def _record(saved: dict[str, Any], device: torch.device) -> Record:
-    record = Record()
-    for name, default in vars(record).items():
-        value = saved[name]
-        value = value.tolist() if isinstance(default, list) else snapshot.unpack(value, device)
-        setattr(record, name, value)
-    record.evaluations = [int(count) for count in record.evaluations]
-    return record
+def _record(saved: dict[str, Any], swarm: torch.Tensor) -> Record:
+    data = member(saved, "record", "it")
+    if saved["format"] == 1:
+        data = _upgraded_record(data)
+    return Reader({"M": swarm.shape[1]}, swarm.dtype, swarm.device).read(Record, data, "record")
+
+
+def _upgraded_record(old: Any) -> dict[str, Any]:
+    """Format 1's record under today's keys. What it did not have takes its default."""
+    renamed = {"levels": "medians", "noisy": "random", "kept_level": "kept_energy"}
+    kept = "evaluations best_energy median_energy variance recent restarts extra varied converged"
+    keys = [*kept.split(), "kept_consensus", "witness", *renamed]
+    data = {renamed.get(key, key): member(old, key, "record") for key in keys}
+    if isinstance(data["evaluations"], torch.Tensor):
+        data["evaluations"] = data["evaluations"].long()
+    return dump(Record()) | data
 
 
 def _describe_problem(
     search: Search, method: Callable[..., Any], options: dict[str, Any]
 ) -> dict[str, str]:
     """What the user asked for. Not what was derived from it, which a release may improve."""
-    opt = search.opt
+    run = search.run
     arguments = inspect.signature(method).bind_partial(**options)
     arguments.apply_defaults()
-    basis = opt._basis
+    basis = run.basis
     return {
-        "method": opt._KIND,
+        "method": run.method,
         "space": "parameters" if basis is None else f"{type(basis).__name__} on {basis.domain}",
-        "dimension": str(opt.swarm.shape[1]),
+        "dimension": str(run.layout.dim),
         **{name: _describe(value) for name, value in arguments.arguments.items()},
     }
 

@@ -14,12 +14,13 @@ from torchcbo import checks
 from torchcbo.driver.checkpoint import Checkpoint
 from torchcbo.driver.result import Result
 from torchcbo.driver.search import Search
-from torchcbo.driver.stopping import Limits, Stop
-from torchcbo.monitor import TensorBoardMonitor
+from torchcbo.driver.stopping import Ending, Limits, Stop
+from torchcbo.monitor.tensorboard import TensorBoardMonitor, ThriftyMonitor
 from torchcbo.objectives.team import Team, watching_teams
 from torchcbo.optim.adaptive import AdaptiveCBO
 from torchcbo.optim.base import Space, SwarmOptimizer
 from torchcbo.optim.errors import SearchError
+from torchcbo.optim.handle import Run
 
 
 def minimize(
@@ -80,17 +81,20 @@ def minimize(
             f"method must be torchcbo.AdaptiveCBO or torchcbo.HilbertCBO, got {method!r}."
         )
 
-    search = Search(opt, objective, limits)
+    run = Run(opt)
+    search = Search(run, objective, limits)
     loop = _Loop(search, began + limits.seconds, checks.flag("progress", progress), callback)
     if checkpoint is not None:
         loop.checkpoint = Checkpoint(checkpoint, search, method, options)
         loop.checkpoint.resume()
     with loop.outputs, watching_teams(loop.teams):
         if log_dir is not None:
-            loop.attach(TensorBoardMonitor(opt, log_dir, minimum=minimum))
+            # Evaluations for the logs would either exceed a budget or shorten the search.
+            kind = TensorBoardMonitor if limits.evaluations == float("inf") else ThriftyMonitor
+            loop.monitor = loop.outputs.enter_context(kind(opt, log_dir, minimum=minimum))
         result = search.result(loop.run())
-    if opt.steps and opt._basis is None:
-        opt._layout.write(result.x)
+    if opt.steps and run.basis is None:
+        run.layout.write(result.x)
     return result
 
 
@@ -108,11 +112,6 @@ class _Loop:
     outputs: ExitStack = field(default_factory=ExitStack)
     stepped: bool = False
 
-    def attach(self, monitor: TensorBoardMonitor) -> None:
-        self.monitor = self.outputs.enter_context(monitor)
-        # Evaluations for the logs would either exceed a budget or shorten the search.
-        monitor._may_evaluate = self.search.limits.evaluations == float("inf")
-
     def run(self) -> Stop:
         search = self.search
         try:
@@ -121,21 +120,21 @@ class _Loop:
             self._save()
             search.take_look()
         except SearchError as error:
-            stop = Stop(f"Failed. {error}")
-            search.record.extra += len(search.opt.swarm)  # that swarm was evaluated in vain
+            stop = Stop(Ending.FAILED, str(error))
+            search.record.extra += len(search.run.opt.swarm)  # that swarm was evaluated in vain
         except KeyboardInterrupt:
-            stop = Stop("Interrupted by Ctrl-C.")
+            stop = Stop(Ending.INTERRUPTED)
             search.note_step()
             self._save()
-        if self.monitor is not None and search.look and not self.monitor._may_evaluate:
-            self.monitor._write_energy("consensus", search.sign * search.look.at_consensus)
+        if isinstance(self.monitor, ThriftyMonitor) and search.look:
+            self.monitor.write_consensus_energy(search.run.sign * search.look.at_consensus)
         return stop
 
     def _step(self) -> Stop | None:
         search = self.search
-        search.opt.step(search.objective)
+        search.run.opt.step(search.objective)
         self.stepped = True
-        if self.monitor is not None and self.monitor._may_evaluate:
+        if type(self.monitor) is TensorBoardMonitor:
             search.record.extra += 1  # the consensus; all ranks count it, though one evaluates it
         search.note_step()
         if self._writes():
@@ -149,19 +148,17 @@ class _Loop:
             votes = team.gather(torch.tensor([called_off, late], dtype=torch.int32))
             called_off, late = votes.any(dim=0).tolist()
         if called_off:
-            return search.stop("Stopped by the callback.")
+            return Stop(Ending.CALLBACK)
         if late:
             seconds = search.limits.seconds
-            return search.decide() or search.stop(
-                f"Time is up: max_seconds={seconds:g} have passed."
-            )
+            return search.decide() or Stop(Ending.TIME, f"max_seconds={seconds:g} have passed.")
         return None
 
     def _called_off(self) -> bool:
         if self.callback is None:
             return False
         try:
-            answer = self.callback(self.search.opt)
+            answer = self.callback(self.search.run.opt)
         except StopIteration:  # SciPy's way
             return True
         if isinstance(answer, torch.Tensor):
@@ -184,6 +181,6 @@ class _Loop:
             total = budget if budget < float("inf") else None
             bar = tqdm(total=total, initial=search.evaluations, unit=" evaluations")
             self.bar = self.outputs.enter_context(bar)
-        best = search.sign * search.record.best_energy[-1]
+        best = search.run.sign * search.record.best_energy[-1]
         self.bar.set_postfix_str(f"best {best:.6g}, {search.record.restarts} restarts", False)
         self.bar.update(search.evaluations - self.bar.n)

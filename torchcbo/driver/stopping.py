@@ -4,18 +4,39 @@ import math
 import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import Enum
 from typing import Any
 
 from torchcbo import checks
+from torchcbo.driver.record import RECENT
 
-# How many of the last steps speak for a noisy run.
-RECENT = 10
+
+class Ending(Enum):
+    """Why a search stopped. The value begins the result's message."""
+
+    TARGET = "Target reached:"
+    CONVERGED = "Converged:"
+    STAGNATED = "Stagnated:"
+    BUDGET = "Budget used:"
+    TIME = "Time is up:"
+    CALLBACK = "Stopped by the callback."
+    INTERRUPTED = "Interrupted by Ctrl-C."
+    FAILED = "Failed."
+
+    @property
+    def orderly(self) -> bool:
+        """Whether the search ran its course, short of any target."""
+        return self not in (Ending.TARGET, Ending.INTERRUPTED, Ending.FAILED)
 
 
 @dataclass(frozen=True)
 class Stop:
-    message: str
-    success: bool = False
+    ending: Ending
+    reason: str = ""
+
+    @property
+    def message(self) -> str:
+        return f"{self.ending.value} {self.reason}".strip()
 
 
 @dataclass(frozen=True)
@@ -47,19 +68,19 @@ class Limits:
         return min(self.evaluations, self.seconds) < math.inf
 
 
-def stagnant(levels: Sequence[float], patience: float) -> bool:
+def stagnant(medians: Sequence[float], patience: float) -> bool:
     """Whether a run's median energies, one for each step, have stopped falling.
 
     It compares medians, as the best sample of a noisy objective says little. The window grows
     with the run, so that slow progress isn't mistaken for none.
     """
-    if len(levels) < patience:
+    if len(medians) < patience:
         return False
-    window = int(max(patience, len(levels) / 5))
-    if len(levels) % max(1, window // 16):
+    window = int(max(patience, len(medians) / 5))
+    if len(medians) % max(1, window // 16):
         return False
     third = window // 3
-    return statistics.median(levels[-third:]) >= statistics.median(levels[-window:][:third])
+    return statistics.median(medians[-third:]) >= statistics.median(medians[-window:][:third])
 
 
 def surely_below(recent: Sequence[float], target: float) -> bool:

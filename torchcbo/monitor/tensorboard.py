@@ -7,10 +7,11 @@ from typing import Any, Self
 
 from torchcbo import checks
 from torchcbo.monitor.plots import plot_function
+from torchcbo.objectives.closures import Told
 from torchcbo.objectives.observing import observing
 from torchcbo.objectives.team import is_first_process
 from torchcbo.optim.base import SwarmOptimizer
-from torchcbo.optim.closures import Told
+from torchcbo.optim.handle import Run
 
 # TensorBoard opens with linear axes, on which ten decades of convergence look like a wall.
 _ALSO_AS_LOG10 = {
@@ -35,6 +36,8 @@ class TensorBoardMonitor:
         every: log one step in this many.
     """
 
+    _EVALUATES = True
+
     def __init__(
         self,
         opt: SwarmOptimizer,
@@ -51,11 +54,10 @@ class TensorBoardMonitor:
                 "log_dir_or_writer must be a folder or a SummaryWriter, got "
                 f"{type(log_dir_or_writer).__name__}."
             )
-        self._opt = opt
+        self._opt, self._run = opt, Run(opt)
         self._minimum = None if minimum is None else checks.number("minimum", minimum)
         self._every = checks.count("every", every)
         self._drawn_at = opt.steps
-        self._may_evaluate = True
         self._writer: Any = None
         if not is_first_process():
             return
@@ -92,17 +94,16 @@ class TensorBoardMonitor:
             return
         scalars = {
             "swarm/variance": float(opt.variance),
-            "swarm/effective_size": opt._state["effective_size"],
             "swarm/failures": opt.failures,
-            **opt._diagnostics(),
+            **self._run.diagnostics(),
         }
-        for name, value in opt._settings().items():
+        for name, value in self._run.settings.items():
             if value is not None:
                 scalars[f"hyperparameters/{name}"] = value
         self._write(scalars)
         self._write_energy("best", float(opt.best_energy))
         closure = args[1] if len(args) > 1 else kwargs["closure"]
-        if self._may_evaluate and not isinstance(closure, Told):
+        if self._EVALUATES and not isinstance(closure, Told):
             self._evaluate_consensus(closure)
         # A figure costs as much as hundreds of cheap steps, so draw ever more rarely.
         if opt.steps >= 4 * self._drawn_at:
@@ -112,7 +113,7 @@ class TensorBoardMonitor:
         point = self._opt.consensus[None]
         try:
             with observing(point.device):
-                energy = float(self._opt._evaluate(closure, point))
+                energy = self._run.sign * float(self._run.evaluate(closure, point).energies[0])
         except Exception as error:  # the run itself didn't need this point
             warnings.warn(
                 f"The objective raised {error!r} on the consensus, a swarm of one row, so the "
@@ -126,8 +127,7 @@ class TensorBoardMonitor:
     def _write_energy(self, name: str, energy: float) -> None:
         scalars = {f"energy/{name}": energy}
         if self._minimum is not None:
-            gap = energy - self._minimum
-            scalars[f"gap/{name}"] = -gap if self._opt._maximize else gap
+            scalars[f"gap/{name}"] = self._run.sign * (energy - self._minimum)
         self._write(scalars)
 
     def _write(self, scalars: dict[str, float]) -> None:
@@ -141,11 +141,20 @@ class TensorBoardMonitor:
     def _draw(self) -> None:
         opt = self._opt
         self._drawn_at = opt.steps
-        if opt._basis is None:
+        if self._run.basis is None:
             return
         from matplotlib.figure import Figure
 
         figure = Figure(figsize=(5, 3.5), layout="constrained")
         sample = opt.swarm[:: -(-len(opt.swarm) // 200)]
-        plot_function(opt._basis, opt.consensus, sample, ax=figure.subplots())
+        plot_function(self._run.basis, opt.consensus, sample, ax=figure.subplots())
         self._writer.add_figure("consensus", figure, opt.steps, close=False)
+
+
+class ThriftyMonitor(TensorBoardMonitor):
+    """A monitor that spends no evaluations, and is told the consensus's energy instead."""
+
+    _EVALUATES = False
+
+    def write_consensus_energy(self, energy: float) -> None:
+        self._write_energy("consensus", energy)

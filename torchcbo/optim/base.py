@@ -1,25 +1,35 @@
-"""What the optimizers share: the arguments, the step around the update, and the state."""
+"""The torch shell around a scheme: the arguments, the step, hooks and the state dict."""
 
 import math
 import operator
+import warnings
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch._C import _is_any_autocast_enabled
+from torch.autograd import _profiler_enabled
 from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
 from torchcbo import checks
-from torchcbo.bases import Basis
+from torchcbo.bases.base import Basis, spectrum_of
+from torchcbo.host import is_small
 from torchcbo.interrupts import uninterrupted
 from torchcbo.noise import Noise
-from torchcbo.optim import groups, screening, snapshot
+from torchcbo.objectives.closures import Told
+from torchcbo.objectives.evaluation import Evaluation, evaluate
+from torchcbo.optim import format1, groups, screening, snapshot
 from torchcbo.optim.box import Box
-from torchcbo.optim.closures import Told, evaluate
-from torchcbo.optim.host import on_host, row_blocks
+from torchcbo.optim.scheme import Scheme, Settings, Setup
 from torchcbo.optim.start import Start, own_noise, size_limit
-from torchcbo.optim.weights import Array
+from torchcbo.optim.tally import Tally
+from torchcbo.schema import DamageError
+
+# A swarm this many times the size of its start has diverged, if it hasn't overflowed before.
+_DIVERGED = 1e30
 
 Space = Basis | Iterable[Tensor] | Iterable[tuple[str, Tensor]] | Iterable[dict[str, Any]]
 
@@ -27,11 +37,9 @@ Space = Basis | Iterable[Tensor] | Iterable[tuple[str, Tensor]] | Iterable[dict[
 class SwarmOptimizer(torch.optim.Optimizer):
     """A `torch.optim.Optimizer` whose state is a swarm.
 
-    This class checks all input, evaluates the swarm, keeps the best point and the counts, and
-    saves and loads. A subclass supplies `_KIND`, `_check_group`, `_begin`, `_advance` and
-    `_converged`. It may read `_noise`, `_box` and `_generator`, and keeps all that changes in
-    the dict `_state`: tensors on the swarm's device, numpy arrays on the host, Python scalars,
-    and lists or dicts of those. That dict is the checkpoint, so its keys are a file format.
+    It checks all input, evaluates the swarm, keeps the tally, and saves and loads. What happens
+    to the swarm is the business of a `Scheme`. A subclass supplies `_KIND`, `_check_group` and
+    `_begin`.
     """
 
     _KIND: ClassVar[str]
@@ -59,7 +67,7 @@ class SwarmOptimizer(torch.optim.Optimizer):
         self._layout.announce()
         self._maximize = checks.flag("maximize", self.param_groups[0]["maximize"])
         self._names = [*defaults, "maximize"]
-        self._checked: tuple[list[Any], dict[str, Any]] | None = None
+        self._checked: tuple[list[Any], Settings] | None = None
         self._settings()
         if particles is not None:
             particles = checks.count("particles", particles, least=2)
@@ -69,121 +77,97 @@ class SwarmOptimizer(torch.optim.Optimizer):
         dim, like = self._layout.dim, self._layout.tensors[0]
         self._check_memory((particles or 2) if init is None else 2)  # init may set particles
         flat = torch.full((dim,), 1 / dim, dtype=torch.float64)
-        self._noise = own_noise(noise, flat if self._basis is None else self._basis._spectrum())
+        noise = own_noise(noise, flat if self._basis is None else spectrum_of(self._basis))
         box = Box.parse(bounds, dim, like.dtype)
         default = self._layout.read() if self._basis is None else torch.zeros(dim, dtype=like.dtype)
-        start = Start.parse(init, scale, default, self._noise, box)
-        self._box = None if box is None else box.to(like.device)
-        self._state.update(
-            trace=float(on_host(self._noise.trace)),
-            size_limit=min(size_limit(like.dtype), 1e30 * max(1.0, start.reach())),
-            best=start.centre.to(like.device, copy=True),
-            best_energy=math.inf,
-            double_energies=like.dtype == torch.float64,
-            energy_eps=torch.finfo(like.dtype).eps,
-            steps=0,
-            evaluations=0,
-            failures=0,
+        start = Start.parse(init, scale, default, noise, box)
+        generator = torch.Generator(like.device if checks.has_values(like) else "cpu")
+        generator.manual_seed((int(torch.randint(2**62, ())) if seed is None else seed) % 2**64)
+        self._setup = Setup(
+            noise.to(like.device, like.dtype),
+            None if box is None else box.to(like.device),
+            generator,
+            min(size_limit(like.dtype), _DIVERGED * max(1.0, start.reach())),
+            self._settings(),
         )
-        self._noise.to(like.device, like.dtype)
-        self._generator = torch.Generator(like.device if checks.has_values(like) else "cpu")
-        if seed is None:
-            seed = int(torch.randint(2**62, ()))
-        self._generator.manual_seed(seed % 2**64)
+        start = start.to(like.device)
+        self._tally = Tally.at(start.centre)
         if start.swarm is not None:
             particles = len(start.swarm)
         elif particles is None:
             particles = self._default_particles()
-        self._launch(start.to(like.device), particles)
+        self._start = replace(self._prepared(start), swarm=None)
+        self._launch(replace(self._start, swarm=start.swarm), particles)
+        self._scheme.consensus = start.centre.clone()
+        self._advise()
 
     # What a subclass supplies.
 
-    def _check_group(self, group: dict[str, Any]) -> dict[str, Any]:
-        """The hyperparameters of one group, checked. Called before every step."""
+    def _check_group(self, group: dict[str, Any]) -> Settings:
+        """The hyperparameters of one group, checked. Called whenever they change."""
+        raise NotImplementedError
+
+    def _begin(self, start: Start, particles: int) -> Scheme:
+        """A new run, with its first swarm. It may read `_setup`."""
         raise NotImplementedError
 
     def _default_particles(self) -> int:
         """The swarm size for `particles=None`."""
         raise TypeError("particles must be a whole number of at least 2, got None.")
 
-    def _begin(self, start: Start, particles: int) -> None:
-        """Begin a run: set `_state["swarm"]`, inside the bounds, and all else that is learned."""
-        raise NotImplementedError
+    def _prepared(self, start: Start) -> Start:
+        """The start of every run, given what the user asked for."""
+        return start
 
-    def _before_step(self, settings: dict[str, Any]) -> None:
-        """A chance to warn about the settings, while the state is still whole."""
+    def _advice(self) -> str | None:
+        """What is unwise about the current settings, if anything."""
+        return None
 
-    def _loaded(self) -> None:
-        """Called when a checkpoint has replaced `_state`, `_noise` and `_box`."""
-
-    def _advance(self, energies: Array, settings: dict[str, Any]) -> None:
-        """Move the swarm, given its energies on the host, lower being better.
-
-        A failed particle has +inf, and at least one has not failed. Set `consensus` (a new
-        tensor, inside the bounds), `variance` (0-d tensor) and `effective_size` (float) for the
-        swarm just evaluated, then `swarm`. This must not raise: Ctrl-C is held back, and the
-        step counts as taken. `_state["energy_eps"]` is the precision of the energies.
-        """
-        raise NotImplementedError
-
-    def _converged(self) -> str | None:
-        """Why further steps of this run would gain nothing, or None."""
-        raise NotImplementedError
-
-    def _patience(self) -> float:
-        """How many steps without progress mean that a run has stagnated."""
-        return 150
-
-    @property
-    def _noisy(self) -> bool:
-        """Whether the objective was seen to be random."""
-        return False
-
-    def _diagnostics(self) -> dict[str, float]:
-        """Scalars for a monitor, by tag, about the last step."""
-        return {}
+    def _upgrade(self, state_dict: dict[str, Any]) -> Scheme:
+        """The scheme in a state dict of format 1."""
+        raise DamageError(f"format 1 had no {self._KIND}")
 
     # What a user reads.
 
     @property
     def swarm(self) -> Tensor:
         """The (N, M) particles that the next step evaluates. The live tensor: don't write to it."""
-        return self._state["swarm"]
+        return self._scheme.swarm
 
     @property
     def consensus(self) -> Tensor:
         """The (M,) weighted mean of the swarm last evaluated; before any step, the centre."""
-        return self._state["consensus"].clone()
+        return self._scheme.consensus.clone()
 
     @property
     def variance(self) -> Tensor:
         """The mean squared distance from the swarm last evaluated to `consensus`, 0-d."""
-        return self._state["variance"].clone()
+        return self._scheme.variance.clone()
 
     @property
     def best(self) -> Tensor:
         """The (M,) best point ever evaluated; before any step, the centre."""
-        return self._state["best"].clone()
+        return self._tally.best.clone()
 
     @property
     def best_energy(self) -> Tensor:
         """The objective at `best`, 0-d; before any step, infinitely bad."""
-        return self._in_users_sign(self._state["best_energy"])
+        return self._in_users_sign(self._tally.best_energy)
 
     @property
     def steps(self) -> int:
         """The number of steps taken."""
-        return self._state["steps"]
+        return self._tally.steps
 
     @property
     def evaluations(self) -> int:
         """The number of particles that those steps evaluated."""
-        return self._state["evaluations"]
+        return self._tally.evaluations
 
     @property
     def failures(self) -> int:
         """How many of `evaluations` gave NaN or an infinitely bad energy, and so had no weight."""
-        return self._state["failures"]
+        return self._tally.failures
 
     # The step.
 
@@ -201,40 +185,45 @@ class SwarmOptimizer(torch.optim.Optimizer):
             or self._optimizer_step_post_hooks
             or _global_optimizer_pre_hooks
             or _global_optimizer_post_hooks
-            or torch.autograd._profiler_enabled()
+            or _profiler_enabled()
         )
         return self._watched_step(closure) if watched else self._step(closure)
 
     step.hooked = True  # type: ignore[attr-defined]  # tells torch not to wrap it again
 
     def _step(self, closure: Callable[..., Any] | None) -> Tensor:
-        settings, state = self._settings(), self._state
-        self._before_step(settings)
-        result = self._evaluate(closure, state["swarm"])
-        energies, size = screening.fetch(result, state, self._maximize)
-        leader, failures = screening.screen(
-            energies, size, state, self._maximize, "sigma" in settings
-        )
-        lowest = float(energies[leader])
+        setup, scheme, tally = self._current_setup(), self._scheme, self._tally
+        self._advise()
+        size = _size_of(scheme)
+        if isinstance(size, Tensor):
+            evaluation, size = self._evaluate(closure, scheme.swarm, size)
+        else:
+            evaluation, _ = self._evaluate(closure, scheme.swarm)
+        screening.refuse_divergence(size, setup)
+        screening.refuse_unusable(evaluation, self._maximize)
+        if evaluation.failures and not tally.failures:
+            screening.warn_of_failures(evaluation)
         with uninterrupted():
-            if lowest < state["best_energy"]:
-                state["best"], state["best_energy"] = state["swarm"][leader].clone(), lowest
-            state["energies"] = energies
-            state["double_energies"] |= result.dtype == torch.float64
-            state["energy_eps"] = torch.finfo(result.dtype).eps
-            state["steps"] += 1
-            state["evaluations"] += len(energies)
-            state["failures"] += failures
-            if torch._C._is_any_autocast_enabled():  # meant for the closure, not for the swarm
-                with torch.autocast(state["swarm"].device.type, enabled=False):
-                    self._advance(energies, settings)
+            lowest = tally.enter(evaluation, scheme.swarm)
+            setup.steps = tally.steps
+            if _is_any_autocast_enabled():  # meant for the closure, not for the swarm
+                with torch.autocast(scheme.swarm.device.type, enabled=False):
+                    self._advance(evaluation)
             else:
-                self._advance(energies, settings)
-            if self._basis is None:
-                self._layout.write(state["consensus"])
-            else:  # the tensor is our own, so it can share the memory
-                self._layout.tensors[0].data = state["consensus"]
+                self._advance(evaluation)
         return self._in_users_sign(lowest)
+
+    def _advance(self, evaluation: Evaluation) -> None:
+        scheme = self._scheme
+        swarm = scheme.swarm
+        scheme.observe(evaluation, self._setup)
+        scheme.propose(self._setup)
+        if scheme.swarm is not swarm:
+            self._adopt(scheme)
+        if self._basis is None:
+            self._layout.write(scheme.consensus)
+        else:  # the tensor is our own, so it can share the memory
+            self._layout.tensors[0].data = scheme.consensus
 
     _watched_step = torch.optim.Optimizer.profile_hook_step(_step)
 
@@ -246,13 +235,22 @@ class SwarmOptimizer(torch.optim.Optimizer):
         """Take the step, given the (N,) energies of `ask()`. Returns the best of them."""
         return self.step(Told(energies))
 
-    def _evaluate(self, closure: Callable[..., Any] | None, points: Tensor) -> Tensor:
-        if self._basis is not None:
-            return evaluate(closure, points, None)
-        with self._layout.stepping():
-            return evaluate(closure, points, self._layout)
+    def _evaluate(
+        self, closure: Callable[..., Any] | None, points: Tensor, rider: Tensor | None = None
+    ) -> tuple[Evaluation, float]:
+        layout = self._layout if self._basis is None else None
+        return evaluate(closure, points, layout, self._maximize, rider)
 
-    def _settings(self) -> dict[str, Any]:
+    def _advise(self) -> None:
+        if not self._tally.advised and (advice := self._advice()):
+            warnings.warn(advice, stacklevel=4)
+            self._tally.advised = True
+
+    def _current_setup(self) -> Setup:
+        self._setup.settings = self._settings()
+        return self._setup
+
+    def _settings(self) -> Settings:
         """The hyperparameters as they are now in `param_groups`."""
         # Checking costs as much as a small update, so it is skipped while nothing changes.
         values = [group[name] for group in self.param_groups for name in self._names]
@@ -270,31 +268,21 @@ class SwarmOptimizer(torch.optim.Optimizer):
         return settings[0]
 
     def _in_users_sign(self, energy: float) -> Tensor:
-        state = self._state
-        dtype = np.float64 if state["double_energies"] else np.float32
+        dtype = np.float64 if self._tally.double else np.float32
         value = torch.from_numpy(np.array(-energy if self._maximize else energy, dtype))
-        swarm = state["swarm"]
+        swarm = self._scheme.swarm
         return value if swarm.is_cpu else value.to(swarm.device, non_blocking=True)
-
-    @property
-    def _state(self) -> dict[str, Any]:
-        return self.state[self.param_groups[0]["params"][0]]
 
     # Starting and restarting.
 
     def _launch(self, start: Start, particles: int) -> None:
         self._check_memory(particles)
-        state = self._state
-        state.update(centre=start.centre, spread=start.spread, consensus=start.centre.clone())
-        state.update(energies=np.empty(0), effective_size=float(particles))
-        self._begin(start, particles)
-        blocks = row_blocks(state["swarm"])
-        state["variance"] = sum((b - start.centre).square().sum() for b in blocks) / particles
+        self._adopt(self._begin(start, particles))
 
-    def _restart(self, particles: int) -> None:
-        """Begin a new run from the same centre and spread. The best point and counts carry on."""
-        with uninterrupted():
-            self._launch(Start(self._state["centre"], self._state["spread"]), particles)
+    def _adopt(self, scheme: Scheme) -> None:
+        self._scheme = scheme
+        # Tools that measure an optimizer look for its tensors here.
+        self.state[self.param_groups[0]["params"][0]] = {"swarm": scheme.swarm}
 
     def _check_memory(self, particles: int) -> None:
         dim, like = self._layout.dim, self._layout.tensors[0]
@@ -336,8 +324,16 @@ class SwarmOptimizer(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """A snapshot of everything, which loads under `weights_only=True`."""
+
+        def whole(_: Any, plain: dict[str, Any]) -> dict[str, Any]:
+            limit = self._setup.size_limit
+            state = snapshot.State(
+                tally=self._tally, start=self._start, size_limit=limit, scheme=self._scheme
+            )
+            return snapshot.write(state, self._setup, plain["param_groups"], self._header())
+
         # As a first post hook, so that the user's hooks see the whole snapshot.
-        with self.register_state_dict_post_hook(snapshot.save, prepend=True):  # type: ignore[arg-type]
+        with self.register_state_dict_post_hook(whole, prepend=True):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -345,6 +341,44 @@ class SwarmOptimizer(torch.optim.Optimizer):
         # torch's loader would cast every tensor to the parameters' dtype, so it isn't used.
         for hook in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = hook(self, dict(state_dict)) or state_dict
-        snapshot.load(self, state_dict)
+        snapshot.check_header(state_dict, self._header())
+        try:
+            if state_dict["format"] == 1:
+                state_dict = format1.upgrade(state_dict, self._upgrade)
+            loaded = snapshot.read(state_dict, self._scheme, self._setup, len(self.param_groups))
+            settings = groups.loaded_settings(loaded.groups, self._names, self._check_group)
+        except DamageError as error:
+            raise ValueError(
+                f"The checkpoint is damaged: {error}. Load it whole, as state_dict() gave it."
+            ) from error
+        state = loaded.state
+        with uninterrupted():
+            for group, values in zip(self.param_groups, loaded.groups, strict=True):
+                group.update(values, params=group["params"])
+            self._maximize = bool(loaded.groups[0]["maximize"])
+            self._tally, self._start = state.tally, state.start
+            self._setup = Setup(
+                loaded.noise, loaded.box, loaded.generator, state.size_limit, settings, self.steps
+            )
+            self._adopt(state.scheme)
+            if self.steps:
+                self._layout.write(state.scheme.consensus)
         for after in self._optimizer_load_state_dict_post_hooks.values():
             after(self)
+
+    def _header(self) -> dict[str, Any]:
+        return {
+            "optimizer": self._KIND,
+            "shapes": [list(tensor.shape) for tensor in self._layout.tensors],
+            "groups": [len(group["params"]) for group in self.param_groups],
+            "dtype": str(self.swarm.dtype),
+        }
+
+
+def _size_of(scheme: Scheme) -> float | Tensor:
+    """A typical coefficient of the last swarm; 0-d, if reading it now would cost a transfer."""
+    variance, consensus = scheme.variance, scheme.consensus
+    if is_small(consensus):
+        point = consensus.numpy()
+        return (math.sqrt(variance.item()) + math.sqrt(point.dot(point))) / math.sqrt(len(point))
+    return (variance.sqrt() + torch.linalg.vector_norm(consensus)) / math.sqrt(len(consensus))

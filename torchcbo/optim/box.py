@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchcbo import checks
 from torchcbo.checks import CPU
-from torchcbo.optim.host import row_blocks
+from torchcbo.host import row_blocks
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,16 @@
 """Parameter groups. The swarm is one object, so every group must ask for the same settings."""
 
 import difflib
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchcbo import checks
 from torchcbo.bases import Basis
 from torchcbo.objectives.layout import Layout
+from torchcbo.schema import DamageError, member
 
 # Keys that ask nothing of the optimizer: labels, and the notes that schedulers leave.
 _PASSIVE = {"params", "param_names", "name", "initial_lr", "max_lr", "min_lr", "swa_lr"}
@@ -37,6 +39,22 @@ def check_agreement(settings: list[dict[str, Any]]) -> None:
                     f"The parameter groups differ in {key} ({value} and {other[key]}), but all "
                     f"parameters move as one swarm. Give every group the same {key}."
                 )
+
+
+def loaded_settings(
+    groups: list[dict[str, Any]],
+    names: list[str],
+    check: Callable[[dict[str, Any]], dict[str, Any]],
+) -> dict[str, Any]:
+    """The settings in a checkpoint's groups, each of which must hold valid `names`."""
+    try:
+        for group in groups:
+            values = {name: member(group, name, "param_groups") for name in names}
+            checks.flag("maximize", values["maximize"])
+            settings = check(values)
+    except (TypeError, ValueError) as error:
+        raise DamageError(f"in param_groups, {str(error).rstrip('.')}") from error
+    return settings
 
 
 def layout_of(groups: list[dict[str, Any]]) -> Layout:

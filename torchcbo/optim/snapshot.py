@@ -1,148 +1,151 @@
-"""An optimizer's state as plain data, which `torch.load(weights_only=True)` accepts."""
+"""An optimizer's state dict: writing it, and checking all of it before anything is loaded."""
 
+import copy
 import hashlib
-from collections import defaultdict
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcbo.interrupts import uninterrupted
+from torchcbo import schema
 from torchcbo.noise import AnisotropicNoise, Noise, TraceClassNoise
 from torchcbo.optim.box import Box
+from torchcbo.optim.scheme import Scheme, Setup
+from torchcbo.optim.start import Start
+from torchcbo.optim.tally import Tally
+from torchcbo.schema import DamageError, member, saved, stored
 
-if TYPE_CHECKING:
-    from torchcbo.optim.base import SwarmOptimizer
-
-FORMAT = 1
-
-_ARRAY = "__numpy__"
-
-
-def pack(value: Any) -> Any:
-    """A deep copy made of tensors, Python scalars, strings, lists, tuples and dicts."""
-    if isinstance(value, Tensor):
-        return value.detach().clone()
-    if isinstance(value, np.ndarray):
-        return {_ARRAY: torch.from_numpy(value.copy(order="K"))}
-    if isinstance(value, np.generic):
-        return value.item()
-    if isinstance(value, dict):
-        return {key: pack(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return type(value)(pack(item) for item in value)
-    return value
+FORMAT = 2
 
 
-def unpack(value: Any, device: torch.device) -> Any:
-    """The inverse of `pack`: another deep copy, with its tensors on `device`."""
-    if isinstance(value, Tensor):
-        return value.to(device, copy=True)
-    if isinstance(value, dict):
-        if _ARRAY in value:
-            return value[_ARRAY].cpu().numpy().copy(order="K")
-        return {key: unpack(item, device) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return type(value)(unpack(item, device) for item in value)
-    return value
+@stored("run")
+class State:
+    """What the steps change: `state[0]` of a state dict."""
+
+    tally: Tally = saved("tally")
+    start: Start = saved("start")
+    size_limit: float = saved("size_limit", finite=True)
+    scheme: Scheme = saved("scheme")
 
 
-def check_header(saved: Any, expected: dict[str, Any]) -> None:
-    """Refuse a state dict whose format is unknown, or whose header isn't the `expected` one."""
-    if not isinstance(saved, Mapping) or not isinstance(saved.get("format"), int):
+@dataclass(frozen=True)
+class Snapshot:
+    """A state dict, checked and made into objects."""
+
+    state: State
+    groups: list[dict[str, Any]]
+    noise: Noise
+    box: Box | None
+    generator: torch.Generator
+
+
+def write(
+    state: State, setup: Setup, groups: list[dict[str, Any]], header: dict[str, Any]
+) -> dict[str, Any]:
+    """A deep copy of everything. `groups` are torch's, with numbers in place of parameters."""
+    noise, box, generator = setup.noise, setup.box, setup.generator
+    return {
+        "format": FORMAT,
+        **header,
+        "param_groups": [{k: _plain(value) for k, value in group.items()} for group in groups],
+        "state": {0: schema.dump(state)},
+        "generator": {"device": generator.device.type, "state": generator.get_state()},
+        "noise": {
+            "eigenvalues": noise.eigenvalues.clone(),
+            "common": noise.common,
+            "anisotropic": isinstance(noise, AnisotropicNoise),
+        },
+        "bounds": None if box is None else [box.lower.clone(), box.upper.clone()],
+    }
+
+
+def check_header(data: Any, expected: dict[str, Any]) -> None:
+    """Refuse a checkpoint whose format is unknown, or whose header isn't the `expected` one."""
+    if not isinstance(data, Mapping) or not isinstance(data.get("format"), int):
         raise ValueError(
             f"This is not a checkpoint of torchcbo's {expected['optimizer']}: it has no format "
             "version. Another library's optimizer may have written it."
         )
-    if not 1 <= saved["format"] <= FORMAT:
+    if not 1 <= data["format"] <= FORMAT:
         raise ValueError(
-            f"The checkpoint has format version {saved['format']}, and this torchcbo reads up to "
+            f"The checkpoint has format version {data['format']}, and this torchcbo reads up to "
             f"{FORMAT}. Upgrade torchcbo to open a newer format."
         )
     for key, value in expected.items():
-        if saved.get(key) != value:
+        if data.get(key) != value:
             raise ValueError(
-                f"The checkpoint was written with {key} {saved.get(key)}, but here it is {value}. "
+                f"The checkpoint was written with {key} {data.get(key)}, but here it is {value}. "
                 "Build the same optimizer on the same space as the one that was saved."
             )
 
 
-def _header(opt: "SwarmOptimizer") -> dict[str, Any]:
-    return {
-        "optimizer": opt._KIND,
-        "shapes": [list(tensor.shape) for tensor in opt._layout.tensors],
-        "groups": [len(group["params"]) for group in opt.param_groups],
-        "dtype": str(opt.swarm.dtype),
-    }
-
-
-def save(opt: "SwarmOptimizer", plain: dict[str, Any]) -> dict[str, Any]:
-    """torch's own state dict, `plain`, with all that it leaves out."""
-    noise, box = opt._noise, opt._box
-    return pack(
-        {
-            **plain,
-            **_header(opt),
-            "format": FORMAT,
-            "generator": {
-                "device": opt._generator.device.type,
-                "state": opt._generator.get_state(),
-            },
-            "noise": {
-                "eigenvalues": noise.eigenvalues,
-                "common": noise.common,
-                "anisotropic": isinstance(noise, AnisotropicNoise),
-            },
-            "bounds": None if box is None else [box.lower, box.upper],
-        }
-    )
-
-
-def load(opt: "SwarmOptimizer", saved: dict[str, Any]) -> None:
-    """Load all of a state dict, or raise and load nothing."""
-    check_header(saved, _header(opt))
-    try:
-        _load(opt, saved)
-    except (KeyError, TypeError) as error:
-        raise ValueError(
-            f"The checkpoint is damaged ({error!r}). Load it whole, as state_dict() gave it."
-        ) from error
-
-
-def _load(opt: "SwarmOptimizer", saved: dict[str, Any]) -> None:
-    device, dim = opt.swarm.device, opt._layout.dim
-    state = unpack(saved["state"][0], device)
-    if missing := opt._state.keys() - state.keys():
-        raise KeyError(*sorted(missing))
-    box = None if saved["bounds"] is None else Box(*unpack(saved["bounds"], device))
-    if opt._box is not None and not (
-        box is not None and box.lower.equal(opt._box.lower) and box.upper.equal(opt._box.upper)
+def read(data: Mapping[str, Any], like: Scheme, setup: Setup, groups: int) -> Snapshot:
+    """Read a state dict of the current format, for an optimizer whose scheme is `like`."""
+    swarm = like.swarm
+    reader = schema.Reader({"M": swarm.shape[1]}, swarm.dtype, swarm.device)
+    state = reader.read(State, member(member(data, "state", "it"), 0, "state"), "state[0]")
+    if type(state.scheme) is not type(like):
+        raise DamageError("state[0].scheme belongs to another optimizer")
+    settings = member(data, "param_groups", "it")
+    if not isinstance(settings, list) or [type(group) for group in settings] != [dict] * groups:
+        raise DamageError("param_groups is not a dict for each group")
+    box = _box(member(data, "bounds", "it"), swarm)
+    if setup.box is not None and not (
+        box is not None and box.lower.equal(setup.box.lower) and box.upper.equal(setup.box.upper)
     ):
         raise ValueError(
             "The checkpoint was written with other bounds, and its swarm may lie outside "
             "these. Use the same bounds, or start a new run with init= its best point."
         )
-    common = saved["noise"]["common"]
-    noise: Noise = TraceClassNoise(saved["noise"]["eigenvalues"], common=common)
-    if saved["noise"]["anisotropic"]:
-        noise = AnisotropicNoise(dim, common=common)
-    generator = torch.Generator(opt._generator.device)
-    words = saved["generator"]["state"].cpu()
-    if saved["generator"]["device"] == generator.device.type:
-        generator.set_state(words)
-    else:  # Each kind of device has its own generator, so the run goes on with other draws.
-        generator.manual_seed(int.from_bytes(hashlib.sha256(words.numpy()).digest()[:7]))
-    settings = [pack(group) for group in saved["param_groups"]]
-    maximize = settings[0]["maximize"]
+    noise = _noise(member(data, "noise", "it"), swarm)
+    generator = _generator(member(data, "generator", "it"), setup.generator.device)
+    return Snapshot(state, copy.deepcopy(settings), noise, box, generator)
 
-    with uninterrupted():
-        opt.state = defaultdict(dict, {opt.param_groups[0]["params"][0]: state})
-        for group, loaded in zip(opt.param_groups, settings, strict=True):
-            group.update(loaded, params=group["params"])
-        opt._noise, opt._box = noise.to(device, state["swarm"].dtype), box
-        opt._generator, opt._maximize = generator, maximize
-        opt._loaded()
-        if state["steps"]:
-            opt._layout.write(state["consensus"])
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else copy.deepcopy(value)
+
+
+def _per_mode(value: Any, path: str, swarm: Tensor) -> Tensor:
+    if not isinstance(value, Tensor) or (value.shape, value.dtype) != (swarm[0].shape, swarm.dtype):
+        raise DamageError(f"{path} is not a tensor like a particle")
+    return value.to(swarm.device, copy=True)
+
+
+def _box(data: Any, swarm: Tensor) -> Box | None:
+    if data is None:
+        return None
+    if not isinstance(data, list) or len(data) != 2:
+        raise DamageError("bounds is not a pair")
+    return Box(*(_per_mode(side, "bounds", swarm) for side in data))
+
+
+def _noise(data: Any, swarm: Tensor) -> Noise:
+    eigenvalues = _per_mode(member(data, "eigenvalues", "noise"), "noise.eigenvalues", swarm)
+    common, anisotropic = member(data, "common", "noise"), member(data, "anisotropic", "noise")
+    if not isinstance(common, bool) or not isinstance(anisotropic, bool):
+        raise DamageError("noise.common or noise.anisotropic is not a bool")
+    try:
+        noise: Noise = TraceClassNoise(member(data, "eigenvalues", "noise"), common=common)
+    except ValueError as error:
+        raise DamageError(f"noise.{error}") from error
+    if anisotropic:
+        noise = AnisotropicNoise(len(eigenvalues), common=common)
+    return noise.to(swarm.device, swarm.dtype)
+
+
+def _generator(data: Any, device: torch.device) -> torch.Generator:
+    words, kind = member(data, "state", "generator"), member(data, "device", "generator")
+    if not isinstance(words, Tensor) or words.dtype != torch.uint8 or not isinstance(kind, str):
+        raise DamageError("generator is not a device's name and a tensor of bytes")
+    generator, words = torch.Generator(device), words.cpu()
+    if kind != device.type:
+        # Each kind of device has its own generator, so the run goes on with other draws.
+        return generator.manual_seed(int.from_bytes(hashlib.sha256(words.numpy().tobytes()).digest()[:7]))
+    try:
+        return generator.set_state(words)
+    except RuntimeError as error:
+        raise DamageError("generator.state is not a generator's") from error

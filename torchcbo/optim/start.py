@@ -1,7 +1,6 @@
 """Where a search starts: check `noise`, `init` and `scale`, and form the first swarm's law."""
 
 import copy
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -9,20 +8,21 @@ from torch import Tensor
 
 from torchcbo import checks
 from torchcbo.checks import CPU
+from torchcbo.host import on_host
 from torchcbo.noise import Noise, TraceClassNoise
 from torchcbo.optim.box import Box, per_mode
-from torchcbo.optim.host import on_host
+from torchcbo.schema import saved, stored
 
 
-@dataclass(frozen=True)
+@stored("start")
 class Start:
     """The first swarm is `centre + spread * normal draws`, both (M,), unless `swarm` gives it.
 
     With a given swarm, `centre` and `spread` are its mean and deviation, for restarts.
     """
 
-    centre: Tensor
-    spread: Tensor
+    centre: Tensor = saved("centre", "M", finite=True)
+    spread: Tensor = saved("spread", "M", finite=True)
     swarm: Tensor | None = None
 
     @staticmethod
@@ -40,7 +40,7 @@ class Start:
                 "single point. Give a positive scale."
             )
         if init is None:
-            start = Start(_moved_inside(on_host(default), spread, box), spread)
+            start = Start(centre=_moved_inside(on_host(default), spread, box), spread=spread)
         else:
             start = _from_init(checks.tensor("init", init, dtype, CPU), spread, box)
         if not start.reach() < size_limit(dtype):
@@ -56,7 +56,7 @@ class Start:
 
     def to(self, device: torch.device) -> "Start":
         swarm = None if self.swarm is None else self.swarm.to(device)
-        return Start(self.centre.to(device), self.spread.to(device), swarm)
+        return Start(centre=self.centre.to(device), spread=self.spread.to(device), swarm=swarm)
 
 
 def size_limit(dtype: torch.dtype) -> float:
@@ -107,8 +107,8 @@ def _from_init(init: Tensor, spread: Tensor, box: Box | None) -> Start:
             raise ValueError("init lies outside bounds. Clamp it to them, or leave it out.")
         box.clamp_(init)
     if init.ndim == 1:
-        return Start(init, spread)
+        return Start(centre=init, spread=spread)
     centre, deviation = init.mean(dim=0), init.std(dim=0)
     if box is not None:
         box.clamp_(centre)
-    return Start(centre, torch.where(deviation > 0, deviation, spread), init)
+    return Start(centre=centre, spread=torch.where(deviation > 0, deviation, spread), swarm=init)

@@ -8,9 +8,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchcbo.optim.host import is_small
+from torchcbo.host import Array, is_small
 
-Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 
 # exp(-x) is exactly zero in float64 beyond this.

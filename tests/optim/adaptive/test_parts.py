@@ -7,10 +7,12 @@ import pytest
 import torch
 from scipy import linalg, stats
 
-from torchcbo.optim.adaptive.cloud import Cloud, orthogonal_normals
+from torchcbo.optim.adaptive.covariance import Covariance
+from torchcbo.optim.adaptive.drift.conjugate import ConjugateAxes, Stage
 from torchcbo.optim.adaptive.fold import fold_, unfold
-from torchcbo.optim.adaptive.newton import Newton
+from torchcbo.optim.adaptive.linear import orthogonal_normals
 from torchcbo.optim.adaptive.pairs import Reading, Selection, shared_ranks
+from torchcbo.optim.adaptive.rows import mirrored_rows
 from torchcbo.optim.box import Box
 
 
@@ -20,8 +22,7 @@ def rng():
 
 
 def cloud_of(modes, eps=2e-16):
-    ones, order = np.ones(modes), np.arange(modes)
-    return Cloud(0 * ones, ones, math.inf * ones, order, order[:0], eps)
+    return Covariance.identity(modes, eps)
 
 
 def quadratic(rng, modes):
@@ -47,18 +48,18 @@ def test_pairs_measure_a_quadratics_derivatives_and_find_it_smooth(rng):
     hessian, gradient, energy = quadratic(rng, 5)
     offsets = rng.normal(size=(4, 5))
     points = np.vstack([offsets, -offsets, np.zeros(5), offsets[0] / 2])
-    reading = Reading(energy(points), 4, 2e-16)
+    reading = Reading(energy(points), mirrored_rows(10), 2e-16)
     assert np.allclose(reading.slopes, offsets @ gradient)
     assert np.allclose(reading.curvatures, np.diag(offsets @ hessian @ offsets.T))
     assert reading.roughness() < 1e-12
-    assert Reading(np.linalg.norm(points, axis=1), 4, 2e-16).roughness() > 0.3
+    assert Reading(np.linalg.norm(points, axis=1), mirrored_rows(10), 2e-16).roughness() > 0.3
 
 
 @pytest.mark.parametrize("modes", [3, 20])
 def test_random_ranks_leave_the_step_size_unbiased_and_the_inverse_exact(rng, modes):
     cloud, logs = cloud_of(modes), []
     for _ in range(600):
-        selection = Selection.of(Reading(rng.random(26), 12, 2e-16))
+        selection = Selection.of(Reading(rng.random(26), mirrored_rows(26), 2e-16))
         logs.append(math.log(cloud.learn(orthogonal_normals(rng, 12, modes), selection, 1, False)))
     assert abs(np.mean(logs)) < 0.03
     assert np.allclose(cloud.factor @ cloud.inverse, np.eye(modes), atol=1e-6)
@@ -66,7 +67,7 @@ def test_random_ranks_leave_the_step_size_unbiased_and_the_inverse_exact(rng, mo
 
 def test_the_low_rank_update_is_the_matrix_exponential(rng):
     cloud, rows, strengths = cloud_of(6), orthogonal_normals(rng, 3, 6), rng.normal(size=3) / 30
-    cloud._deform(rows, strengths)
+    cloud.deform(rows, strengths)
     assert np.allclose(cloud.factor, linalg.expm((rows.T * strengths) @ rows / 2))
 
 
@@ -78,8 +79,8 @@ def test_a_singular_covariance_is_given_a_condition_that_float32_can_carry(rng):
 
 def test_one_round_with_mixed_derivatives_is_newtons_step(rng):
     hessian, gradient, energy = quadratic(rng, 7)
-    newton = Newton(np.eye(7), 26, np.trace(hessian) / 7)
-    while newton.stage in ("axes", "mixed"):
+    newton = ConjugateAxes.on(np.eye(7), 26, np.trace(hessian) / 7)
+    while newton.stage in (Stage.AXES, Stage.MIXED):
         newton.measure(energy(newton.stencil()))
     move, fall = newton.search(energy(newton.line(13)), lr=1.0)
     minimum = -np.linalg.solve(hessian, gradient)
@@ -89,7 +90,7 @@ def test_one_round_with_mixed_derivatives_is_newtons_step(rng):
 
 def test_the_product_form_is_the_bfgs_update(rng):
     hessian, _, _ = quadratic(rng, 5)
-    newton, move = Newton(np.eye(5), 26, 1.0), rng.normal(size=5)
+    newton, move = ConjugateAxes.on(np.eye(5), 26, 1.0), rng.normal(size=5)
     change = hessian @ move
     newton.bend = 3.0
     newton._turn(move, change)

@@ -10,6 +10,7 @@ import torch
 from benchmarks import evaluations, problems
 from torchcbo import AdaptiveCBO, EuclideanBasis, SineBasis, minimize
 from torchcbo.optim.errors import SearchError
+from torchcbo.optim.handle import Run
 
 # Few modes are searched on the host with a full covariance, many on the device without.
 both_searches = pytest.mark.parametrize("modes", [3, 400])
@@ -28,7 +29,7 @@ def test_a_constant_objective_widens_the_search_and_never_converges(modes, dtype
     for _ in range(150):
         opt.tell(torch.ones(26))
         widths.append(opt.variance.item())
-        assert opt._converged() is None
+        assert not Run(opt).status().converged
     assert 1e12 * widths[0] < max(widths) < math.inf
     assert not opt.consensus.any()
 
@@ -44,7 +45,7 @@ def test_an_endless_flat_minimum_is_not_taken_for_divergence(modes, dtype):
     opt = AdaptiveCBO(EuclideanBasis(modes).to(dtype), seed=0)
     run(opt, lambda x: (3 - x[:, 0]).relu(), 300)
     assert opt.best_energy == 0
-    assert opt._converged()
+    assert Run(opt).status().converged
     assert opt.consensus.abs().max() < 1e3
 
 
@@ -126,13 +127,13 @@ def test_additive_noise_is_averaged_away():
 )
 def test_other_noise_is_noticed_and_overcome(disturb, bowl):
     opt = run(AdaptiveCBO(EuclideanBasis(6), seed=0), lambda x: disturb(bowl(x)), 200)
-    assert opt._noisy
+    assert Run(opt).random
     assert bowl(opt.consensus[None]) < 1e-5
 
 
 @both_searches
 def test_a_deterministic_objective_is_not_called_noisy(modes, bowl, dtype):
-    assert not run(AdaptiveCBO(EuclideanBasis(modes).to(dtype), seed=0), bowl, 60)._noisy
+    assert not Run(run(AdaptiveCBO(EuclideanBasis(modes).to(dtype), seed=0), bowl, 60)).random
 
 
 @pytest.mark.parametrize("modes", [30, 400])
@@ -191,7 +192,7 @@ def test_tiny_and_odd_swarms_converge(particles, modes, bowl, evaluations_to):
 )
 def test_a_run_far_past_convergence_stays_put(energy, dtype):
     opt = run(AdaptiveCBO(EuclideanBasis(3).to(dtype), init=[0.5, 0.1, 2.0], seed=0), energy, 250)
-    assert opt._converged()
+    assert Run(opt).status().converged
     consensus = opt.consensus
     run(opt, energy, 500)
     assert opt.swarm.isfinite().all()
@@ -200,9 +201,9 @@ def test_a_run_far_past_convergence_stays_put(energy, dtype):
 
 def test_an_objective_that_loses_digits_converges_promptly(bowl):
     opt = AdaptiveCBO(EuclideanBasis(5), seed=0)
-    while not opt._converged() and opt.steps < 100:
+    while not Run(opt).status().converged and opt.steps < 100:
         opt.step(lambda x: 1 + bowl(x) + 1e-11 * torch.sin(1e13 * x.sum(dim=1)))
-    assert opt._converged()
+    assert Run(opt).status().converged
     assert opt.best_energy < 1 + 1e-10
 
 

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from torchcbo import AdaptiveCBO, DirectSum, EuclideanBasis, SineBasis, TraceClassNoise, minimize
+from torchcbo.optim.handle import Run
 
 K = torch.arange(1, 65, dtype=torch.float64)
 
@@ -13,7 +14,7 @@ def distance_to(centre):
 
 
 def active(opt):
-    return opt._diagnostics()["swarm/active_dimension"]
+    return Run(opt).diagnostics()["swarm/active_dimension"]
 
 
 def moving(opt):
@@ -105,7 +106,7 @@ def test_past_a_few_hundred_modes_only_the_spectrum_is_learned():
     for _ in range(700):
         opt.step(lambda x: (x - centre).abs().sum(dim=1))
     assert active(opt) > 320
-    assert opt._search.cloud.factor.size == 0
+    assert opt._scheme.known.cloud.covariance.factor is None
     assert opt.best_energy < 0.3 * centre.abs().sum()
 
 

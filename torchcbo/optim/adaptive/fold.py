@@ -8,8 +8,8 @@ minimum on a bound becomes an ordinary smooth minimum at the parabola's vertex.
 import torch
 from torch import Tensor
 
+from torchcbo.host import row_blocks
 from torchcbo.optim.box import Box
-from torchcbo.optim.host import row_blocks
 
 
 def fold_(points: Tensor, box: Box, margin: Tensor) -> Tensor:

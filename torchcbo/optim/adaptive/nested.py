@@ -1,288 +1,165 @@
-"""The search on a growing subspace. It lives on the host, where small matrices are fast."""
+"""A cloud on a growing set of modes. It lives on the host, where small matrices are fast."""
 
 import math
-from typing import Any
+from dataclasses import field
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcbo.optim.adaptive.cloud import (
-    Cloud,
-    Modes,
-    finest,
-    finest_level,
-    geometric_mean,
-    orthogonal_normals,
-)
-from torchcbo.optim.adaptive.control import Control, Move
-from torchcbo.optim.adaptive.newton import Newton
-from torchcbo.optim.adaptive.pairs import Reading, median, pair_count
-from torchcbo.optim.adaptive.part import Part
-from torchcbo.optim.adaptive.scouts import Scouts
-from torchcbo.optim.weights import Array
+from torchcbo.host import Array, Modes, as_array
+from torchcbo.optim.adaptive.cloud import DROWNED_GROWTH, FLOOR, Cloud
+from torchcbo.optim.adaptive.covariance import Covariance
+from torchcbo.optim.adaptive.detectors.control import Control, Spare
+from torchcbo.optim.adaptive.detectors.move import Move
+from torchcbo.optim.adaptive.detectors.precision import LEAST_DIGITS
+from torchcbo.optim.adaptive.linear import finest_width, geometric_mean, orthogonal_normals
+from torchcbo.optim.adaptive.pairs import Reading
+from torchcbo.optim.adaptive.rows import Rows
+from torchcbo.schema import saved, stored
 
-# The drift's line search shares a swarm with scouts, and needs this many particles.
-_DRIFT_PARTICLES = 12
+# Without progress the swarm may widen only so many times, or it would in an irrelevant mode.
+_REACH = 100.0
 
 
-class NestedSearch(Part):
-    """Chooses each step's job: scouting if a survey is open, else the drift if it is running,
-    else a Gibbs step.
+def _nothing() -> Array:
+    return np.empty((0, 0))
 
-    Args:
-        cloud: the first Gaussian.
-        widest: the largest coefficient that a search across a plateau may try.
+
+@stored("nested cloud")
+class NestedCloud(Cloud):
+    """A particle is `centre`, plus `prior` times an offset on the K active modes.
+
+    Offsets and deviations are in units of the prior.
+
+    Attributes:
+        origin: the first centre; `last_centre` is the one before this, in the active modes.
+        ceiling: the largest useful deviation; `reach` is the largest allowed for now.
+        active, dormant: mode indices, in the order in which they were or will be opened.
+        normals, offsets: of the pairs last drawn.
+        lowest: the best energy of any pair.
     """
 
-    def __init__(self, cloud: Cloud, particles: int, widest: float, seed: int) -> None:
-        self.parts: dict[str, Any] = {"cloud": vars(cloud), "control": vars(Control())}
-        self.parts.update(newton=None, scouts=None)
-        self.particles, self.widest, self.seed = particles, widest, seed
-        self.normals, self.offsets = np.empty((0, 0)), np.empty((0, 0))
-        self.last_centre = np.empty(0)
-        self.record, self.reach = math.inf, 100.0
-        self.age = 0  # Gibbs steps since the subspace grew or the width jumped
-        self.size_at_growth = math.inf
-        self.unscouted, self.level_at_survey = 0, 1.0
-        self.fussiness = 1.0  # falls with each survey that opens nothing
-        self.settled = False  # whether scouts found nothing, once the active modes were done
-        self.collapsed = False
-        self.drift_failures, self.drift_pause = 0, 0
+    centre: Array = saved("centre", "M", finite=True)
+    origin: Array = saved("origin", "M", finite=True)
+    prior: Array = saved("prior", "M", finite=True)
+    ceiling: Array = saved("ceiling", "M")
+    active: Modes = saved("active", "K")
+    dormant: Modes = saved("dormant", "_")
+    covariance: Covariance = saved("covariance")
+    normals: Array = saved("normals", "p d", default_factory=_nothing)
+    offsets: Array = saved("offsets", "p d", default_factory=_nothing)
+    last_centre: Array = saved("last_centre", "_", default_factory=lambda: np.empty(0))
+    lowest: float = saved("lowest", default=math.inf)
+    reach: float = saved("reach", default=_REACH)
+    collapsed: bool = saved("collapsed", default=False)
+    # What the last Gibbs step did, for the choice of the next phase.
+    last_stretch: float = field(init=False)
+    confined: Array = field(init=False)
 
     @property
-    def cloud(self) -> Cloud:
-        return Cloud.over(self.parts["cloud"])
+    def size(self) -> int:
+        return len(self.active)
 
-    @property
-    def control(self) -> Control:
-        return Control.over(self.parts["control"])
-
-    @property
-    def newton(self) -> Newton | None:
-        return None if self.parts["newton"] is None else Newton.over(self.parts["newton"])
-
-    @property
-    def scouts(self) -> Scouts | None:
-        return None if self.parts["scouts"] is None else Scouts.over(self.parts["scouts"])
-
-    def active_modes(self) -> int:
-        return len(self.cloud.active)
+    def deviations(self) -> Array:
+        return self.covariance.deviations()
 
     def step_size(self) -> float:
-        """The geometric mean of the active modes' deviations, in units of the prior."""
-        return geometric_mean((self.newton or self.cloud).deviations()) * self.control.zoom
+        return geometric_mean(self.deviations())
 
-    def converged(self) -> str | None:
-        return self._exhausted() if self.settled or not len(self.cloud.dormant) else None
+    def has_collapsed(self, control: Control) -> bool:
+        return self.collapsed
 
-    def propose(self, swarm: Tensor, generator: torch.Generator, step: int) -> None:
-        """Write the particles of step number `step` into the (N, M) `swarm`."""
-        cloud, newton, scouts = self.cloud, self.newton, self.scouts
-        if scouts is not None:
-            points = np.tile(cloud.centre, (self.particles, 1))
-            count = 2 * self._scout_pairs()
-            scouts.place(points[:count], cloud, self._rng(step))
-            if newton is not None and newton.stage == "line":
-                points[count:, cloud.active] = cloud.points(newton.line(self.particles - count))
-            swarm.copy_(torch.from_numpy(points), non_blocking=True)
-            return
-        if newton is None:
-            points = self._gibbs_points(cloud, self._rng(step))
-        else:
-            line = newton.stage == "line"
-            points = cloud.points(newton.line(self.particles) if line else newton.stencil())
-        swarm.copy_(torch.from_numpy(cloud.centre), non_blocking=True)
-        swarm.index_copy_(
-            1,
-            torch.from_numpy(cloud.active).to(swarm.device, non_blocking=True),
-            torch.from_numpy(points).to(swarm.device, swarm.dtype, non_blocking=True),
-        )
+    def recentre(self, point: Tensor) -> None:
+        self.centre[self.active] = as_array(point)[self.active]
+        self.origin = self.centre.copy()
 
-    def advance(self, energies: Array, eps: float, lr: float, step: int) -> Array:
-        """Learn from the energies of the swarm proposed. Returns the weights of its consensus."""
-        newton, scouts = self.newton, self.scouts
-        if newton is None and scouts is None:
-            return self._gibbs_step(Reading(energies, pair_count(self.particles), eps), lr, step)
-        reading = Reading(energies, self._scout_pairs(), eps)
-        if newton is not None and newton.stage == "line":
-            self._line_step(newton, energies, lr)
-        elif newton is not None and scouts is None:
-            newton.measure(energies)
-        if scouts is not None:
-            self._scout_step(scouts, reading, step)
-        if newton is None:
-            return reading.centre_weights()
-        if self.scouts is None:
-            self._continue_drift(newton, step)
-        return reading.only(int(energies.argmin()))
+    def points(self, offsets: Array) -> Array:
+        """The (N, K) active coefficients of the particles at `offsets`."""
+        return self.centre[self.active] + offsets * self.prior[self.active]
 
-    def _rng(self, step: int, use: int = 0) -> np.random.Generator:
-        # A stream for each step, so that a checkpoint needs no generator.
-        return np.random.default_rng(self.seed + ((4 * step + use) << 64))
+    def move(self, offset: Array) -> None:
+        """Move the centre by (K,) `offset`."""
+        self.centre[self.active] = self.points(offset)
 
-    def _exhausted(self) -> str | None:
-        """Why the active modes have nothing more to give, or None."""
-        control = self.control
-        if self.collapsed and control.varied and not control.on_plateau:
-            return "the swarm has contracted to the precision of its coefficients"
-        return control.exhausted()
+    def write(self, swarm: Tensor, points: Array) -> None:
+        """Make the (N, M) `swarm` the centre, but for its (N, K) active coefficients."""
+        swarm.copy_(torch.from_numpy(self.centre))
+        active = torch.from_numpy(self.active).to(swarm.device)
+        swarm.index_copy_(1, active, torch.from_numpy(points).to(swarm))
 
-    # Gibbs steps.
-
-    def _gibbs_points(self, cloud: Cloud, rng: np.random.Generator) -> Array:
-        control, pairs = self.control, pair_count(self.particles)
-        self.normals = orthogonal_normals(rng, pairs, len(cloud.active))
-        self.offsets = cloud.offsets(self.normals)
-        if control.zoom > 1:
-            self.offsets *= self._zoom(cloud, control.zoom)
-        offsets = np.zeros((self.particles, len(cloud.active)))
-        offsets[:pairs], offsets[pairs : 2 * pairs] = self.offsets, -self.offsets
-        spare = control.spare if self.particles > 2 * pairs + 1 else None
-        if spare == "probe":
-            offsets[-1] = offsets[0] / 2
-        points = cloud.points(offsets)
-        if spare == "echo":
-            points[-1] = self.last_centre
-        return points
-
-    def _zoom(self, cloud: Cloud, zoom: float) -> Array:
-        """(K,) as much of the factor `zoom` as each mode has room for."""
-        room = np.minimum(cloud.ceiling[cloud.active], self.widest / cloud.prior[cloud.active])
-        return np.clip(room / cloud.deviations(), 1, zoom)
-
-    def _gibbs_step(self, reading: Reading, lr: float, step: int) -> Array:
-        cloud, control, pairs = self.cloud, self.control, reading.pairs
-        on_plateau = control.on_plateau
-        move = control.judge(reading, len(cloud.active), lr)
-        self.last_centre = cloud.centre[cloud.active]
-        chosen = move.weights if move.selection is None else move.selection.weights
-        cloud.move(move.share * (chosen[:pairs] - chosen[pairs : 2 * pairs]) @ self.offsets)
-        stretch = self._adapt(move, on_plateau)
-        # Without progress the swarm may not keep widening, as it could in an irrelevant mode.
-        if reading.lowest < self.record or move.stretch > 1:
-            self.record = min(self.record, reading.lowest)
-            self.reach = max(100.0, 100 * float(cloud.deviations().max()))
-        deviations = cloud.confine(self.reach)
-        self.collapsed, control.narrow = cloud.collapsed(deviations), cloud.narrow(deviations)
-
-        self.drift_pause -= 1
-        exhausted = self._exhausted() is not None
-        self.settled &= exhausted
-        if control.smooth >= 2 and self.drift_pause <= 0 and not exhausted and self._may_drift():
-            bend = reading.curvatures.sum() / np.square(self.normals).sum() * stretch**2
-            self.parts["newton"] = vars(Newton(cloud.axes(), self.particles, float(bend)))
-        elif len(cloud.dormant):
-            self._consider_growth(reading, deviations, exhausted, step)
-        return move.weights
-
-    def _adapt(self, move: Move, on_plateau: bool) -> float:
-        """Change the cloud's shape and size. Returns the factor on its size."""
-        cloud, control, stretch = self.cloud, self.control, move.stretch
-        if move.selection is not None:
-            stretch = cloud.learn(self.normals, move.selection, control.gain, control.jitter > 0)
-            if move.drowned:
-                stretch = 1.05 if cloud.deviations().max() < 1 else 1.0
-        elif stretch != 1 and not on_plateau:
-            self.age, self.level_at_survey = 0, self.level_at_survey * stretch
-        cloud.scales = cloud.scales * (self._zoom(cloud, stretch) if on_plateau else stretch)
-        return stretch
-
-    # The active subspace.
-
-    def _consider_growth(
-        self, reading: Reading, deviations: Array, exhausted: bool, step: int
+    def draw(
+        self,
+        swarm: Tensor,
+        rows: Rows,
+        control: Control,
+        rng: np.random.Generator,
+        generator: torch.Generator,
     ) -> None:
-        cloud, control = self.cloud, self.control
-        self.age += 1
-        self.unscouted += 1
-        level, final = finest_level(deviations), exhausted and not self.settled
-        if self.age < 3 and not final:
-            return
-        if not (exhausted or control.on_plateau) and self._finest_modes_matter(cloud, deviations):
-            modes = cloud.dormant[: max(1, len(cloud.active) // 2)]
-            self._open(modes, np.ones(len(modes)), step)
-            return
-        pause = 3 if control.on_plateau and not self.settled else 30
-        if final or level < self.level_at_survey / 4 or self.unscouted > pause:
-            self.unscouted, self.level_at_survey = 0, level
-            if control.zoom > 1:
-                level *= float(self._zoom(cloud, control.zoom).min())
-            scouts = Scouts(cloud, reading.pairs, level, level * math.sqrt(len(deviations)))
-            if not final:
-                scouts.bar = self.fussiness * float(reading.promises().mean())
-            scouts.bend = median(reading.curvatures) / len(deviations)
-            self.parts["scouts"] = vars(scouts)
+        self.normals = orthogonal_normals(rng, rows.count("plus"), self.size)
+        self.offsets = self.covariance.offsets(self.normals)
+        if control.zoom > 1:
+            self.offsets *= self.room_for(control.zoom)
+        offsets = np.zeros((len(rows), self.size))
+        offsets[rows["plus"]], offsets[rows["minus"]] = self.offsets, -self.offsets
+        if control.spare is Spare.PROBE:
+            offsets[rows["spare"]] = self.offsets[0] / 2
+        points = self.points(offsets)
+        if control.spare is Spare.ECHO:
+            points[rows["spare"]] = self.last_centre
+        self.write(swarm, points)
 
-    def _finest_modes_matter(self, cloud: Cloud, deviations: Array) -> bool:
-        """Whether the centre has moved, in the finest active modes, by clearly more than chance."""
-        if not geometric_mean(deviations) < self.size_at_growth:
-            return False  # a swarm that has yet to contract is still busy with the last modes
-        travel = finest(cloud.centre[cloud.active] - cloud.origin[cloud.active])
-        scatter = finest(deviations * cloud.prior[cloud.active])
-        return bool(travel @ travel > 4 * (scatter @ scatter))
+    def adapt(self, move: Move, reading: Reading, control: Control) -> None:
+        covariance, stretch, rows = self.covariance, move.stretch, reading.rows
+        self.last_centre = self.centre[self.active]
+        chosen = move.weights if move.selection is None else move.selection.weights
+        self.move(move.share * (chosen[rows["plus"]] - chosen[rows["minus"]]) @ self.offsets)
+        if move.selection is not None:
+            gain, random = control.randomness.gain, control.randomness.seen
+            stretch = covariance.learn(self.normals, move.selection, gain, random)
+            if move.drowned:
+                stretch = DROWNED_GROWTH if self.deviations().max() < 1 else 1.0
+        self.last_stretch = stretch
+        factors = self.room_for(stretch) if move.across_plateau else stretch
+        covariance.scales = covariance.scales * factors
+        if reading.lowest < self.lowest or move.stretch > 1:
+            self.lowest = min(self.lowest, reading.lowest)
+            self.reach = max(_REACH, _REACH * float(self.deviations().max()))
+        self.confined = deviations = self.confine(self.reach)
+        self.collapsed = self.unresolved(deviations)
+        width, size = (deviations * self.prior[self.active]).max(), np.abs(self.centre[self.active])
+        self.narrow = bool(width <= covariance.eps**LEAST_DIGITS * size.max())
 
-    def _scout_pairs(self) -> int:
-        newton = self.newton
-        if newton is not None and newton.stage == "line":
-            return min(self.particles // 4, 8)
-        return pair_count(self.particles)
+    def room_for(self, zoom: float) -> Array:
+        """(K,) as much of the factor `zoom` as each mode has room for."""
+        room = np.minimum(self.ceiling[self.active], self.widest / self.prior[self.active])
+        return np.clip(room / self.deviations(), 1, zoom)
 
-    def _scout_step(self, scouts: Scouts, reading: Reading, step: int) -> None:
-        found = scouts.report(reading, self.cloud, self.control.noise, pair_count(self.particles))
-        if found is None:
-            return
-        self.parts["scouts"] = None
-        modes, multiples = found
-        if len(modes):
-            self._open(modes, multiples, step)
-        elif self.newton is None:
-            self.fussiness /= 2
-            self.settled = self._exhausted() is not None
+    def unresolved(self, deviations: Array) -> bool:
+        """Whether a swarm of these (K,) deviations is lost in the rounding of its centre."""
+        grain = 2 * self.covariance.eps * np.abs(self.centre[self.active]) / self.prior[self.active]
+        return bool((deviations <= grain + 10 * FLOOR).all())
 
-    def _open(self, modes: Modes, multiples: Array, step: int) -> None:
-        cloud, newton = self.cloud, self.newton
-        if newton is not None:
-            newton.open(multiples)
-        cloud.open(modes, multiples, self._rng(step, 1))
-        deviations = cloud.confine(math.inf)
-        self.size_at_growth = geometric_mean(deviations)
-        self.level_at_survey = finest_level(deviations)
-        self.age, self.unscouted, self.fussiness = 0, 0, 1.0
-        self.settled = self.collapsed = False
-        self.control.refresh()
+    def confine(self, reach: float = math.inf) -> Array:
+        """Keep each deviation above the floor, and below `reach` and its ceiling. Returns them."""
+        deviations = self.deviations()
+        confined = np.minimum(np.maximum(deviations, FLOOR), self.ceiling[self.active])
+        np.minimum(confined, reach, out=confined)
+        self.covariance.scales = self.covariance.scales * (confined / deviations)
+        return confined
 
-    # The drift.
+    def open(self, modes: Modes, multiples: Array, rng: np.random.Generator) -> Array:
+        """Make dormant `modes` active, with deviations that are `multiples` of the finest ones'.
 
-    def _may_drift(self) -> bool:
-        return self.particles >= _DRIFT_PARTICLES and self.cloud.full
+        Returns the deviations of all active modes.
+        """
+        self.covariance.extend(multiples * finest_width(self.deviations()), rng)
+        self.active = np.concatenate([self.active, modes])
+        self.dormant = self.dormant[~np.isin(self.dormant, modes)]
+        self.collapsed = False
+        return self.confine()
 
-    def _line_step(self, newton: Newton, energies: Array, lr: float) -> None:
-        scouts, bend = self.scouts, newton.bend * newton.unit
-        first = 0 if scouts is None else 2 * self._scout_pairs()
-        offset, fall = newton.search(energies[first:], lr)
-        self.cloud.move(offset)
-        if scouts is not None:
-            scouts.bar, scouts.bend = fall / len(offset), bend
-
-    def _continue_drift(self, newton: Newton, step: int) -> None:
-        cloud = self.cloud
-        if newton.stage == "over" or not self._may_drift():
-            self._end_drift(newton, step)
-        elif newton.stage == "line" and len(cloud.dormant):
-            level = finest_level(newton.deviations())
-            scouts = Scouts(cloud, self._scout_pairs(), level, newton.radius * level)
-            self.parts["scouts"] = vars(scouts)
-        elif newton.stage == "axes" and not newton.done and cloud.collapsed(newton.deviations()):
-            self._end_drift(newton, step)
-
-    def _end_drift(self, newton: Newton, step: int) -> None:
-        """Return to Gibbs steps, and wait twice as long each time that the drift did little."""
-        cloud = self.cloud
-        if newton.earned is not None:
-            cloud.reshape(newton.earned, self._rng(step, 2))
-            cloud.confine(math.inf)
-        self.drift_failures = 0 if newton.successes > 3 else min(self.drift_failures + 1, 8)
-        self.drift_pause, self.age = 2 * 2**self.drift_failures, 0
-        self.parts["newton"] = None
-        self.control.refresh()
+    def damage(self) -> str | None:
+        modes = np.concatenate([self.active, self.dormant])
+        whole = self.size and len(np.unique(modes)) == len(modes) and self.prior[modes].all()
+        return None if whole else "the active and dormant modes are not distinct free modes"

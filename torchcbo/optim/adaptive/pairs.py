@@ -1,29 +1,18 @@
-"""What a swarm of mirrored pairs measures: ranks, slopes and curvatures.
-
-The rows of such a swarm are `centre + offsets`, then `centre - offsets`, then the centre itself,
-then spare particles.
-"""
+"""What a swarm of mirrored pairs measures: ranks, slopes and curvatures."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from torchcbo.optim.weights import Array
+from torchcbo.host import Array, Mask
+from torchcbo.optim.adaptive.linear import median
+from torchcbo.optim.adaptive.rows import Rows
 
 # The weights are worth about this share of the particles.
 _EFFECTIVE_SHARE = 0.3
-
-
-def pair_count(particles: int) -> int:
-    """How many pairs a swarm has. The smallest swarms do without a spare, or even a centre."""
-    return max(1, (particles - 1) // 2) if particles < 6 else (particles - 2) // 2
-
-
-def median(values: Array) -> float:
-    """The upper median, with NaN as largest; a tenth of `np.median`'s time on a few values."""
-    return float(np.sort(values)[len(values) // 2])
+# A pair's parabola is trusted up to this many offsets from the centre.
+_TRUSTED = 4
 
 
 def shared_ranks(energies: Array) -> Array:
@@ -36,7 +25,7 @@ def shared_ranks(energies: Array) -> Array:
     return (ordered.searchsorted(energies) + ordered.searchsorted(energies, "right") - 1) / 2
 
 
-def rank_weights(ranks: Array, alive: NDArray[np.bool_] | bool = True) -> Array:
+def rank_weights(ranks: Array, alive: Mask | bool = True) -> Array:
     """Gibbs weights of the ranks, and zero for particles that failed."""
     weights = np.exp(ranks * (-2 / (_EFFECTIVE_SHARE * len(ranks)))) * alive
     return weights / weights.sum()
@@ -49,47 +38,50 @@ class Reading:
     `curvature` are their typical sizes, and `rounding` is a difference that means nothing.
     """
 
-    def __init__(self, energies: Array, pairs: int, eps: float) -> None:
-        self.energies, self.pairs, self.eps = energies, pairs, eps
-        self.mirrored = energies[: 2 * pairs]
+    def __init__(self, energies: Array, rows: Rows, eps: float) -> None:
+        self.energies, self.rows, self.eps, self.pairs = energies, rows, eps, rows.count("plus")
+        self.mirrored = energies[: rows["minus"].stop]
         self.ordered = np.sort(self.mirrored)
         self.lowest, self.highest = float(self.ordered[0]), float(self.ordered[-1])
-        self.has_centre = len(energies) > 2 * pairs
-        self.centre = float(energies[2 * pairs]) if self.has_centre else self.lowest
-        self.rounding = 2 * eps * abs(min(self.lowest, self.centre))
-        rises = self.mirrored - self.centre
-        self.slopes = (rises[:pairs] - rises[pairs:]) / 2
-        self.curvatures = rises[:pairs] + rises[pairs:]
+        self.middle = float(self.ordered[self.pairs])
+        self.has_centre = rows.count("centre") > 0
+        self.centre_energy = float(energies[rows["centre"]][0]) if self.has_centre else self.lowest
+        self.spare_energy = float(energies[rows["spare"]][0]) if rows.count("spare") else None
+        self.rounding = 2 * eps * abs(min(self.lowest, self.centre_energy))
+        rises = self.mirrored - self.centre_energy
+        plus, minus = rises[rows["plus"]], rises[rows["minus"]]
+        self.slopes, self.curvatures = (plus - minus) / 2, plus + minus
         self.slope = median(np.abs(self.slopes))
         self.curvature = median(np.abs(self.curvatures))
 
     def is_flat(self) -> bool:
         """Whether most particles tie with the centre, and none is better."""
-        middle = float(self.ordered[self.pairs])
-        return max(middle, self.centre) - min(self.lowest, self.centre) <= self.rounding < math.inf
+        span = max(self.middle, self.centre_energy) - min(self.lowest, self.centre_energy)
+        return span <= self.rounding < math.inf
 
     def scatter(self) -> float:
         """The typical distance of the pairs' energies from their median."""
-        return median(np.abs(self.mirrored - self.ordered[self.pairs]))
+        return median(np.abs(self.mirrored - self.middle))
 
     def roughness(self) -> float:
         """How far the objective is from a parabola along the first pair, beside its curvature.
 
-        The last particle must lie half way out along the first offset. Zero for a quadratic,
-        in proportion to the swarm's size where smooth, and near one at kinks, ripples or noise.
+        The spare must lie half way out along the first offset. Zero for a quadratic, in
+        proportion to the swarm's size where smooth, and near one at kinks, ripples or randomness.
         """
-        parabola = self.centre + self.slopes[0] / 2 + self.curvatures[0] / 8
-        miss = float(abs(self.energies[-1] - parabola) / (3 / 16 * self.curvature))
+        parabola = self.centre_energy + self.slopes[0] / 2 + self.curvatures[0] / 8
+        # The unit is the miss at a kink in the centre, times three halves.
+        miss = float(abs(self.spare_energy - parabola) / (3 / 16 * self.curvature))
         return miss if math.isfinite(miss) and math.isfinite(self.curvature) else math.inf
 
     def promises(self, doubt: float = 0.0) -> Array:
-        """The fall in energy that each pair's parabola offers, within four offsets of the centre.
+        """The fall in energy that each pair's parabola offers.
 
         Slopes are first made less favourable by `doubt`, and curvatures, being noisier, by more.
         """
         slopes = np.maximum(np.abs(self.slopes) - doubt, 0)
         curvatures = self.curvatures + 4 * doubt
-        reach = np.where(4 * curvatures > slopes, slopes / curvatures, 4)
+        reach = np.where(_TRUSTED * curvatures > slopes, slopes / curvatures, _TRUSTED)
         falls = reach * (slopes - reach * curvatures / 2)
         return np.where(np.isfinite(falls), falls, 0.0)
 
@@ -97,8 +89,8 @@ class Reading:
         """(N,) weights that pick the centre, or failing that the best particle."""
         if not self.has_centre and self.highest < math.inf:
             return np.full(2, 0.5)
-        alive = self.has_centre and self.centre < math.inf
-        return self.only(2 * self.pairs if alive else int(self.energies.argmin()))
+        alive = self.has_centre and self.centre_energy < math.inf
+        return self.only(self.rows["centre"].start if alive else int(self.energies.argmin()))
 
     def only(self, particle: int) -> Array:
         """(N,) weights that pick one particle."""
@@ -129,7 +121,7 @@ class Selection:
         ranks = shared_ranks(energies)
         # On a symmetric saddle the two ends of every pair would cancel for ever.
         if reading.slope == 0:
-            ranks[pairs:] += (reading.slopes == 0) & (reading.curvatures < 0)
+            ranks[reading.rows["minus"]] += (reading.slopes == 0) & (reading.curvatures < 0)
         weights = rank_weights(ranks, energies < math.inf)
         contrast = weights - rank_weights(-ranks)
         squares = float(weights @ weights)
@@ -141,7 +133,7 @@ class Selection:
         )
 
     def path_rate(self, modes: int) -> float:
-        """How fast the step size's evolution path forgets."""
+        """How fast the step size's evolution path forgets, as in CMA-ES."""
         return (self.size + 2) / (modes + self.size + 5)
 
     def spectrum_rate(self, modes: int, alone: bool) -> float:

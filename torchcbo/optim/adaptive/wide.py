@@ -1,100 +1,135 @@
-"""The search on very many modes at once, such as a network's weights. It lives on the device."""
+"""A cloud on very many modes at once, such as a network's weights. It lives on the device."""
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchcbo.optim.adaptive.cloud import FLOOR
-from torchcbo.optim.adaptive.control import Control
-from torchcbo.optim.adaptive.pairs import Reading, Selection, pair_count
-from torchcbo.optim.adaptive.part import Part
-from torchcbo.optim.host import on_host
-from torchcbo.optim.weights import Array
+from torchcbo.host import Array, on_host
+from torchcbo.optim.adaptive.cloud import DROWNED_GROWTH, FLOOR, Cloud
+from torchcbo.optim.adaptive.detectors.control import Control, Spare
+from torchcbo.optim.adaptive.detectors.move import Move
+from torchcbo.optim.adaptive.pairs import Reading, Selection
+from torchcbo.optim.adaptive.rows import Rows
+from torchcbo.schema import saved, stored
 
 # The length of the centre's move, as a fraction of a particle's offset.
 _STRIDE = 0.4
+# The weight of a new move in the momentum, which so averages some ten minibatches.
+_MOMENTUM_RATE = 0.1
+# Steps without mirroring, between two mirrored ones that check whether that still pays.
+_ONE_SIDED_STEPS = 7
+# Fewer pairs can't tell whether it pays.
+_LEAST_PAIRS = 5
+# Asking the device whether the swarm has collapsed costs a transfer, so it is asked this seldom.
+_COLLAPSE_EVERY = 16
 
 
-class WideSearch(Part):
-    """Gibbs steps that learn one deviation for each mode. A step is O(N M) in time and memory.
+@stored("wide cloud")
+class WideCloud(Cloud):
+    """It learns one deviation for each mode, so a step is O(N M) in time and memory.
 
     Independent draws in so many modes are all but orthogonal as they come. Directions are scarce,
     so the centre also learns from the worst particles, and moves away from them.
 
-    Args:
-        centre, prior: (M,); a mode whose prior is zero stays fixed.
-        ceiling: (M,) the largest useful deviation, in units of the prior.
-        widest: the largest coefficient that a search across a plateau may try.
+    Attributes:
+        prior: a mode whose prior is zero stays fixed; `modes` counts the others.
+        scales, ceiling: the deviations, and the largest useful ones, in units of the prior.
+        path: the step size's evolution path. It starts at zero and must not be read as short, so
+            `path_variance` tracks what chance would give it.
+        normals, zoom: of the swarm last drawn.
+        one_sided: for how many more steps the draws are not mirrored.
     """
 
-    def __init__(
-        self, centre: Tensor, prior: Tensor, ceiling: Tensor, particles: int, widest: float
-    ) -> None:
-        self.parts = {"control": vars(Control())}
-        self.centre, self.prior, self.ceiling, self.widest = centre, prior, ceiling, widest
-        self.modes = max(1, int(on_host(prior).count_nonzero()))
-        self.scales, self.path = torch.ones_like(centre), torch.zeros_like(centre)
-        self.path_variance = 0.0  # the path starts at zero, and must not be read as short
-        self.last_centre = centre
-        self.normals = centre.new_empty(2 * pair_count(particles), len(centre))
-        self.velocity = torch.zeros_like(centre)
-        self.one_sided = 0  # for how many more steps the draws are not mirrored
+    centre: Tensor = saved("centre", "M", finite=True)
+    last_centre: Tensor = saved("last_centre", "M", finite=True)
+    prior: Tensor = saved("prior", "M", finite=True)
+    modes: int = saved("modes")
+    scales: Tensor = saved("scales", "M", finite=True)
+    ceiling: Tensor = saved("ceiling", "M")
+    path: Tensor = saved("path", "M")
+    path_variance: float = saved("path_variance", default=0.0)
+    velocity: Tensor = saved("velocity", "M")
+    normals: Tensor = saved("normals", "_ M")
+    zoom: float = saved("zoom", default=1.0)
+    one_sided: int = saved("one_sided", default=0)
+
+    @staticmethod
+    def at(centre: Tensor, prior: Tensor, ceiling: Tensor, widest: float) -> "WideCloud":
+        return WideCloud(
+            centre=centre,
+            last_centre=centre,
+            prior=prior,
+            modes=max(1, int(on_host(prior).count_nonzero())),
+            scales=torch.ones_like(centre),
+            ceiling=ceiling,
+            path=torch.zeros_like(centre),
+            velocity=torch.zeros_like(centre),
+            normals=centre.new_empty(0, len(centre)),
+            widest=widest,
+        )
 
     @property
-    def control(self) -> Control:
-        return Control.over(self.parts["control"])
-
-    def active_modes(self) -> int:
+    def size(self) -> int:
         return self.modes
 
+    @property
+    def mirrored(self) -> bool:
+        return not self.one_sided
+
     def step_size(self) -> float:
-        """The geometric mean of the modes' deviations, in units of the prior."""
         logs = (self.scales.log() * self.prior.sign()).sum()
-        return math.exp(float(on_host(logs)) / self.modes) * self.control.zoom
+        return math.exp(float(on_host(logs)) / self.modes)
 
-    def converged(self) -> str | None:
-        control = self.control
-        if control.varied and not control.on_plateau and control.steps % 16 == 0:
-            grain = 2 * torch.finfo(self.centre.dtype).eps * self.centre.abs()
-            if on_host(((self.scales - 10 * FLOOR) * self.prior <= grain).all()):
-                return "the swarm has contracted to the precision of its coefficients"
-        return control.exhausted()
+    def has_collapsed(self, control: Control) -> bool:
+        if not control.precision.varied or control.steps % _COLLAPSE_EVERY:
+            return False
+        grain = 2 * torch.finfo(self.centre.dtype).eps * self.centre.abs()
+        return bool(on_host(((self.scales - 10 * FLOOR) * self.prior <= grain).all()))
 
-    def propose(self, swarm: Tensor, generator: torch.Generator, step: int) -> None:
-        """Write the next particles into the (N, M) `swarm`."""
-        control, drawn = self.control, len(self.normals)
+    def recentre(self, point: Tensor) -> None:
+        self.centre = self.last_centre = point
+
+    def draw(
+        self,
+        swarm: Tensor,
+        rows: Rows,
+        control: Control,
+        rng: np.random.Generator,
+        generator: torch.Generator,
+    ) -> None:
+        drawn = slice(rows["minus"].stop)
+        if len(self.normals) != drawn.stop:
+            self.normals = torch.empty_like(swarm[drawn])
         if self.one_sided:
             self.normals.normal_(generator=generator)
         else:
-            plus = self.normals[: drawn // 2].normal_(generator=generator)
-            torch.neg(plus, out=self.normals[drawn // 2 :])
-        deviations = self.prior * self._zoomed(control.zoom)
-        torch.addcmul(self.centre, self.normals, deviations, out=swarm[:drawn])
-        swarm[drawn:] = self.centre
-        if len(swarm) > drawn + 1 and control.spare == "echo":
-            swarm[-1] = self.last_centre
+            plus = self.normals[rows["plus"]].normal_(generator=generator)
+            torch.neg(plus, out=self.normals[rows["minus"]])
+        self.zoom = control.zoom
+        deviations = self.prior * self._zoomed(self.zoom)
+        torch.addcmul(self.centre, self.normals, deviations, out=swarm[drawn])
+        swarm[rows["centre"]] = self.centre
+        swarm[rows["spare"]] = self.last_centre if control.spare is Spare.ECHO else self.centre
 
-    def advance(self, energies: Array, eps: float, lr: float, step: int) -> Array:
-        """Learn from the energies of the swarm proposed. Returns the weights of its consensus."""
-        control, reading = self.control, Reading(energies, len(self.normals) // 2, eps)
-        deviations, on_plateau = self.prior * self._zoomed(control.zoom), control.on_plateau
-        move = control.judge(reading, self.modes, lr, mirrored=not self.one_sided)
+    def adapt(self, move: Move, reading: Reading, control: Control) -> None:
+        deviations = self.prior * self._zoomed(self.zoom)
         self.last_centre = self.centre
         if move.selection is None:
             offset = self._combine(move.share * move.weights[: len(self.normals)]) * deviations
-            self.scales = self._zoomed(move.stretch) if on_plateau else self.scales * move.stretch
+            zoomed = move.across_plateau
+            self.scales = self._zoomed(move.stretch) if zoomed else self.scales * move.stretch
             self.one_sided = 0
         else:
-            direction = self._direction(move.selection)
+            direction = self._direction(move.selection, reading.rows)
             offset = direction * deviations * (_STRIDE * move.share)
-            if control.jitter:  # momentum averages over minibatches
-                offset = self.velocity = self.velocity.lerp(offset, 0.1)
-            self._learn(direction, move.selection, move.drowned)
+            if control.randomness.seen:
+                offset = self.velocity = self.velocity.lerp(offset, _MOMENTUM_RATE)
+            self._learn(direction, move.selection, control.randomness.gain, move.drowned)
             self._choose_sides(reading)
         self.centre = self.centre + offset
         self.scales = self.scales.clamp(min=FLOOR).minimum(self.ceiling)
-        return move.weights
 
     def _zoomed(self, zoom: float) -> Tensor:
         """The scales, times as much of `zoom` as each mode has room for."""
@@ -104,26 +139,27 @@ class WideSearch(Part):
         return room.clamp(self.scales, self.scales * zoom)
 
     def _combine(self, coefficients: Array) -> Tensor:
-        return torch.from_numpy(coefficients).to(self.normals, non_blocking=True) @ self.normals
+        return torch.from_numpy(coefficients).to(self.normals) @ self.normals
 
-    def _direction(self, selection: Selection) -> Tensor:
+    def _direction(self, selection: Selection, rows: Rows) -> Tensor:
         """From the worst particles towards the best; standard normal, if the ranks are random."""
-        pulls, pairs = selection.contrast.copy(), len(self.normals) // 2
+        pulls = selection.contrast.copy()
         if not self.one_sided:
-            pulls[:pairs], pulls[pairs:] = pulls[:pairs] - pulls[pairs:], 0
+            pulls[rows["plus"]] -= pulls[rows["minus"]]
+            pulls[rows["minus"]] = 0
         return self._combine(pulls / (math.sqrt(pulls @ pulls) or 1.0)).mul_(self.prior.sign())
 
-    def _learn(self, direction: Tensor, selection: Selection, drowned: bool) -> None:
+    def _learn(self, direction: Tensor, selection: Selection, gain: float, drowned: bool) -> None:
         fading = selection.path_rate(self.modes)
         self.path = self.path.mul(1 - fading).add_(
             direction, alpha=math.sqrt(fading * (2 - fading))
         )
         self.path_variance += fading * (2 - fading) * (1 - self.path_variance)
         self.normals.square_()  # in place, since they are drawn anew next
-        rate = self.control.gain * selection.spectrum_rate(self.modes, alone=True)
+        rate = gain * selection.spectrum_rate(self.modes, alone=True)
         change = self._combine(selection.contrast * rate)
         if drowned:
-            change += (self.scales.max() < 1) * math.log(1.05)
+            change += (self.scales.max() < 1) * math.log(DROWNED_GROWTH)
         else:
             excess = self.path.norm() / math.sqrt(self.path_variance * self.modes) - 1
             change += (excess * (fading / (1 + fading))).clamp(max=1)
@@ -133,5 +169,5 @@ class WideSearch(Part):
         """Mirroring cancels curvature, but halves the directions tried: drop it while that pays."""
         if self.one_sided:
             self.one_sided -= 1
-        elif reading.pairs >= 5 and reading.curvatures.std() / 2 < reading.slopes.std():
-            self.one_sided = 7
+        elif reading.pairs >= _LEAST_PAIRS and reading.curvatures.std() / 2 < reading.slopes.std():
+            self.one_sided = _ONE_SIDED_STEPS

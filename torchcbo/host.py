@@ -1,10 +1,17 @@
 """Getting at a tensor's numbers cheaply: on the host, through numpy, or in blocks."""
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchcbo import checks
 from torchcbo.checks import CPU
+
+Array = NDArray[np.float64]
+Single = NDArray[np.float32]
+Modes = NDArray[np.int64]
+Mask = NDArray[np.bool_]
 
 # Beyond this OpenBLAS starts threads for a dot product, and they fight torch's for the cores.
 _SMALL = 10_000
@@ -15,6 +22,11 @@ def on_host(values: Tensor) -> Tensor:
     if checks.has_values(values):
         return values.to(CPU)
     return torch.ones(values.shape, dtype=values.dtype)
+
+
+def as_array(values: Tensor) -> Array:
+    """A copy on the host, in float64."""
+    return on_host(values).numpy().astype(np.float64)
 
 
 def is_small(values: Tensor) -> bool:

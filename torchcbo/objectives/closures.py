@@ -25,8 +25,15 @@ class Told:
         return self.energies
 
 
-def evaluate(closure: Callable[..., Any] | None, points: Tensor, layout: Layout | None) -> Tensor:
+def call(closure: Callable[..., Any] | None, points: Tensor, layout: Layout | None) -> Tensor:
     """The (N,) energies of (N, M) `points`. `layout` is None if the space is a basis."""
+    if layout is None:
+        return _call(closure, points, None)
+    with layout.stepping():
+        return _call(closure, points, layout)
+
+
+def _call(closure: Callable[..., Any] | None, points: Tensor, layout: Layout | None) -> Tensor:
     if not callable(closure):
         raise TypeError(
             f"step needs a closure, got {type(closure).__name__}. Pass a function from the swarm, "
@@ -96,4 +103,4 @@ def _call_read_only(closure: Callable[[Tensor], Any], points: Tensor) -> Any:
 
 
 def _version(points: Tensor) -> int:
-    return 0 if points.is_inference() else points._version
+    return 0 if points.is_inference() else points._version  # noqa: SLF001  # torch's

@@ -8,13 +8,15 @@ the mixed derivatives, at one particle each.
 """
 
 import math
+from enum import Enum
 
 import numpy as np
 
-from torchcbo.optim.adaptive.cloud import bordered, finest_level, geometric_mean, row_norms
-from torchcbo.optim.adaptive.pairs import Reading, median, pair_count
-from torchcbo.optim.adaptive.part import Part
-from torchcbo.optim.weights import Array
+from torchcbo.host import Array
+from torchcbo.optim.adaptive.linear import bordered, finest_width, geometric_mean, median, row_norms
+from torchcbo.optim.adaptive.pairs import Reading
+from torchcbo.optim.adaptive.rows import mirrored_rows
+from torchcbo.schema import saved, stored
 
 # The length of the pairs' offsets, as a fraction of a Gibbs swarm's.
 _STENCIL = 0.2
@@ -24,35 +26,45 @@ _ROUGH = 0.3
 _PRICE = 0.5
 
 
-class Newton(Part):
-    """The drift's state. Slopes, curvatures and directions are in the coordinates of `axes`.
+class Stage(Enum):
+    """What the next swarm measures."""
 
-    `stage` is "axes", "mixed" or "line", for what the next swarm measures, or "over".
+    AXES, MIXED, LINE, OVER = "axes", "mixed", "line", "over"
 
-    Args:
-        axes: (K, K) of the Gibbs swarm's covariance.
-        bend: the mean curvature along them, as that swarm measured it.
-    """
 
-    def __init__(self, axes: Array, particles: int, bend: float) -> None:
-        self.axes, self.particles = axes, particles
-        self.wide_bend: float | None = bend
-        self.earned: Array | None = None  # the last axes known to be better than the first
-        self.unit = 0.0  # of energy
-        self.bend = 0.0  # the model's curvature along every axis
-        self.direction = np.empty(0)
-        self.last_move: Array | None = None
-        self.last_slopes = np.empty(0)
-        self.last_fall: float | None = None
-        self.largest_fall = 0.0
-        self.slow = True
-        self.spent = 0  # evaluations since the mixed derivatives were last measured
-        self.price = _PRICE  # doubles whenever they were not worth it
-        self.successes, self.misses = 0, 0
-        self.stage, self.done = "axes", 0  # how many derivatives this stage has measured
-        self.slopes, self.curvatures = np.zeros(len(axes)), np.zeros(len(axes))
-        self.hessian: Array | None = None
-        self.centre: float | None = None  # its energy, which must hold throughout a round
+@stored("conjugate axes")
+class ConjugateAxes:
+    """Slopes, curvatures and directions are in the coordinates of `axes`."""
+
+    axes: Array = saved("axes", "K K")
+    particles: int = saved("particles")
+    wide_bend: float | None = saved("wide_bend")
+    earned: Array | None = saved("earned", "K K", default=None)
+    unit: float = saved("unit", default=0.0)
+    bend: float = saved("bend", default=0.0)
+    direction: Array = saved("direction", "_", default_factory=lambda: np.empty(0))
+    last_move: Array | None = saved("last_move", "K", default=None)
+    last_slopes: Array = saved("last_slopes", "_", default_factory=lambda: np.empty(0))
+    last_fall: float | None = saved("last_fall", default=None)
+    largest_fall: float = saved("largest_fall", default=0.0)
+    slow: bool = saved("slow", default=True)
+    spent: int = saved("spent", default=0)
+    price: float = saved("price", default=_PRICE)
+    successes: int = saved("successes", default=0)
+    misses: int = saved("misses", default=0)
+    stage: Stage = saved("stage", default=Stage.AXES)
+    done: int = saved("done", default=0)
+    slopes: Array = saved("slopes", "K")
+    curvatures: Array = saved("curvatures", "K")
+    hessian: Array | None = saved("hessian", "K K", default=None)
+    centre: float | None = saved("centre", default=None)
+
+    @staticmethod
+    def on(axes: Array, particles: int, bend: float) -> "ConjugateAxes":
+        zeros = np.zeros(len(axes))
+        return ConjugateAxes(
+            axes=axes, particles=particles, wide_bend=bend, slopes=zeros, curvatures=zeros.copy()
+        )
 
     @property
     def radius(self) -> float:
@@ -64,8 +76,11 @@ class Newton(Part):
 
     def stencil(self) -> Array:
         """The (N, K) offsets of a swarm that measures derivatives."""
-        offsets, pairs = np.zeros((self.particles, len(self.axes))), pair_count(self.particles)
-        if self.stage == "axes":
+        offsets, pairs = (
+            np.zeros((self.particles, len(self.axes))),
+            mirrored_rows(self.particles).count("plus"),
+        )
+        if self.stage == Stage.AXES:
             offsets[:pairs] = self.radius * self.axes.T[self._next_axes()]
             offsets[pairs : 2 * pairs], offsets[-1] = -offsets[:pairs], offsets[0] / 2
         else:
@@ -75,17 +90,17 @@ class Newton(Part):
 
     def measure(self, energies: Array) -> None:
         """Take the (N,) energies of `stencil()`."""
-        pairs, modes = pair_count(self.particles), len(self.axes)
-        rises = self._rises(energies, float(energies[2 * pairs if self.stage == "axes" else 0]))
+        pairs, modes = mirrored_rows(self.particles).count("plus"), len(self.axes)
+        rises = self._rises(energies, float(energies[2 * pairs if self.stage == Stage.AXES else 0]))
         if not np.isfinite(rises).all():
-            self.stage = "over"
-        elif self.stage == "axes":
-            reading, axes = Reading(rises, pairs, 0.0), self._next_axes()
+            self.stage = Stage.OVER
+        elif self.stage == Stage.AXES:
+            reading, axes = Reading(rises, mirrored_rows(self.particles), 0.0), self._next_axes()
             self.slopes[axes] = reading.slopes / self.radius
             self.curvatures[axes] = reading.curvatures / self.radius**2
             self.done += pairs
             if reading.roughness() > _ROUGH:
-                self.stage = "over"
+                self.stage = Stage.OVER
             elif self.done >= modes:
                 self._after_axes()
         elif self.hessian is not None:
@@ -132,7 +147,7 @@ class Newton(Part):
         self.last_move = move / stretch if length else None
         self._begin_round()
         if self.misses >= (2 if self.successes else 1):
-            self.stage = "over"
+            self.stage = Stage.OVER
         return offset, fall * self.unit
 
     def open(self, multiples: Array) -> None:
@@ -145,11 +160,13 @@ class Newton(Part):
         self.stage = stage
 
     def _begin_round(self) -> None:
-        self.stage, self.done, self.hessian, self.centre = "axes", 0, None, None
+        self.stage, self.done, self.hessian, self.centre = Stage.AXES, 0, None, None
         self.slopes, self.curvatures = np.zeros(len(self.axes)), np.zeros(len(self.axes))
 
     def _next_axes(self) -> np.ndarray:
-        return np.arange(self.done, self.done + pair_count(self.particles)) % len(self.axes)
+        return np.arange(self.done, self.done + mirrored_rows(self.particles).count("plus")) % len(
+            self.axes
+        )
 
     def _next_mixed(self) -> tuple[np.ndarray, np.ndarray]:
         """The next entries of the Hessian's lower triangle, row by row."""
@@ -179,22 +196,22 @@ class Newton(Part):
         if self.wide_bend is not None:  # a parabola bends alike at every scale
             ratio, self.wide_bend = self.curvatures.mean() * self.unit / self.wide_bend, None
             if not 0.5 < ratio < 2:
-                self.stage = "over"
+                self.stage = Stage.OVER
                 return
         self.spent += 2 * modes + self.particles
         # The more of them, the likelier that they change before they have paid for themselves.
         price = self.price * max(1, modes / 32) ** 2
         if modes > 1 and self.slow and self.spent >= price * modes * (modes - 1) / 2:
-            self.stage, self.done, self.spent = "mixed", 0, 0
+            self.stage, self.done, self.spent = Stage.MIXED, 0, 0
             self.hessian = np.diag(self.curvatures)
         else:
             self._aim()
 
     def _aim(self) -> None:
         """Make the axes conjugate, as far as is known, and find the Newton direction."""
-        self.stage, bent = "line", self.curvatures > 0
+        self.stage, bent = Stage.LINE, self.curvatures > 0
         if not bent.any():
-            self.stage = "over"
+            self.stage = Stage.OVER
             return
         self.bend = geometric_mean(self.curvatures[bent])
         limit = 1e3 if self.last_move is None else 10.0
@@ -207,7 +224,7 @@ class Newton(Part):
         self.direction = -self.slopes / self.bend
         length = math.sqrt(self.direction @ self.direction / len(self.axes))
         if not math.isfinite(length) or not np.isfinite(self.axes).all():
-            self.stage = "over"
+            self.stage = Stage.OVER
         elif length > 30:
             self.direction *= 30 / length
 
@@ -238,7 +255,7 @@ class Newton(Part):
 
 
 def _widened(axes: Array, multiples: Array) -> Array:
-    return bordered(axes, multiples * finest_level(row_norms(axes)))
+    return bordered(axes, multiples * finest_width(row_norms(axes)))
 
 
 def _lengths(count: int) -> Array:

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcbo.host import is_small
 from torchcbo.noise import AnisotropicNoise, Noise
 from torchcbo.optim.box import Box
-from torchcbo.optim.host import is_small
 
 # A block of particles this large stays in a CPU's cache through the passes of one update.
 _BLOCK_BYTES = 2**22

@@ -1,0 +1,52 @@
+"""The Gibbs phase: draw from the cloud, and move it towards the particles of best rank."""
+
+from dataclasses import field
+
+from torch import Tensor
+
+from torchcbo.host import Array
+from torchcbo.objectives.evaluation import Evaluation
+from torchcbo.optim.adaptive.detectors.control import Spare
+from torchcbo.optim.adaptive.knowledge import Knowledge
+from torchcbo.optim.adaptive.nested import NestedCloud
+from torchcbo.optim.adaptive.pairs import Reading
+from torchcbo.optim.adaptive.phase import Phase
+from torchcbo.optim.adaptive.rows import Rows, mirrored_rows
+from torchcbo.optim.scheme import Setup
+from torchcbo.schema import stored
+
+
+@stored("gibbs")
+class Gibbs(Phase):
+    """One step long. Its `reading` is kept only for the choice of the next phase."""
+
+    reading: Reading = field(init=False)
+
+    def rows(self, known: Knowledge) -> Rows:
+        return mirrored_rows(known.particles)
+
+    def propose(self, known: Knowledge, swarm: Tensor, setup: Setup) -> None:
+        known.cloud.draw(swarm, self.rows(known), known.control, known.rng(setup), setup.generator)
+        known.fold_(swarm, setup)
+
+    def observe(self, known: Knowledge, evaluation: Evaluation, setup: Setup) -> Array:
+        cloud, control, growth = known.cloud, known.control, known.growth
+        self.reading = reading = Reading(evaluation.energies, self.rows(known), evaluation.eps)
+        lr = setup.settings["lr"]
+        move = control.judge(reading, cloud.size, lr, cloud.mirrored, cloud.narrow)
+        cloud.adapt(move, reading, control)
+        if move.stretch != 1 and not move.across_plateau:
+            growth.rescale(move.stretch)
+        growth.settled = growth.settled and known.active_status().converged
+        known.drift_pause = max(0, known.drift_pause - 1)
+        return move.weights
+
+    def damage_beside(self, known: Knowledge) -> str | None:
+        cloud, pairs = known.cloud, self.rows(known).count("plus")
+        if isinstance(cloud, NestedCloud):
+            echo = known.control.spare is Spare.ECHO
+            whole = cloud.normals.shape == (pairs, cloud.size)
+            whole &= not echo or len(cloud.last_centre) == cloud.size
+        else:
+            whole = len(cloud.normals) == 2 * pairs  # type: ignore[attr-defined]
+        return None if whole else "the cloud's draws don't fit the swarm"

@@ -1,0 +1,23 @@
+"""The phase of a first swarm that the user gave."""
+
+import math
+
+from torchcbo.host import Array
+from torchcbo.objectives.evaluation import Evaluation
+from torchcbo.optim.adaptive.knowledge import Knowledge
+from torchcbo.optim.adaptive.pairs import rank_weights, shared_ranks
+from torchcbo.optim.adaptive.phase import Phase
+from torchcbo.optim.adaptive.rows import Rows
+from torchcbo.optim.scheme import Setup
+from torchcbo.schema import stored
+
+
+@stored("given")
+class Given(Phase):
+    """It only ranks the swarm. The cloud then begins at the consensus."""
+
+    def rows(self, known: Knowledge) -> Rows:
+        return Rows(given=known.particles)
+
+    def observe(self, known: Knowledge, evaluation: Evaluation, setup: Setup) -> Array:
+        return rank_weights(shared_ranks(evaluation.energies), evaluation.energies < math.inf)

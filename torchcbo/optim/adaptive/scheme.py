@@ -1,0 +1,125 @@
+"""`AdaptiveCBO`'s scheme: one phase at a time has the swarm, and `following` says which."""
+
+import math
+
+import numpy as np
+from torch import Tensor
+
+from torchcbo.host import Array
+from torchcbo.objectives.evaluation import Evaluation
+from torchcbo.optim.adaptive.drift.phase import Drift
+from torchcbo.optim.adaptive.gibbs import Gibbs
+from torchcbo.optim.adaptive.given import Given
+from torchcbo.optim.adaptive.knowledge import Knowledge
+from torchcbo.optim.adaptive.linear import finest_width
+from torchcbo.optim.adaptive.phase import Phase
+from torchcbo.optim.adaptive.survey import Survey
+from torchcbo.optim.scheme import PATIENCE, Scheme, Setup, Status, variance_about
+from torchcbo.optim.start import Start
+from torchcbo.optim.weights import effective_size, weighted_mean
+from torchcbo.schema import saved, stored
+
+# The drift starts once this many probes in a row have found a parabola.
+_PARABOLAS = 2
+# Learning a spectrum takes about this many evaluations for each mode, but not for ever.
+_LEARNING, _LONGEST_PATIENCE = 30, 2000
+
+
+def following(phase: Phase, known: Knowledge, consensus: Tensor, setup: Setup) -> Phase:
+    """The phase that follows one that is done."""
+    if isinstance(phase, Given):
+        known.cloud.recentre(known.unfold(consensus, setup))
+    if not isinstance(phase, Gibbs):
+        return Gibbs()
+    smooth = known.control.parabolas >= _PARABOLAS and not known.drift_pause
+    if smooth and Drift.is_possible(known) and not known.active_status().converged:
+        return Drift.after(phase.reading, known)
+    return (known.has_dormant and _grow(phase, known, setup)) or Gibbs()
+
+
+def _grow(phase: Gibbs, known: Knowledge, setup: Setup) -> Survey | None:
+    """Open the next modes if the last ones mattered; else perhaps send out scouts."""
+    cloud, growth, deviations = known.nested, known.growth, known.nested.confined
+    exhausted, on_plateau = known.active_status().converged, known.control.plateau.reached
+    growth.age += 1
+    growth.unscouted += 1
+    if not (exhausted or on_plateau) and growth.should_open(cloud, deviations):
+        modes = cloud.dormant[: max(1, cloud.size // 2)]
+        known.open(modes, np.ones(len(modes)), setup)
+    elif growth.should_survey(finest_width(deviations), exhausted, on_plateau):
+        return Survey.after(phase.reading, known, deviations, exhausted and not growth.settled)
+    return None
+
+
+@stored("adaptive")
+class AdaptiveScheme(Scheme):
+    known: Knowledge = saved("knowledge")
+    phase: Phase = saved("phase")
+
+    @staticmethod
+    def begin(start: Start, particles: int, setup: Setup) -> "AdaptiveScheme":
+        known = Knowledge.at(start, particles, setup)
+        phase, swarm = Gibbs() if start.swarm is None else Given(), start.swarm
+        if swarm is None:
+            swarm = start.centre.new_empty(particles, len(start.centre))
+            phase.propose(known, swarm, setup)
+        return AdaptiveScheme(
+            swarm=swarm,
+            consensus=start.centre.clone(),
+            variance=variance_about(start.centre, swarm),
+            effective_size=float(particles),
+            known=known,
+            phase=phase,
+        )
+
+    def observe(self, evaluation: Evaluation, setup: Setup) -> None:
+        # Failed particles bring inf and NaN, which the parts let through their comparisons.
+        with np.errstate(all="ignore"):
+            self._form_consensus(self.phase.observe(self.known, evaluation, setup), setup)
+            if self.phase.done:
+                self.phase = following(self.phase, self.known, self.consensus, setup)
+
+    def propose(self, setup: Setup) -> None:
+        with np.errstate(all="ignore"):
+            self.phase.propose(self.known, self.swarm, setup)
+
+    def status(self, setup: Setup) -> Status:
+        known = self.known
+        surveyed = known.growth.settled or not known.has_dormant
+        return known.active_status() if surveyed else Status.RUNNING
+
+    def patience(self, setup: Setup) -> float:
+        if isinstance(self.phase, Drift):
+            return math.inf  # it stands still while it measures, and ends by itself
+        learning = _LEARNING * self.known.cloud.size / self.known.particles
+        return min(PATIENCE + learning, _LONGEST_PATIENCE)
+
+    @property
+    def random(self) -> bool:
+        return self.known.control.randomness.seen
+
+    def diagnostics(self) -> dict[str, float]:
+        return {
+            "swarm/active_dimension": self.known.cloud.size,
+            "swarm/step_size": self.phase.step_size(self.known),
+        }
+
+    def damage(self) -> str | None:
+        if self.known.particles < 2 or len(self.phase.rows(self.known)) != len(self.swarm):
+            return "the swarm has not the rows that its phase claims"
+        return self.phase.damage_beside(self.known)
+
+    def _form_consensus(self, weights: Array, setup: Setup) -> None:
+        """Set the consensus and variance. It spends the swarm, to need no copy of that size."""
+        swarm = self.swarm
+        # Relative to one particle, so that a mode in which all agree keeps its value exactly.
+        consensus = swarm[int(weights.argmax())].clone()
+        swarm.sub_(consensus)
+        if weights.max() < 1:
+            shift = weighted_mean(weights, swarm)
+            swarm.sub_(shift)
+            consensus.add_(shift)
+            if setup.box is not None:
+                setup.box.clamp_(consensus)
+        self.consensus, self.variance = consensus, swarm.square_().sum() / len(swarm)
+        self.effective_size = effective_size(weights)

@@ -1,0 +1,99 @@
+"""A run's handle: all that `minimize` and the monitor may touch, beyond what users can."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from torchcbo.bases import Basis
+from torchcbo.interrupts import uninterrupted
+from torchcbo.objectives.evaluation import Evaluation
+from torchcbo.objectives.layout import Layout
+from torchcbo.optim.base import SwarmOptimizer
+from torchcbo.optim.box import Box
+from torchcbo.optim.scheme import Settings, Status
+from torchcbo.optim.start import Start
+from torchcbo.optim.tally import Tally
+
+
+@dataclass(frozen=True)
+class Run:
+    """A view of an optimizer. It owns nothing, so it stays valid across restarts and loads.
+
+    Energies are signed so that lower is better.
+    """
+
+    opt: SwarmOptimizer
+
+    # The problem.
+
+    @property
+    def method(self) -> str:
+        return self.opt._KIND
+
+    @property
+    def basis(self) -> Basis | None:
+        """None if the space is made of parameters."""
+        return self.opt._basis
+
+    @property
+    def layout(self) -> Layout:
+        return self.opt._layout
+
+    @property
+    def box(self) -> Box | None:
+        return self.opt._setup.box
+
+    @property
+    def start(self) -> Start:
+        return self.opt._start
+
+    @property
+    def sign(self) -> float:
+        """What turns an energy into the user's, and back."""
+        return -1.0 if self.opt._maximize else 1.0
+
+    @property
+    def settings(self) -> Settings:
+        return self.opt._settings()
+
+    @property
+    def collapses_anywhere(self) -> bool:
+        """Whether the swarm contracts on a slope just as it does at a minimum."""
+        return self.opt._COLLAPSES_ANYWHERE
+
+    # How it is going.
+
+    @property
+    def tally(self) -> Tally:
+        """The best point and the counts, to be read only."""
+        return self.opt._tally
+
+    def status(self) -> Status:
+        return self.opt._scheme.status(self.opt._current_setup())
+
+    def patience(self) -> float:
+        """How many steps without progress mean that the run has stagnated."""
+        return self.opt._scheme.patience(self.opt._current_setup())
+
+    @property
+    def random(self) -> bool:
+        """Whether the objective was seen to be random."""
+        return self.opt._scheme.random
+
+    def diagnostics(self) -> dict[str, float]:
+        """Scalars about the last step, by tag."""
+        scheme = self.opt._scheme
+        return {"swarm/effective_size": scheme.effective_size, **scheme.diagnostics()}
+
+    # What can be done to it.
+
+    def evaluate(self, closure: Callable[..., Any], points: Tensor) -> Evaluation:
+        """Evaluate (N, M) points, and leave the optimizer as it is."""
+        return self.opt._evaluate(closure, points)[0]
+
+    def restart(self, particles: int) -> None:
+        """Begin a new run from the same start. The tally carries on."""
+        with uninterrupted():
+            self.opt._launch(self.start, particles)

@@ -1,0 +1,101 @@
+"""What a scheme is: it proposes a swarm, observes its evaluation, and has a status."""
+
+from dataclasses import dataclass
+from enum import Enum
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcbo.host import row_blocks
+from torchcbo.noise import Noise
+from torchcbo.objectives.evaluation import Evaluation
+from torchcbo.optim.box import Box
+from torchcbo.schema import saved, stored
+
+Settings = dict[str, Any]
+
+# So many steps without progress mean that a run has stagnated, unless its scheme is slower.
+PATIENCE = 150
+
+
+class Status(Enum):
+    """Whether further steps of a run would gain anything. The value is the reason."""
+
+    RUNNING = "the swarm is still moving"
+    CONSENSUS = "the swarm has reached consensus, which for HilbertCBO need not be at a minimum"
+    CONTRACTED = "the swarm has contracted to the precision of its coefficients"
+    RESOLVED = "the swarm's energies agree to their precision"
+    FLAT_BOTTOM = "the objective is flat around the best point, and higher further out"
+
+    @property
+    def converged(self) -> bool:
+        return self is not Status.RUNNING
+
+
+@dataclass
+class Setup:
+    """What the optimizer lends its scheme.
+
+    Attributes:
+        size_limit: coefficients beyond this count as divergence.
+        settings: the hyperparameters of the step being taken, checked.
+        steps: how many steps the optimizer has observed, over all its runs.
+    """
+
+    noise: Noise
+    box: Box | None
+    generator: torch.Generator
+    size_limit: float
+    settings: Settings
+    steps: int = 0
+
+
+@stored(None)
+class Scheme:
+    """A swarm, and all that has been learned from it in one run.
+
+    A step calls `observe` and then `propose`. Neither may raise: Ctrl-C is held back, and the step
+    counts as taken.
+
+    Attributes:
+        swarm: what the next step evaluates, inside the bounds.
+        consensus, variance, effective_size: of the swarm last evaluated.
+    """
+
+    swarm: Tensor = saved("swarm", "_ M", finite=True)
+    consensus: Tensor = saved("consensus", "M", finite=True)
+    variance: Tensor = saved("variance")
+    effective_size: float = saved("effective_size")
+
+    def observe(self, evaluation: Evaluation, setup: Setup) -> None:
+        """Learn from the evaluation of `swarm`, and set `consensus` to a new tensor."""
+        raise NotImplementedError
+
+    def propose(self, setup: Setup) -> None:
+        """Replace `swarm`, in place if possible. By now `variance` must be set too."""
+        raise NotImplementedError
+
+    def status(self, setup: Setup) -> Status:
+        raise NotImplementedError
+
+    def patience(self, setup: Setup) -> float:
+        """How many steps without progress mean that the run has stagnated."""
+        return PATIENCE
+
+    @property
+    def random(self) -> bool:
+        """Whether the objective was seen to be random."""
+        return False
+
+    def diagnostics(self) -> dict[str, float]:
+        """Scalars for a monitor, by tag, about the last step."""
+        return {}
+
+
+def variance_about(point: Tensor, swarm: Tensor) -> Tensor:
+    """The mean squared distance from the swarm to an (M,) point, with no copy of the swarm."""
+    total = swarm.new_zeros(())
+    for block in row_blocks(swarm):
+        total += (block - point).square().sum()
+    return total / len(swarm)
