@@ -22,8 +22,11 @@ from torchcbo.noise import AnisotropicNoise, IsotropicNoise, TraceClassNoise
 from torchcbo.objectives.cluster import sharded
 from torchcbo.objectives.network import vectorize
 from torchcbo.objectives.simulator import per_particle
+from torchcbo.objectives.terms import Terms
 from torchcbo.optim.adaptive import AdaptiveCBO
 from torchcbo.optim.hilbert import HilbertCBO
+
+__version__ = "0.2.0"
 
 __all__ = [
     "AdaptiveCBO",
@@ -45,6 +48,7 @@ __all__ = [
     "SineBasis",
     "TensorBoardMonitor",
     "TensorProductBasis",
+    "Terms",
     "TraceClassNoise",
     "minimize",
     "pde",

@@ -13,8 +13,8 @@ from torchcbo import (
     IsotropicNoise,
     SineBasis,
     TraceClassNoise,
+    host,
 )
-from torchcbo import host
 from torchcbo.optim.hilbert import update
 
 

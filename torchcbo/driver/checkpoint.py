@@ -109,7 +109,9 @@ class Checkpoint:
         # Going by the saved names lets a later release add an option.
         for name, then in saved.items():
             now = self.problem.get(name)
-            if now != then and not (name == "seed" and now == "None"):
+            # A seed may be left out on resuming, and so may a scale of 1, once the default.
+            left_out = now == "None" and (name == "seed" or (name, then) == ("scale", "1"))
+            if now != then and not left_out:
                 raise ValueError(
                     f"The checkpoint belongs to another problem or optimizer: its {name} is "
                     f"{then}, and this call's is {now}."

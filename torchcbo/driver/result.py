@@ -18,6 +18,8 @@ class Result:
         message: why the search stopped.
         history: lists with an entry for each step: "evaluations" so far, "best_energy" so far,
             and the swarm's "median_energy" and "variance".
+        violation: the largest miss of a constraint at `x`.
+        failures: how many particles gave no usable value.
     """
 
     x: Tensor
@@ -27,3 +29,5 @@ class Result:
     success: bool
     message: str
     history: dict[str, list[float]] = field(repr=False)
+    violation: float = 0.0
+    failures: int = 0

@@ -10,6 +10,8 @@ from torchcbo import checks
 from torchcbo.interrupts import uninterrupted
 from torchcbo.objectives.energies import as_energies, as_energy, explain_backward, takes_swarm
 from torchcbo.objectives.layout import Layout
+from torchcbo.objectives.table import Table
+from torchcbo.objectives.terms import Terms
 
 # Up to this size the swarm is backed up while a closure runs; above it, a sample of this size.
 _BACKUP_BYTES = 2**19
@@ -25,15 +27,19 @@ class Told:
         return self.energies
 
 
-def call(closure: Callable[..., Any] | None, points: Tensor, layout: Layout | None) -> Tensor:
-    """The (N,) energies of (N, M) `points`. `layout` is None if the space is a basis."""
+def call(
+    closure: Callable[..., Any] | None, points: Tensor, layout: Layout | None, first: bool
+) -> Tensor | Table:
+    """The (N,) energies of (N, M) `points`, or their terms. `layout` is None for a basis."""
     if layout is None:
         return _call(closure, points, None)
     with layout.stepping():
         return _call(closure, points, layout)
 
 
-def _call(closure: Callable[..., Any] | None, points: Tensor, layout: Layout | None) -> Tensor:
+def _call(
+    closure: Callable[..., Any] | None, points: Tensor, layout: Layout | None
+) -> Tensor | Table:
     if not callable(closure):
         raise TypeError(
             f"step needs a closure, got {type(closure).__name__}. Pass a function from the swarm, "
@@ -44,7 +50,9 @@ def _call(closure: Callable[..., Any] | None, points: Tensor, layout: Layout | N
     try:
         with torch.no_grad():
             if batched:
-                return as_energies(_call_read_only(closure, points), points.shape[0])
+                result = _call_read_only(closure, points)
+                check = Table.of if isinstance(result, Terms) else as_energies
+                return check(result, points.shape[0])
             if layout is not None:
                 return _call_on_each(closure, points, layout)
     except RuntimeError as error:

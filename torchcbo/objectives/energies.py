@@ -41,7 +41,7 @@ def as_energies(result: Any, particles: int) -> Tensor:
         and not result.requires_grad
     ):
         return result
-    energies = _as_tensor(result)
+    energies = as_tensor(result)
     if energies is None or energies.shape not in ((particles,), (particles, 1)):
         if particles == 1 and energies is not None and energies.ndim == 0:
             return energies.reshape(1)  # an objective that ends in .squeeze()
@@ -59,7 +59,7 @@ def as_energies(result: Any, particles: int) -> Tensor:
 
 def as_energy(result: Any) -> Tensor:
     """Return the energy of a single particle as a floating 0-d tensor."""
-    energy = _as_tensor(result)
+    energy = as_tensor(result)
     if energy is None or energy.numel() != 1:
         remedy = "Is its return statement missing?" if result is None else "Reduce it with .mean()."
         raise ValueError(
@@ -79,7 +79,8 @@ def explain_backward(error: RuntimeError) -> None:
         ) from error
 
 
-def _as_tensor(result: Any) -> Tensor | None:
+def as_tensor(result: Any, allow_complex: bool = False) -> Tensor | None:
+    """Return `result` as a floating tensor, or None if it doesn't hold such numbers."""
     try:
         if isinstance(result, np.ma.MaskedArray):
             result = np.ma.filled(result.astype(float), np.nan)
@@ -91,7 +92,7 @@ def _as_tensor(result: Any) -> Tensor | None:
     except (TypeError, ValueError, RuntimeError):
         return None
     if result.is_complex():
-        return None
+        return result.detach() if allow_complex else None
     return result.detach() if result.is_floating_point() else result.double()
 
 

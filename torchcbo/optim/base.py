@@ -24,7 +24,7 @@ from torchcbo.objectives.evaluation import Evaluation, evaluate
 from torchcbo.optim import format1, groups, screening, snapshot
 from torchcbo.optim.box import Box
 from torchcbo.optim.scheme import Scheme, Settings, Setup
-from torchcbo.optim.start import Start, own_noise, size_limit
+from torchcbo.optim.start import Start, own_noise, plain_entries, size_limit
 from torchcbo.optim.tally import Tally
 from torchcbo.schema import DamageError
 
@@ -80,7 +80,7 @@ class SwarmOptimizer(torch.optim.Optimizer):
         noise = own_noise(noise, flat if self._basis is None else spectrum_of(self._basis))
         box = Box.parse(bounds, dim, like.dtype)
         default = self._layout.read() if self._basis is None else torch.zeros(dim, dtype=like.dtype)
-        start = Start.parse(init, scale, default, noise, box)
+        start = Start.parse(init, scale, default, noise, box, plain_entries(self._basis, dim))
         generator = torch.Generator(like.device if checks.has_values(like) else "cpu")
         generator.manual_seed((int(torch.randint(2**62, ())) if seed is None else seed) % 2**64)
         self._setup = Setup(
@@ -88,6 +88,7 @@ class SwarmOptimizer(torch.optim.Optimizer):
             None if box is None else box.to(like.device),
             generator,
             min(size_limit(like.dtype), _DIVERGED * max(1.0, start.reach())),
+            particles is None and start.swarm is None,
             self._settings(),
         )
         start = start.to(like.device)
@@ -146,13 +147,21 @@ class SwarmOptimizer(torch.optim.Optimizer):
 
     @property
     def best(self) -> Tensor:
-        """The (M,) best point ever evaluated; before any step, the centre."""
+        """The (M,) best feasible point ever evaluated, or else the least violating one.
+
+        Before any step it is the centre.
+        """
         return self._tally.best.clone()
 
     @property
     def best_energy(self) -> Tensor:
         """The objective at `best`, 0-d; before any step, infinitely bad."""
         return self._in_users_sign(self._tally.best_energy)
+
+    @property
+    def best_violation(self) -> Tensor:
+        """The largest miss of a constraint at `best`, 0-d; before any step, infinite."""
+        return self._scalar(self._tally.best_violation)
 
     @property
     def steps(self) -> int:
@@ -176,6 +185,7 @@ class SwarmOptimizer(torch.optim.Optimizer):
 
         A closure that takes an argument maps the (N, M) swarm to (N,) energies. One that takes
         none is called once for each particle, loaded into the parameters, and returns a scalar.
+        Either may return `Terms` instead.
         If the closure raises, the optimizer and the parameters are as they were.
         """
         # torch's wrapper runs the hooks and labels the step for a profiler. It costs as much as
@@ -194,17 +204,17 @@ class SwarmOptimizer(torch.optim.Optimizer):
     def _step(self, closure: Callable[..., Any] | None) -> Tensor:
         setup, scheme, tally = self._current_setup(), self._scheme, self._tally
         self._advise()
-        size = _size_of(scheme)
+        points, size = scheme.asked(), _size_of(scheme)
         if isinstance(size, Tensor):
-            evaluation, size = self._evaluate(closure, scheme.swarm, size)
+            evaluation, size = self._evaluate(closure, points, size)
         else:
-            evaluation, _ = self._evaluate(closure, scheme.swarm)
+            evaluation, _ = self._evaluate(closure, points)
         screening.refuse_divergence(size, setup)
-        screening.refuse_unusable(evaluation, self._maximize)
+        screening.refuse_unusable(evaluation, self._maximize, scheme.may_all_fail)
         if evaluation.failures and not tally.failures:
             screening.warn_of_failures(evaluation)
         with uninterrupted():
-            lowest = tally.enter(evaluation, scheme.swarm)
+            lowest = tally.enter(evaluation, points)
             setup.steps = tally.steps
             if _is_any_autocast_enabled():  # meant for the closure, not for the swarm
                 with torch.autocast(scheme.swarm.device.type, enabled=False):
@@ -228,18 +238,21 @@ class SwarmOptimizer(torch.optim.Optimizer):
     _watched_step = torch.optim.Optimizer.profile_hook_step(_step)
 
     def ask(self) -> Tensor:
-        """A copy of the (N, M) swarm, to be evaluated elsewhere. Changes nothing."""
-        return self.swarm.clone()
+        """A copy of the (N, M) particles that the next step evaluates. Changes nothing."""
+        return self._scheme.asked().clone()
 
     def tell(self, energies: Any) -> Tensor:
-        """Take the step, given the (N,) energies of `ask()`. Returns the best of them."""
+        """Take the step, given the (N,) energies of `ask()`, or its `Terms`. Returns the best."""
         return self.step(Told(energies))
 
     def _evaluate(
         self, closure: Callable[..., Any] | None, points: Tensor, rider: Tensor | None = None
     ) -> tuple[Evaluation, float]:
         layout = self._layout if self._basis is None else None
-        return evaluate(closure, points, layout, self._maximize, rider)
+        evaluation, carried = evaluate(
+            closure, points, layout, self._maximize, first=not self._tally.steps, rider=rider
+        )
+        return evaluation.matching(self._tally.columns), carried
 
     def _advise(self) -> None:
         if not self._tally.advised and (advice := self._advice()):
@@ -268,8 +281,11 @@ class SwarmOptimizer(torch.optim.Optimizer):
         return settings[0]
 
     def _in_users_sign(self, energy: float) -> Tensor:
+        return self._scalar(-energy if self._maximize else energy)
+
+    def _scalar(self, number: float) -> Tensor:
         dtype = np.float64 if self._tally.double else np.float32
-        value = torch.from_numpy(np.array(-energy if self._maximize else energy, dtype))
+        value = torch.from_numpy(np.array(number, dtype))
         swarm = self._scheme.swarm
         return value if swarm.is_cpu else value.to(swarm.device, non_blocking=True)
 
@@ -328,7 +344,11 @@ class SwarmOptimizer(torch.optim.Optimizer):
         def whole(_: Any, plain: dict[str, Any]) -> dict[str, Any]:
             limit = self._setup.size_limit
             state = snapshot.State(
-                tally=self._tally, start=self._start, size_limit=limit, scheme=self._scheme
+                tally=self._tally,
+                start=self._start,
+                size_limit=limit,
+                elastic=self._setup.elastic,
+                scheme=self._scheme,
             )
             return snapshot.write(state, self._setup, plain["param_groups"], self._header())
 
@@ -358,7 +378,13 @@ class SwarmOptimizer(torch.optim.Optimizer):
             self._maximize = bool(loaded.groups[0]["maximize"])
             self._tally, self._start = state.tally, state.start
             self._setup = Setup(
-                loaded.noise, loaded.box, loaded.generator, state.size_limit, settings, self.steps
+                loaded.noise,
+                loaded.box,
+                loaded.generator,
+                state.size_limit,
+                state.elastic,
+                settings,
+                self.steps,
             )
             self._adopt(state.scheme)
             if self.steps:

@@ -1,8 +1,13 @@
-"""The error that ends a search."""
+"""The errors that end a run."""
 
 
 class SearchError(RuntimeError):
-    """The search can't go on: no energy is usable, or the swarm is running off to infinity.
+    """The run can't go on. The optimizer is as it was before the step."""
 
-    The optimizer is as it was before the step. `minimize` turns this into a failed result.
-    """
+
+class AllFailedError(SearchError):
+    """No energy of a swarm is usable."""
+
+
+class DivergenceError(SearchError):
+    """The swarm is running off to infinity."""

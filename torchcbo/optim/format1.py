@@ -4,10 +4,12 @@ An upgrade builds today's objects from the old keys, so a field that was added s
 default. They are then written and read back like any others, which checks them.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 from torchcbo import schema
+from torchcbo.objectives.table import Columns
 from torchcbo.optim.scheme import Scheme
 from torchcbo.optim.snapshot import FORMAT, State
 from torchcbo.optim.start import Start
@@ -21,6 +23,8 @@ def upgrade(old: dict[str, Any], scheme_of: Callable[[dict[str, Any]], Scheme]) 
         values = old["state"][0]
         tally = Tally(
             **pick(values, "best best_energy energies steps evaluations failures"),
+            best_violation=0.0 if values["steps"] else math.inf,
+            columns=Columns() if values["steps"] else None,
             eps=values["energy_eps"],
             double=values["double_energies"],
             advised=values.get("warned", False),

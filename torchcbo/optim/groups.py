@@ -1,9 +1,11 @@
 """Parameter groups. The swarm is one object, so every group must ask for the same settings."""
 
 import difflib
+import numbers
 from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -79,6 +81,11 @@ def parameters_of(space: Any) -> list[Any]:
     """What torch's constructor takes. For a basis, one tensor that will hold the consensus."""
     if isinstance(space, Basis):
         return [torch.zeros(space.dim, dtype=space.dtype, device=space.device)]
+    if _is_a_point(space):
+        raise TypeError(
+            "space must say where to search, but this looks like a starting point. Write "
+            f"torchcbo.EuclideanBasis({len(space)}) for the space, and pass the point as init=."
+        )
     if isinstance(space, Tensor | nn.Module | str | dict | set) or not isinstance(space, Iterable):
         raise TypeError(
             f"space must be a Basis or an ordered iterable of tensors, got {type(space).__name__}. "
@@ -91,3 +98,9 @@ def parameters_of(space: Any) -> list[Any]:
             "already: call that again."
         )
     return items
+
+
+def _is_a_point(space: Any) -> bool:
+    if isinstance(space, np.ndarray | Tensor):
+        return space.ndim == 1 and not isinstance(space, nn.Parameter)
+    return isinstance(space, list | tuple) and any(isinstance(x, numbers.Real) for x in space)

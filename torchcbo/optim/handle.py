@@ -50,6 +50,11 @@ class Run:
         return self.opt._start
 
     @property
+    def eigenvalues(self) -> Tensor:
+        """(M,) of the noise."""
+        return self.opt._setup.noise.eigenvalues
+
+    @property
     def sign(self) -> float:
         """What turns an energy into the user's, and back."""
         return -1.0 if self.opt._maximize else 1.0
@@ -69,6 +74,25 @@ class Run:
     def tally(self) -> Tally:
         """The best point and the counts, to be read only."""
         return self.opt._tally
+
+    @property
+    def particles(self) -> int:
+        """The size of a full swarm."""
+        return self.opt._scheme.particles
+
+    @property
+    def asked(self) -> int:
+        """How many evaluations the next step takes."""
+        return len(self.opt._scheme.asked())
+
+    def expected_gain(self) -> float:
+        """How much lower the energy can still go in this run, as far as it can tell."""
+        return self.opt._scheme.expected_gain()
+
+    def slack(self) -> float:
+        """How much lower the energy can be at points that are only feasible to the tolerance."""
+        merit, columns = self.opt._scheme.merit, self.tally.columns
+        return 0.0 if merit is None or columns is None else merit.slack(columns)
 
     def status(self) -> Status:
         return self.opt._scheme.status(self.opt._current_setup())
@@ -93,7 +117,7 @@ class Run:
         """Evaluate (N, M) points, and leave the optimizer as it is."""
         return self.opt._evaluate(closure, points)[0]
 
-    def restart(self, particles: int) -> None:
-        """Begin a new run from the same start. The tally carries on."""
+    def restart(self, particles: int, start: Start | None = None) -> None:
+        """Begin a new run, by default from the same start. The tally carries on."""
         with uninterrupted():
-            self.opt._launch(self.start, particles)
+            self.opt._launch(start or self.start, particles)

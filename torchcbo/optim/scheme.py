@@ -1,5 +1,6 @@
 """What a scheme is: it proposes a swarm, observes its evaluation, and has a status."""
 
+import math
 from dataclasses import dataclass
 from enum import Enum
 from typing import Any
@@ -11,6 +12,7 @@ from torchcbo.host import row_blocks
 from torchcbo.noise import Noise
 from torchcbo.objectives.evaluation import Evaluation
 from torchcbo.optim.box import Box
+from torchcbo.optim.merit import Merit
 from torchcbo.schema import saved, stored
 
 Settings = dict[str, Any]
@@ -39,6 +41,7 @@ class Setup:
 
     Attributes:
         size_limit: coefficients beyond this count as divergence.
+        elastic: whether a step on `Terms` may hold fewer rows than a full swarm.
         settings: the hyperparameters of the step being taken, checked.
         steps: how many steps the optimizer has observed, over all its runs.
     """
@@ -47,6 +50,7 @@ class Setup:
     box: Box | None
     generator: torch.Generator
     size_limit: float
+    elastic: bool
     settings: Settings
     steps: int = 0
 
@@ -59,17 +63,40 @@ class Scheme:
     counts as taken.
 
     Attributes:
-        swarm: what the next step evaluates, inside the bounds.
+        swarm: inside the bounds.
         consensus, variance, effective_size: of the swarm last evaluated.
+        merit: under constraints, what the particles are ranked by.
     """
 
     swarm: Tensor = saved("swarm", "_ M", finite=True)
     consensus: Tensor = saved("consensus", "M", finite=True)
     variance: Tensor = saved("variance")
     effective_size: float = saved("effective_size")
+    merit: Merit | None = saved("merit", default=None)
+
+    @property
+    def particles(self) -> int:
+        """The size of a full swarm."""
+        return len(self.swarm)
+
+    @property
+    def may_all_fail(self) -> bool:
+        """Whether it can go on from a step in which every particle fails."""
+        return False
+
+    def asked(self) -> Tensor:
+        """The particles that the next step evaluates."""
+        return self.swarm
+
+    def ranked(self, evaluation: Evaluation) -> Evaluation:
+        """The evaluation, with energies that rank the particles: under constraints, the merit."""
+        if not evaluation.columns.constraints:
+            return evaluation
+        self.merit = self.merit or Merit.for_swarm(evaluation)
+        return self.merit.rank(evaluation)
 
     def observe(self, evaluation: Evaluation, setup: Setup) -> None:
-        """Learn from the evaluation of `swarm`, and set `consensus` to a new tensor."""
+        """Learn from the evaluation of `asked()`, and set `consensus` to a new tensor."""
         raise NotImplementedError
 
     def propose(self, setup: Setup) -> None:
@@ -82,6 +109,10 @@ class Scheme:
     def patience(self, setup: Setup) -> float:
         """How many steps without progress mean that the run has stagnated."""
         return PATIENCE
+
+    def expected_gain(self) -> float:
+        """How much lower the energy can still go in this run, as far as it can tell."""
+        return math.inf
 
     @property
     def random(self) -> bool:

@@ -4,21 +4,21 @@ import math
 import warnings
 
 from torchcbo.objectives.evaluation import Evaluation
-from torchcbo.optim.errors import SearchError
+from torchcbo.optim.errors import AllFailedError, DivergenceError, SearchError
 from torchcbo.optim.scheme import Setup
 
 
 def refuse_divergence(size: float, setup: Setup) -> None:
     """`size` is that of a typical coefficient of the last swarm."""
     if not size < setup.size_limit:
-        raise SearchError(
+        raise DivergenceError(
             f"The swarm is diverging: its coefficients have reached {size:.1e}. The objective "
             "may be unbounded: check its sign and maximize=, or give bounds."
             + (" Or the noise is too strong: lower sigma." if "sigma" in setup.settings else "")
         )
 
 
-def refuse_unusable(evaluation: Evaluation, maximize: bool) -> None:
+def refuse_unusable(evaluation: Evaluation, maximize: bool, may_all_fail: bool) -> None:
     lowest = evaluation.energies[evaluation.leader]
     if lowest == -math.inf:
         raise SearchError(
@@ -26,8 +26,8 @@ def refuse_unusable(evaluation: Evaluation, maximize: bool) -> None:
             f"{'+' if maximize else '-'}inf: the objective is unbounded, or it overflowed. Give "
             "bounds, or return NaN for a point that can't be evaluated."
         )
-    if lowest == math.inf:
-        raise SearchError(
+    if lowest == math.inf and not may_all_fail:
+        raise AllFailedError(
             f"All {evaluation.failures} energies are non-finite (NaN or infinite), so there is no "
             "consensus to form. Check the objective, or start where it is finite with init, a "
             "smaller scale or bounds."

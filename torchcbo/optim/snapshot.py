@@ -28,6 +28,7 @@ class State:
     tally: Tally = saved("tally")
     start: Start = saved("start")
     size_limit: float = saved("size_limit", finite=True)
+    elastic: bool = saved("elastic", default=False)
     scheme: Scheme = saved("scheme")
 
 
@@ -144,7 +145,9 @@ def _generator(data: Any, device: torch.device) -> torch.Generator:
     generator, words = torch.Generator(device), words.cpu()
     if kind != device.type:
         # Each kind of device has its own generator, so the run goes on with other draws.
-        return generator.manual_seed(int.from_bytes(hashlib.sha256(words.numpy().tobytes()).digest()[:7]))
+        return generator.manual_seed(
+            int.from_bytes(hashlib.sha256(words.numpy().tobytes()).digest()[:7])
+        )
     try:
         return generator.set_state(words)
     except RuntimeError as error:

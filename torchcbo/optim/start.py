@@ -7,11 +7,18 @@ import torch
 from torch import Tensor
 
 from torchcbo import checks
+from torchcbo.bases import Basis, DirectSum, EuclideanBasis
 from torchcbo.checks import CPU
 from torchcbo.host import on_host
 from torchcbo.noise import Noise, TraceClassNoise
 from torchcbo.optim.box import Box, per_mode
 from torchcbo.schema import saved, stored
+
+# The first swarm's deviation, as a share of a guess's size or of a box's width.
+_OF_INIT, _OF_BOX = 0.5, 0.3
+# A box says nothing about units if it is this many times wider than a guess; or, with no guess,
+# than 1. Bounds such as 1e20 are a habit for none.
+_BEYOND_INIT, _NO_BOUND = 1e4, 1e15
 
 
 @stored("start")
@@ -26,9 +33,18 @@ class Start:
     swarm: Tensor | None = None
 
     @staticmethod
-    def parse(init: Any, scale: Any, default: Tensor, noise: Noise, box: Box | None) -> "Start":
-        """Check the arguments, on the host. `default` is the centre to use without `init`."""
-        dim, dtype = len(default), default.dtype
+    def parse(
+        init: Any, scale: Any, default: Tensor, noise: Noise, box: Box | None, plain: Tensor
+    ) -> "Start":
+        """Check the arguments, on the host. `default` is the centre to use without `init`.
+
+        Without a `scale`, the entries in the (M,) mask `plain` get theirs from `init` and `box`.
+        """
+        dim, dtype, default = len(default), default.dtype, on_host(default)
+        given = None if init is None else _checked_init(init, dim, dtype, box)
+        if scale is None:
+            middle, widths = _natural(given, default, box)
+            default, scale = torch.where(plain, middle, default), torch.where(plain, widths, 1.0)
         scales = per_mode("scale", scale, dim)
         if not (scales.isfinite() & (scales >= 0)).all():
             raise ValueError("scale must be finite and positive: it is the first swarm's width.")
@@ -39,10 +55,14 @@ class Start:
                 f"scale is zero in {dtype} for every mode with noise, so the swarm would be a "
                 "single point. Give a positive scale."
             )
-        if init is None:
-            start = Start(centre=_moved_inside(on_host(default), spread, box), spread=spread)
+        if given is None:
+            start = Start(centre=_moved_inside(default, spread, box), spread=spread)
+        elif given.ndim == 1:
+            start = Start(centre=given, spread=spread)
         else:
-            start = _from_init(checks.tensor("init", init, dtype, CPU), spread, box)
+            centre, deviation = given.mean(dim=0), given.std(dim=0)
+            centre = centre if box is None else box.clamp_(centre)
+            start = Start(centre=centre, spread=deviation.where(deviation > 0, spread), swarm=given)
         if not start.reach() < size_limit(dtype):
             raise ValueError(
                 f"init and scale (or the parameters' values) must be finite and below "
@@ -57,6 +77,14 @@ class Start:
     def to(self, device: torch.device) -> "Start":
         swarm = None if self.swarm is None else self.swarm.to(device)
         return Start(centre=self.centre.to(device), spread=self.spread.to(device), swarm=swarm)
+
+
+def plain_entries(basis: Basis | None, dim: int) -> Tensor:
+    """An (M,) mask of the coefficients that are plain unknowns, with units of their own."""
+    if isinstance(basis, DirectSum):
+        parts = [part for part in basis.bases if isinstance(part, Basis)]
+        return torch.cat([plain_entries(part, part.dim) for part in parts])
+    return torch.full((dim,), isinstance(basis, EuclideanBasis), device=CPU)
 
 
 def size_limit(dtype: torch.dtype) -> float:
@@ -91,8 +119,25 @@ def _moved_inside(centre: Tensor, spread: Tensor, box: Box | None) -> Tensor:
     return box.clamp_(nearest + (nearest - centre).sign() * margin)
 
 
-def _from_init(init: Tensor, spread: Tensor, box: Box | None) -> Start:
-    dim = len(spread)
+def _natural(init: Tensor | None, default: Tensor, box: Box | None) -> tuple[Tensor, Tensor]:
+    """A centre and widths in the unknowns' own units: from the box, else from `init`, else 1."""
+    point = default if box is None else box.clamp_(default.clone())
+    sizes = point.abs().clamp(min=1)
+    if init is not None and init.ndim == 1:
+        sizes = torch.where((init != 0) & init.isfinite(), _OF_INIT * init.abs(), 1.0)
+    if box is None:
+        return default, sizes
+    span = box.upper - box.lower
+    guessed = init != 0 if init is not None and init.ndim == 1 else torch.tensor(False)
+    # Both sides of a box of huge numbers are huge, unlike those of a stand-in for no bound.
+    meant = (span > 0) & (span < torch.where(guessed, _BEYOND_INIT, _NO_BOUND) * sizes)
+    meant &= span < size_limit(span.dtype) / 10
+    middle = torch.where(meant, box.lower / 2 + box.upper / 2, default)
+    return middle, torch.where(meant, _OF_BOX * span, sizes)
+
+
+def _checked_init(init: Any, dim: int, dtype: torch.dtype, box: Box | None) -> Tensor:
+    init = checks.tensor("init", init, dtype, CPU)
     if init.ndim == 0:
         init = init.repeat(dim)
     if init.ndim > 2 or init.shape[-1] != dim or (init.ndim == 2 and len(init) < 2):
@@ -106,9 +151,4 @@ def _from_init(init: Tensor, spread: Tensor, box: Box | None) -> Start:
         if ((init + slack < box.lower) | (init - slack > box.upper)).any():
             raise ValueError("init lies outside bounds. Clamp it to them, or leave it out.")
         box.clamp_(init)
-    if init.ndim == 1:
-        return Start(centre=init, spread=spread)
-    centre, deviation = init.mean(dim=0), init.std(dim=0)
-    if box is not None:
-        box.clamp_(centre)
-    return Start(centre=centre, spread=torch.where(deviation > 0, deviation, spread), swarm=init)
+    return init

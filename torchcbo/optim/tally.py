@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchcbo.host import Array
 from torchcbo.objectives.evaluation import Evaluation
+from torchcbo.objectives.table import Columns
 from torchcbo.schema import saved, stored
 
 
@@ -16,7 +17,9 @@ class Tally:
     """Energies are signed so that lower is better.
 
     Attributes:
-        energies: of the last swarm.
+        best_violation: the largest miss of a constraint at `best`, that of number `worst`.
+        columns: what the objective returns, once that is known.
+        energies, violations: of the last swarm.
         eps: their precision.
         double: whether the swarm or any energy was in float64.
         advised: whether the user was warned of the settings.
@@ -24,7 +27,11 @@ class Tally:
 
     best: Tensor = saved("best", "M", finite=True)
     best_energy: float = saved("best_energy", default=math.inf)
-    energies: Array = saved("energies", "_", default_factory=lambda: np.empty(0))
+    energies: Array = saved("energies", "n", default_factory=lambda: np.empty(0))
+    best_violation: float = saved("best_violation", default=math.inf)
+    worst: int = saved("worst", default=0)
+    columns: Columns | None = saved("columns", default=None)
+    violations: Array | None = saved("violations", "n", default=None)
     eps: float = saved("energy_eps", finite=True)
     double: bool = saved("double_energies")
     steps: int = saved("steps", default=0)
@@ -38,12 +45,33 @@ class Tally:
         eps = torch.finfo(centre.dtype).eps
         return Tally(best=centre.clone(), eps=eps, double=centre.dtype == torch.float64)
 
+    @property
+    def tolerance(self) -> float:
+        return 0.0 if self.columns is None else self.columns.tolerance
+
+    @property
+    def feasible(self) -> bool:
+        """Whether `best` is."""
+        return self.best_violation <= self.tolerance
+
+    def order(self, energy: float, violation: float) -> tuple[float, float]:
+        """A key that sorts feasible points first, by energy, and then the others by violation."""
+        return max(violation, self.tolerance), energy
+
     def enter(self, evaluation: Evaluation, swarm: Tensor) -> float:
         """Count a step. Returns the energy of the swarm's best particle."""
-        lowest = float(evaluation.energies[evaluation.leader])
-        if lowest < self.best_energy:
-            self.best, self.best_energy = swarm[evaluation.leader].clone(), lowest
-        self.energies, self.eps = evaluation.energies, evaluation.eps
+        leader, columns = evaluation.leader, evaluation.columns
+        lowest, violation = float(evaluation.energies[leader]), evaluation.violation(leader)
+        self.columns = columns
+        if self.order(lowest, violation) < self.order(self.best_energy, self.best_violation):
+            self.best = swarm[leader].clone()
+            self.best_energy, self.best_violation = lowest, violation
+            if columns.constraints:
+                misses = columns.misses(columns.split(evaluation.table[leader])[2])
+                self.worst = int(np.abs(misses).argmax())
+        self.energies, self.violations = evaluation.energies, evaluation.violations
+        if not evaluation.all_failed:
+            self.eps = evaluation.eps
         self.double |= evaluation.dtype == torch.float64
         self.steps += 1
         self.evaluations += len(evaluation.energies)

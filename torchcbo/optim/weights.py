@@ -63,7 +63,7 @@ def tempered_weights(energies: Array, size: float) -> tuple[Array, float]:
         else:
             log_alpha = brentq(excess, low, high, xtol=1e-10, maxiter=500)
         weights = unnormalized(log_alpha)
-    return _spread(alive, weights / weights.sum(), len(energies)), float(log_alpha)
+    return for_everyone(alive, weights / weights.sum(), len(energies)), float(log_alpha)
 
 
 def effective_size(weights: Array) -> float:
@@ -88,13 +88,14 @@ def weighted_mean(weights: Array, swarm: Tensor, alive: Indices | None = None) -
     if len(alive) <= len(swarm) // 8:
         swarm = swarm[torch.from_numpy(alive).to(swarm.device, non_blocking=True)]
     else:
-        weights = _spread(alive, weights, len(swarm))
+        weights = for_everyone(alive, weights, len(swarm))
     # Subnormal numbers add nothing, and slow the product many times over.
     weights = np.where(weights > torch.finfo(swarm.dtype).eps ** 3, weights, 0.0)
     return torch.from_numpy(weights).to(swarm.device, swarm.dtype, non_blocking=True) @ swarm
 
 
-def _spread(alive: Indices, weights: Array, length: int) -> Array:
+def for_everyone(alive: Indices, weights: Array, length: int) -> Array:
+    """The weights of the particles `alive`, among zeros for the others."""
     everyone = np.zeros(length)
     everyone[alive] = weights
     return everyone

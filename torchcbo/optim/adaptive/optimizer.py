@@ -36,8 +36,9 @@ class AdaptiveCBO(SwarmOptimizer):
             fixed. By default 1/k^2 for a basis of functions, else all equal.
         particles: the swarm size N, by default 26. More search more globally.
         init: the (M,) centre of the first swarm, or the whole (N, M) swarm, which sets N.
-        scale: the first swarm's deviation in the mode of most noise; a number or (M,).
-        bounds: (lower, upper) on the coefficients, each a number or (M,).
+        scale: the first swarm's deviation in the mode of most noise; a number or (M,). By default
+            1, but plain vectors take theirs from a finite box, or else from `init`.
+        bounds: (lower, upper) on the coefficients, each a number or (M,); or SciPy's forms.
         maximize: look for the largest energy.
         seed: for the optimizer's own generator; None draws one from torch's.
 
@@ -63,7 +64,7 @@ class AdaptiveCBO(SwarmOptimizer):
         *,
         particles: int | None = None,
         init: Any = None,
-        scale: Any = 1.0,
+        scale: Any = None,
         bounds: Any = None,
         maximize: bool = False,
         seed: int | None = None,

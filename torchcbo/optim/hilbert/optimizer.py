@@ -35,7 +35,7 @@ class HilbertCBO(SwarmOptimizer):
             `ess * N` equally weighted particles.
         init: the (M,) centre of the first swarm, or the whole (N, M) swarm, which sets N.
         scale: the first swarm's deviation in the mode of most noise; a number or (M,).
-        bounds: (lower, upper) on the coefficients, each a number or (M,).
+        bounds: (lower, upper) on the coefficients, each a number or (M,); or SciPy's forms.
         maximize: look for the largest energy.
         seed: for the optimizer's own generator; None draws one from torch's.
 
@@ -75,7 +75,7 @@ class HilbertCBO(SwarmOptimizer):
             {"lr": lr, "drift": drift, "sigma": sigma, "alpha": alpha, "ess": ess},
             particles=particles,
             init=init,
-            scale=scale,
+            scale=1.0 if scale is None else scale,
             bounds=bounds,
             maximize=maximize,
             seed=seed,

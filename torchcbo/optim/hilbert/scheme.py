@@ -12,7 +12,13 @@ from torchcbo.optim.hilbert import contraction
 from torchcbo.optim.hilbert.update import Update
 from torchcbo.optim.scheme import PATIENCE, Scheme, Setup, Status, variance_about
 from torchcbo.optim.start import Start
-from torchcbo.optim.weights import effective_size, gibbs_support, tempered_weights, weighted_mean
+from torchcbo.optim.weights import (
+    effective_size,
+    for_everyone,
+    gibbs_support,
+    tempered_weights,
+    weighted_mean,
+)
 from torchcbo.schema import saved, stored
 
 # Consensus is reached when the variance has fallen by this factor: six digits of the width.
@@ -64,7 +70,7 @@ class HilbertScheme(Scheme):
         )
 
     def observe(self, evaluation: Evaluation, setup: Setup) -> None:
-        energies, ess = evaluation.energies, setup.settings["ess"]
+        energies, ess = self.ranked(evaluation).energies, setup.settings["ess"]
         if ess is None:
             alive, weights = gibbs_support(energies, setup.settings["alpha"])
             self.log_alpha = None
@@ -75,6 +81,9 @@ class HilbertScheme(Scheme):
         if setup.box is not None:
             setup.box.clamp_(self.consensus)  # a mean of points on a face can round to outside it
         self.effective_size = effective_size(weights)
+        if self.merit is not None:
+            everyone = weights if alive is None else for_everyone(alive, weights, len(energies))
+            self.merit.learn(evaluation, everyone)
 
     def propose(self, setup: Setup) -> None:
         if self.update is None:
