@@ -3,13 +3,16 @@
 import copy
 import math
 import pickle
+import warnings
 
 import numpy as np
 import pytest
 import skfem
 import torch
 from scipy import sparse
+from scipy.sparse.linalg import spsolve
 from skfem.helpers import dot, grad
+from skfem.models.elasticity import linear_elasticity
 from skfem.models.poisson import laplace, mass, unit_load
 from torch.testing import assert_close
 
@@ -256,3 +259,56 @@ def test_bad_settings_are_refused(option):
 def test_bad_operators_are_refused(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-20])
+@pytest.mark.parametrize("size", [1e6, np.float32(1e6 + 0.1)])
+def test_a_small_asymmetric_term_is_not_taken_for_rounding(size, unit):
+    # Two species diffuse, and a reaction turns the first into the second.
+    second = sparse.diags([-1.0, 2, -1], [-1, 0, 1], (999, 999)) * float(size)
+    diffusion = sparse.block_diag([second] * 2)
+    reaction, f = sparse.kron([[1.0, 0], [-1, 0]], sparse.eye(999)), np.repeat([1.0, 0], 999)
+    operator = AffineOperator([diffusion, unit * reaction])
+    expected = torch.from_numpy(spsolve((diffusion + 5 * reaction).tocsc(), f))
+    agree(DirectSolver(operator)(f, [1, 5 / unit]), expected)
+    agree(DirectSolver(diffusion + reaction)(f), DirectSolver(operator)(f, [1, 1 / unit]))
+    with pytest.raises(ValueError, match="symmetric"):
+        ConjugateGradient(operator)
+
+
+def test_a_matrix_that_is_symmetric_but_for_float32_rounding_is_solved(solver):
+    rounded = K.astype(np.float32)
+    rounded.data[::2] = np.nextafter(rounded.data[::2], np.float32(9))
+    result = solver(AffineOperator([rounded]), dirichlet=EDGE)(LOAD, [1])
+    agree(result, reference(rounded.astype(float), LOAD))
+
+
+@pytest.mark.parametrize("rtol", [1e-1, 1e-2, 1e-4])
+@pytest.mark.parametrize("degrees", [0, 45])
+def test_rtol_bounds_the_error_where_a_uniform_load_misses_the_softest_mode(degrees, rtol):
+    beam = skfem.MeshQuad.init_tensor(np.linspace(0, 20, 41), np.linspace(-0.5, 0.5, 3))
+    wall = beam.facets_satisfying(lambda x: x[0] == 0)
+    c, s = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    beam = skfem.MeshQuad(np.array([[c, -s], [s, c]]) @ beam.p, beam.t)
+    fem = skfem.Basis(beam, skfem.ElementVector(skfem.ElementQuad1()))
+    stiffness, fixed = linear_elasticity(1, 1).assemble(fem), fem.get_dofs(wall)
+    loads = np.random.default_rng(0).normal(size=(6, fem.N))
+    exact = DirectSolver(stiffness, dirichlet=fixed)(loads)
+    error = ConjugateGradient(stiffness, dirichlet=fixed, rtol=rtol)(loads) - exact
+    assert (error.abs().amax(dim=1) <= rtol * exact.abs().amax(dim=1)).all()
+
+
+def test_the_default_device_does_not_move_a_solve(solver):
+    fields, expected = torch.tensor(FIELDS), reference(diffusion_matrix(FIELDS[0]), LOAD) + 1
+    with torch.device("meta"):
+        result = solver(DIFFUSION, dirichlet=EDGE)(LOAD, fields, boundary_values=np.ones(FEM.N))
+    agree(result[0], expected)
+
+
+def test_solving_does_not_make_a_users_warning_repeat(solver):
+    solve = solver(DIFFUSION, dirichlet=EDGE)
+    with warnings.catch_warnings(record=True, action="default") as shown:
+        for _ in range(3):
+            warnings.warn("mine", stacklevel=1)
+            solve(LOAD, FIELDS[0], boundary_values=1)
+    assert len(shown) == 1

@@ -45,7 +45,10 @@ def matrix(name: str, value: Any, *, square: bool = True) -> Matrix:
 def rounding(entries: np.ndarray) -> float:
     """A bound on the relative error of assembled entries, which is larger if they were float32."""
     with np.errstate(over="ignore"):
-        return 1e-6 if np.array_equal(entries, entries.astype(np.float32)) else 1e-12
+        single = entries.astype(np.float32)
+    # Round numbers fit float32 too, but unlike rounded ones they leave its last bits empty.
+    rounded = np.array_equal(entries, single) and (single.view(np.uint32) & 0b11).any()
+    return 1e-6 if rounded else 1e-12
 
 
 def is_symmetric(a: Matrix, tolerance: float) -> bool:

@@ -11,19 +11,22 @@ from torch import Tensor
 from torchcbo import checks
 from torchcbo.bases import inputs
 from torchcbo.checks import CPU
-from torchcbo.pde.solver import Solver, csr, entries, largest
+from torchcbo.pde.solver import Solver, csr, entries, index, largest
 
 _LEAST_RESIDUAL = 1e-14  # relative to the solution, with each row divided by its diagonal
 _WORST_CONDITION = 1e10  # so that four digits are sure
+# A random load's share in any one mode is about 1 / sqrt(n): resolve this fraction of that.
+_LEAST_SHARE = 0.1
+_ROUNDED_ZERO = 1e-12  # of the diagonal: an entry that is zero but for its assembly's rounding
 
 
 class ConjugateGradient(Solver):
     """Solve symmetric positive definite systems for a batch, by sparse products on any device.
 
-    A small residual can hide a large error, so a short solve first estimates each matrix's
-    condition number. A particle then iterates until that times its residual, computed afresh,
-    meets `rtol`. It gets NaN if it runs out of iterations, if its matrix turns out not to be
-    positive definite, or if the estimate is above 1e10.
+    A small residual can hide a large error, so one or two short solves first estimate each
+    matrix's condition number. A particle then iterates until that times its residual, computed
+    afresh, meets `rtol`. It gets NaN if it runs out of iterations, if its matrix turns out not to
+    be positive definite, or if the estimate is above 1e10.
 
     Args:
         operator: a matrix `(n, n)` (SciPy, torch or dense) as assembled, or an `AffineOperator`.
@@ -73,12 +76,12 @@ class ConjugateGradient(Solver):
             )
 
     def _workplace(self, device: torch.device) -> torch.device:
-        return CPU if device.type == "mps" else device  # which has no float64
+        return device if device.type == "meta" or inputs.widest(device) == torch.float64 else CPU
 
     def _solve(self, c: Tensor, b: Tensor) -> Tensor:
         values = entries(self._weights, c)
         pattern = (self._typical.indptr, self._columns, np.flatnonzero(self._rows == self._columns))
-        a = _Matrices(values, *(torch.as_tensor(p, device=c.device).int() for p in pattern))
+        a = _Matrices(values, *(index(p, c).int() for p in pattern))
 
         condition = self._fixed_condition
         if condition is None:
@@ -109,18 +112,30 @@ class ConjugateGradient(Solver):
     def _condition(self, a: "_Matrices") -> Tensor:
         """An estimate of the maximum norm of inverse(A) D, for the diagonal D; NaN if too large.
 
-        If A y is at least D / 2 in every row, then 2 max(y) bounds that norm for an M-matrix, which
-        is what a diffusion on linear elements without obtuse angles gives.
+        That norm is the largest response to a load of D with some signs. For an M-matrix, which a
+        diffusion on linear elements without obtuse angles gives, all signs are plus, and the
+        estimate is a bound. Otherwise, as in Hager's method, they are those of the response to a
+        first load, which is random so that no symmetry hides the softest mode from it.
         """
-        load = a.diagonal.where(a.diagonal > 0, math.nan)
+        signs = torch.ones_like(a.diagonal)
+        scaled = a.values * a.inverse_diagonal[:, index(self._rows, signs)]
+        if (scaled[:, index(self._rows != self._columns, signs)] > _ROUNDED_ZERO).any():
+            probe = torch.from_numpy(self._probe).to(signs).expand_as(signs)
+            signs = self._response(a, probe, _LEAST_SHARE / math.sqrt(len(self._probe)))
+            signs = signs / signs.abs()
+        estimate = 2 * largest(self._response(a, signs, 0.5))
+        return estimate.where(estimate < _WORST_CONDITION, math.nan)
+
+    def _response(self, a: "_Matrices", shape: Tensor, tolerance: float) -> Tensor:
+        """The solutions for loads of `shape` times the diagonal, to that residual; or NaN."""
+        load = shape * a.diagonal.where(a.diagonal > 0, math.nan)
 
         def missed(y: Tensor, residual: Tensor, rows: Any) -> Tensor:
-            return (residual - 0.5).where(largest(y) < _WORST_CONDITION, math.nan)
+            return (residual - tolerance).where(largest(y) < _WORST_CONDITION, math.nan)
 
         y, _ = self._iterate(a, torch.zeros_like(load), load.clone(), missed, self.max_iterations)
-        estimate = 2 * largest(y)
-        sure = (a.scaled_size(load - a.times(y)) < 0.51) & (estimate < _WORST_CONDITION)
-        return estimate.where(sure, math.nan)
+        sure = a.scaled_size(load - a.times(y)) < 1.02 * tolerance  # the updated residual drifts
+        return y.where(sure[:, None], math.nan)
 
     def _iterate(
         self, a: "_Matrices", u: Tensor, r: Tensor, missed: Callable[..., Tensor], budget: int
@@ -158,7 +173,7 @@ class ConjugateGradient(Solver):
     def _precondition(self, a: "_Matrices", r: Tensor) -> Tensor:
         if self.preconditioner is None:
             return r * a.inverse_diagonal
-        free = torch.as_tensor(self._free, device=r.device)
+        free = index(self._free, r)
         everywhere = r.new_zeros(len(r), self._size).index_copy_(1, free, r)
         z = inputs.real("preconditioner", self.preconditioner(everywhere), r.dtype, r.device)
         if z.shape != everywhere.shape:

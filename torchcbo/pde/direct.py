@@ -13,6 +13,8 @@ from torchcbo.pde.solver import Solver
 
 # Rounding errors grow by the condition number: past this, fewer than four digits are sure.
 _WORST_CONDITION = 1e12
+# Cholesky reads one triangle, so the other may differ by no more than a solve's own rounding.
+_LAST_BITS = 2e-15
 
 
 class DirectSolver(Solver):
@@ -36,15 +38,14 @@ class DirectSolver(Solver):
 
     def __init__(self, operator: Any, *, dirichlet: Any = None) -> None:
         super().__init__(operator, dirichlet)
-        self._probe = np.random.default_rng(0).uniform(-0.5, 1.5, len(self._free))
         self._factored: factor.Solve | None = None
         self._factor: Callable[[np.ndarray], factor.Solve | None]
         if not self._count:
             self._fixed()
-        elif self._symmetric and self._definite:
+        elif self._definite and self._asymmetry <= _LAST_BITS:
             self._factor = factor.for_definite(self._typical)
         else:
-            self._factor = factor.SparseLU(self._typical, definite=False)
+            self._factor = factor.SparseLU(self._typical, self._definite and self._symmetric)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_factored": None}  # SuperLU's factors don't pickle

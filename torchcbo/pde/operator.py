@@ -1,17 +1,35 @@
 """A sparse matrix that depends on the particle."""
 
 from collections.abc import Iterable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from torchcbo import checks
-from torchcbo.bases import matrices
+from torchcbo.bases import inputs, matrices
 from torchcbo.bases.matrices import nodes as node_numbers
-from torchcbo.checks import CPU
 
 # Rows, columns and values of matrix entries, and the number of the term each belongs to.
 _Entries = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
+
+class Assembly(NamedTuple):
+    """What the solvers read of an operator: the entries of all its terms together.
+
+    Attributes:
+        size, terms: the numbers of nodes and of coefficients.
+        rows, columns: of each entry, in row-major order. The whole diagonal is among them.
+        weights: times the coefficients with a 1 appended, this matrix gives the entries' values.
+        rounding: a bound on the relative error of those.
+    """
+
+    size: int
+    terms: int
+    definite: bool
+    rows: np.ndarray
+    columns: np.ndarray
+    weights: matrices.Matrix
+    rounding: float
 
 
 class AffineOperator:
@@ -48,7 +66,7 @@ class AffineOperator:
                 f"terms must be one or more matrices of one shape, got shapes {sorted(shapes)}."
             )
         parts = [(a.row, a.col, a.data, np.full(a.nnz, k)) for k, a in enumerate(listed)]
-        self._assemble(parts, listed[0].shape[0], len(listed), constant, definite)
+        self.assembly = _assemble(parts, listed[0].shape[0], len(listed), constant, definite)
 
     @classmethod
     def from_elements(
@@ -68,49 +86,64 @@ class AffineOperator:
         if not np.isfinite(entries[2]).all():
             raise ValueError("matrices has NaN or infinite entries. Check its assembly.")
         operator = cls.__new__(cls)
-        operator._assemble([entries], size, count, constant, definite)
-        return operator
-
-    @classmethod
-    def _fixed(cls, matrix: Any) -> Self:
-        """A plain matrix, as an operator with no coefficients."""
-        matrix = matrices.matrix("operator", matrix)
-        operator = cls.__new__(cls)
-        operator._assemble([], matrix.shape[0], 0, matrix, definite=False)
+        operator.assembly = _assemble([entries], size, count, constant, definite)
         return operator
 
     def __repr__(self) -> str:
-        return f"AffineOperator(nodes={self._size}, coefficients={self._count})"
+        return f"AffineOperator(nodes={self.assembly.size}, coefficients={self.assembly.terms})"
 
-    def _assemble(
-        self, parts: list[_Entries], size: int, count: int, constant: Any, definite: bool
-    ) -> None:
-        """Find the entries of all terms together, and the map from coefficients to their values."""
-        from scipy import sparse
 
-        if constant is not None:
-            a = matrices.matrix("constant", constant).tocoo()
-            if a.shape != (size, size):
-                raise ValueError(f"constant must have shape ({size}, {size}), got {a.shape}.")
-            parts = [*parts, (a.row, a.col, a.data, np.full(a.nnz, count))]
-        nodes = np.arange(size)  # the solvers rely on every diagonal entry being stored
-        parts = [*parts, (nodes, nodes, np.zeros(size), np.full(size, count))]
-        rows, columns, values, terms = map(np.concatenate, zip(*parts, strict=True))
-        keep = (values != 0) | (rows == columns)
-        keys, entry = np.unique((rows.astype(np.int64) * size + columns)[keep], return_inverse=True)
+def assembly_of(operator: Any) -> Assembly:
+    """The entries of an `AffineOperator`, or of a plain matrix, which has no coefficients."""
+    if isinstance(operator, AffineOperator):
+        return operator.assembly
+    matrix = matrices.matrix("operator", operator)
+    return _assemble([], matrix.shape[0], 0, matrix, definite=False)
 
-        self._size, self._count = size, count
-        self._definite = checks.flag("definite", definite)
-        self._rounding = matrices.rounding(values)
-        self._rows, self._columns = np.divmod(keys, size)
-        # The entries' values are this matrix times the coefficients with a 1 appended.
-        self._weights = sparse.csr_array(
-            (values[keep], (entry, terms[keep])), shape=(len(keys), count + 1)
-        )
+
+def asymmetry(rows: np.ndarray, columns: np.ndarray, weights: matrices.Matrix) -> float:
+    """How far from symmetric the worst term is, relative to its own diagonal.
+
+    A sum of the terms would not tell: one that is tiny may get a huge coefficient.
+    """
+    from scipy import sparse
+
+    size = int(rows[-1]) + 1
+    keys, mirrored = rows * size + columns, columns * size + rows
+    place = np.searchsorted(keys, mirrored)
+    mirror = sparse.diags_array((keys[place] == mirrored).astype(float)) @ weights[place]
+    skew = (weights - mirror).tocoo()
+    if not skew.data.any():
+        return 0.0
+    diagonal = abs(weights[rows == columns]).sqrt()
+    scale = diagonal[rows[skew.row], skew.col] * diagonal[columns[skew.row], skew.col]
+    scale = np.maximum(scale, np.abs(weights[skew.row, skew.col]))
+    return float((np.abs(skew.data) / np.maximum(scale, np.abs(skew.data))).max())
+
+
+def _assemble(
+    parts: list[_Entries], size: int, count: int, constant: Any, definite: bool
+) -> Assembly:
+    from scipy import sparse
+
+    if constant is not None:
+        a = matrices.matrix("constant", constant).tocoo()
+        if a.shape != (size, size):
+            raise ValueError(f"constant must have shape ({size}, {size}), got {a.shape}.")
+        parts = [*parts, (a.row, a.col, a.data, np.full(a.nnz, count))]
+    nodes = np.arange(size)
+    parts = [*parts, (nodes, nodes, np.zeros(size), np.full(size, count))]
+    rows, columns, values, terms = map(np.concatenate, zip(*parts, strict=True))
+    keep = (values != 0) | (rows == columns)
+    keys, entry = np.unique((rows.astype(np.int64) * size + columns)[keep], return_inverse=True)
+    weights = sparse.csr_array((values[keep], (entry, terms[keep])), shape=(len(keys), count + 1))
+    rows, columns = np.divmod(keys, size)
+    definite = checks.flag("definite", definite)
+    return Assembly(size, count, definite, rows, columns, weights, matrices.rounding(values))
 
 
 def _from_arrays(matrices: Any, cells: Any) -> tuple[_Entries, int, int]:
-    local = checks.tensor("matrices", matrices, device=CPU).numpy()
+    local = inputs.on_host("matrices", matrices).numpy()
     index = node_numbers("cells", cells, 2**31)
     if index.ndim != 2 or not index.size or local.shape != (*index.shape, index.shape[1]):
         raise ValueError(
@@ -134,7 +167,7 @@ def _from_scikit_fem(elemental: Any) -> tuple[_Entries, int, int]:
             "from_elements takes element matrices (E, k, k) and their cells (E, k), or what "
             "scikit-fem's form.elemental(basis) returns for a bilinear form."
         )
-    values = checks.tensor("matrices", elemental.data).numpy()
+    values = inputs.on_host("matrices", elemental.data).numpy()
     count = len(values) // (shape[0] * shape[1])
     rows, columns = elemental.indices
     # The element varies fastest in scikit-fem's list of entries.

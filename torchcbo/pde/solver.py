@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torchcbo import checks
 from torchcbo.bases import inputs, matrices
 from torchcbo.checks import CPU
-from torchcbo.pde.operator import AffineOperator
+from torchcbo.pde.operator import assembly_of, asymmetry
 
 
 class Solver(nn.Module):
@@ -22,10 +22,8 @@ class Solver(nn.Module):
         from scipy import sparse
 
         super().__init__()
-        if not isinstance(operator, AffineOperator):
-            operator = AffineOperator._fixed(operator)
-        self._size, self._count = operator._size, operator._count
-        self._definite = operator._definite
+        whole = assembly_of(operator)
+        self._size, self._count, self._definite = whole.size, whole.terms, whole.definite
         self._dirichlet = matrices.nodes("dirichlet", dirichlet, self._size).ravel()
         self._free = matrices.free_nodes(self._dirichlet, self._size)
 
@@ -34,18 +32,21 @@ class Solver(nn.Module):
         unknowns = len(self._free)
         place = np.full(self._size, -1)
         place[self._free] = np.arange(unknowns)
-        rows, columns = place[operator._rows], place[operator._columns]
+        rows, columns = place[whole.rows], place[whole.columns]
         inner, coupling = (rows >= 0) & (columns >= 0), (rows >= 0) & (columns < 0)
         self._rows, self._columns = rows[inner], columns[inner]
-        self._weights = operator._weights[inner]
-        self._coupling = (rows[coupling], operator._columns[coupling], operator._weights[coupling])
+        self._weights = whole.weights[inner]
+        self._coupling = (rows[coupling], whole.columns[coupling], whole.weights[coupling])
 
         # One matrix stands for all in what doesn't depend on the particle.
         typical = np.append(np.random.default_rng(0).uniform(1, 2, self._count), 1.0)
         self._typical = sparse.csr_array(
             (self._weights @ typical, (self._rows, self._columns)), shape=(unknowns, unknowns)
         )
-        self._symmetric = matrices.is_symmetric(self._typical, operator._rounding)
+        # A load for estimating condition numbers, with a share in every mode.
+        self._probe = np.random.default_rng(0).uniform(-0.5, 1.5, unknowns)
+        self._asymmetry = asymmetry(self._rows, self._columns, self._weights)
+        self._symmetric = self._asymmetry <= whole.rounding
         self._require_anchored()
 
     def forward(self, rhs: Any, coefficients: Any = None, *, boundary_values: Any = None) -> Tensor:
@@ -107,19 +108,20 @@ class Solver(nn.Module):
         raise NotImplementedError
 
     def _solve_all_nodes(self, c: Tensor, f: Tensor, g: Tensor) -> Tensor:
-        free = torch.as_tensor(self._free, device=f.device)
+        free = index(self._free, f)
         u, b = torch.zeros_like(f), f.index_select(-1, free)
         if g.any():
             rows, columns, weights = self._coupling
-            u[..., self._dirichlet] = g
-            lift = entries(weights, c)[:, None] * u[..., columns]
-            b.index_add_(-1, torch.as_tensor(rows, device=f.device), lift, alpha=-1)
+            u[..., index(self._dirichlet, f)] = g
+            lift = entries(weights, c)[:, None] * u[..., index(columns, f)]
+            b.index_add_(-1, index(rows, f), lift, alpha=-1)
         return u.index_copy_(-1, free, self._solve(c, b))
 
     def _checked(
         self, rhs: Any, coefficients: Any, boundary_values: Any, device: torch.device
     ) -> tuple[Tensor, Tensor, Tensor]:
-        f = inputs.real("rhs", rhs, torch.float64, device)
+        dtype = inputs.widest(device)
+        f = inputs.real("rhs", rhs, dtype, device)
         if f.shape[-1:] != (self._size,):
             raise ValueError(
                 f"rhs must have shape ({self._size},) or (N, {self._size}): a row for each "
@@ -133,7 +135,7 @@ class Solver(nn.Module):
             )
         c = f.new_empty(0)
         if self._count:
-            c = inputs.real("coefficients", coefficients, torch.float64, device)
+            c = inputs.real("coefficients", coefficients, dtype, device)
         if c.shape[-1:] != (self._count,):
             raise ValueError(
                 f"coefficients must have shape ({self._count},) or (N, {self._count}), one for "
@@ -142,9 +144,9 @@ class Solver(nn.Module):
         if boundary_values is not None and not len(self._dirichlet):
             raise ValueError("boundary_values needs a solver that was built with dirichlet= nodes.")
         given = 0.0 if boundary_values is None else boundary_values
-        g = inputs.real("boundary_values", given, torch.float64, device)
+        g = inputs.real("boundary_values", given, dtype, device)
         if g.ndim and g.shape[-1] == self._size:
-            g = g[..., self._dirichlet]
+            g = g[..., index(self._dirichlet, g)]
         if g.ndim and g.shape[-1] not in (1, len(self._dirichlet)):
             raise ValueError(
                 f"boundary_values must be a number, or have an entry for each of the "
@@ -163,13 +165,24 @@ class Solver(nn.Module):
             )
 
 
+def index(numbers: np.ndarray, like: Tensor) -> Tensor:
+    """Node numbers beside `like`: indexing by an array would put them on the default device."""
+    return torch.as_tensor(numbers, device=like.device)
+
+
 def csr(starts: Tensor, columns: Tensor, values: Tensor, width: int) -> Tensor:
     """A torch CSR matrix from arrays that are known to be valid."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        return torch.sparse_csr_tensor(
-            starts, columns, values, (len(starts) - 1, width), check_invariants=False
-        )
+    shape = (len(starts) - 1, width)
+    return torch.sparse_csr_tensor(
+        starts, columns, values, shape, device=values.device, check_invariants=False
+    )
+
+
+# torch warns once in a process that CSR is in beta. Spend that here: filtering it at each solve
+# would make Python forget which of the user's warnings it has shown.
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+    torch.zeros(1, 1, device=CPU).to_sparse_csr()
 
 
 def entries(weights: matrices.Matrix, c: Tensor) -> Tensor:
@@ -193,4 +206,4 @@ def _placement(*arguments: Any) -> tuple[torch.dtype, torch.device]:
         )
     dtypes = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
     device = next((tensor.device for tensor in tensors if tensor.device != CPU), CPU)
-    return functools.reduce(torch.promote_types, dtypes or [torch.float64]), device
+    return functools.reduce(torch.promote_types, dtypes or [inputs.widest(device)]), device
