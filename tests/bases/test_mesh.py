@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 import skfem
 import torch
-from skfem.models.poisson import laplace, mass
+from scipy import sparse
+from skfem.helpers import dot
+from skfem.models.poisson import laplace, mass, vector_laplace
 from torch.testing import assert_close
 
 import torchcbo as cbo
@@ -109,3 +111,43 @@ def test_without_coordinates_it_works_on_nodal_values_and_says_so():
 def test_bad_input_is_refused(change, message):
     with pytest.raises(ValueError, match=message):
         cbo.MeshBasis(**{"stiffness": SMALL_K, "mass": SMALL_M, "modes": 3} | change)
+
+
+def vector_matrices(mesh, element):
+    fem = skfem.Basis(mesh, skfem.ElementVector(element), intorder=2)
+    weights = skfem.BilinearForm(lambda u, v, w: dot(u, v)).assemble(fem)
+    return fem, vector_laplace.assemble(fem), weights
+
+
+def test_modes_do_not_depend_on_rounding_however_often_an_eigenvalue_repeats():
+    fem, stiffness, weights = vector_matrices(skfem.MeshHex().refined(3), skfem.ElementHex1())
+    plates = [sparse.block_diag([a] * 30) for a in (SMALL_K, SMALL_M)]
+    for k, m, count, edge in ((stiffness, weights, 36, fem.get_dofs()), (*plates, 5, None)):
+        a, b = (cbo.MeshBasis(s * k, m, count, dirichlet=edge) for s in (1, 3))
+        assert_close(a(torch.eye(count)), b(torch.eye(count)), atol=1e-7, rtol=0)
+    assert a.eigenvalues.max() < 1e-10  # each of the plates can move as a whole
+
+
+def test_a_strongly_graded_mesh_has_the_right_eigenvalues():
+    line = skfem.MeshLine(np.linspace(0, 1, 300) ** 4)
+    basis = cbo.MeshBasis(*assembled(line, skfem.ElementLineP1())[1:], 3)
+    assert (basis.eigenvalues / math.pi**2).tolist() == pytest.approx([0, 1, 4], abs=0.01)
+
+
+def test_round_entries_do_not_excuse_an_asymmetric_matrix():
+    stiffness = 1e6 * sparse.diags([-1.0, 2, -1], [-1, 0, 1], (9, 9)) + sparse.eye(9, k=1)
+    with pytest.raises(ValueError, match="symmetric"):
+        cbo.MeshBasis(stiffness, np.ones(9), 2)
+
+
+def test_degrees_of_freedom_that_share_a_point_have_no_one_value_there():
+    fem, stiffness, weights = vector_matrices(SMALL.mesh, skfem.ElementTriP1())
+    basis = cbo.MeshBasis(stiffness, weights, 4, nodes=fem.doflocs)
+    with pytest.raises(ValueError, match="share a point"):
+        basis.on(SMALL.mesh.p.T)
+    assert plot_points_of(basis) is None
+    assert_close(basis(basis.project(lambda p: 2.0)), torch.full((fem.N,), 2.0).double())
+
+    fem, stiffness, weights = assembled(skfem.MeshLine().refined(2), skfem.ElementLineHermite())
+    with pytest.raises(ValueError, match="not values"):
+        cbo.MeshBasis(stiffness, weights, 3, nodes=fem.doflocs).project(lambda x: x)
