@@ -2,11 +2,13 @@ import math
 
 import numpy as np
 import pytest
+import skfem
 import torch
 from matplotlib import pyplot
 from matplotlib.figure import Figure
+from skfem.models.poisson import laplace, mass
 
-from torchcbo.bases import CosineBasis, EuclideanBasis, SineBasis
+from torchcbo import CosineBasis, DirectSum, EuclideanBasis, Field, MeshBasis, SineBasis
 from torchcbo.monitor.plots import plot_convergence, plot_field, plot_function
 
 SQUARE = [[0, 0], [1, 0], [1, 1], [0, 1]]
@@ -88,3 +90,52 @@ def test_scattered_points_are_triangulated(ax):
 def test_wrong_shapes_are_named(ax, draw, arguments, message):
     with pytest.raises(ValueError, match=message):
         draw(*arguments, ax=ax)
+
+
+def test_a_field_is_drawn_in_its_own_units_and_the_band_is_named(ax):
+    field = Field(SineBasis(1, (0, 2)), mean=lambda x: x, std=0.5**0.5, transform=torch.exp)
+    plot_function(field, [1.0], [[0.0], [2.0]], ax=ax)
+    x, y = ax.lines[0].get_data()
+    np.testing.assert_allclose(y, np.exp(x + np.sin(math.pi * x / 2)))
+    assert [text.get_text() for text in ax.get_legend().texts] == ["swarm's spread (90%)"]
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("x", "value")
+
+
+def test_each_part_of_a_sum_gets_one_panel_however_often_it_is_drawn(ax):
+    space = DirectSum(Field(CosineBasis(1), mean=300), Field(EuclideanBasis(2), mean=[7, 9]))
+    for level in (0, 1):
+        assert plot_function(space, [level] * 3, ax=ax) is ax
+    curve, numbers = ax.figure.axes
+    assert [line.get_ydata()[0] for line in curve.lines] == pytest.approx([300, 301])
+    assert numbers.lines[1].get_ydata().tolist() == pytest.approx([8, 10])
+
+
+def mesh_basis(mesh, element, **geometry):
+    fem = skfem.Basis(mesh, element)
+    return MeshBasis(laplace.assemble(fem), mass.assemble(fem), 2, **geometry)
+
+
+def test_the_notch_of_a_mesh_stays_empty_and_its_colour_bar_is_labelled(ax):
+    mesh = skfem.MeshTri.init_lshaped().refined(1)
+    basis = mesh_basis(mesh, skfem.ElementTriP1(), nodes=mesh.p, cells=mesh.t)
+    plot_function(Field(basis, mean=5), [0, 0], ax=ax)
+    centres = np.array([path.vertices[:3].mean(axis=0) for path in ax.collections[0].get_paths()])
+    assert len(centres) == mesh.nelements and not (centres > 0).all(axis=1).any()
+    assert (ax.collections[0].get_array() == 5).all()
+    assert ax.figure.axes[1].get_ylabel() == "value"
+
+
+@pytest.mark.parametrize("direction", [(3, 4), (0.3, -0.4, 0.1)])
+def test_a_rod_in_the_plane_or_in_space_is_drawn_along_its_length(ax, direction):
+    mesh = skfem.MeshLine().refined(4)
+    basis = mesh_basis(mesh, skfem.ElementLineP1(), nodes=np.outer(mesh.p[0], direction))
+    plot_function(basis, [0, 1], ax=ax)
+    x, y = ax.lines[0].get_data()
+    np.testing.assert_allclose(x, np.linspace(0, math.hypot(*direction), 17), atol=1e-12)
+    np.testing.assert_allclose(abs(y), abs(2**0.5 * np.cos(math.pi * x / x[-1])), atol=0.01)
+
+
+@pytest.mark.parametrize("points", [[[1, 2]], [[0, 0], [1, 0], [3, 0]], [[0, 0], [1, 1], [2, 2]]])
+def test_points_that_cover_no_area_are_drawn_as_dots(ax, points):
+    plot_field(points, np.arange(len(points)), ax=ax)
+    assert ax.collections[0].get_offsets().tolist() == points

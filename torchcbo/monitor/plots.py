@@ -7,13 +7,15 @@ import numpy as np
 import torch
 
 from torchcbo import checks
-from torchcbo.bases.base import Basis, plot_points_of
-from torchcbo.checks import CPU
+from torchcbo.bases import Basis, inputs
+from torchcbo.bases.simplices import along_a_line
+from torchcbo.monitor.pictures import panels, pictures
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_PARTICLES = 1000  # enough for the quantiles of a band
+_MOST_SLENDER = 10  # a domain's length over its width, beyond which it is not drawn to scale
 
 
 def plot_convergence(
@@ -49,13 +51,13 @@ def plot_convergence(
     if minimum is not None:
         values, name = np.abs(values - checks.number("minimum", minimum)), "gap to the optimum"
 
-    ax = _axes(ax)
+    (ax,) = panels(ax)
     ax.plot(x, values, label=label, marker="o" if len(values) == 1 else None)
     # Look at every curve on the axes: a logarithmic axis would hide an earlier negative one.
     drawn = np.concatenate([np.asarray(line.get_ydata(), dtype=float) for line in ax.lines])
     drawn = drawn[np.isfinite(drawn)]
     ax.set_yscale("log" if (drawn > 0).any() and (drawn >= 0).all() else "linear")
-    ax.set(xlabel=x_name, ylabel=name or ax.get_ylabel())
+    ax.set(xlabel=x_name, ylabel=name or ax.get_ylabel() or "value")
     ax.grid(True, alpha=0.3)
     if label is not None:
         ax.legend()
@@ -72,8 +74,10 @@ def plot_function(
 ) -> "Axes":
     """Draw the function with the given coefficients, in a band that holds 90% of the swarm.
 
-    A function of two variables is drawn as a field, with no band. Where the basis has no picture,
-    as for plain vectors, the coefficients themselves are drawn.
+    The band shows how widely the swarm still searches; it is no error bar. A `Field` is drawn in
+    its own units. A function of two variables is drawn as a field, with no band. Where the basis
+    has no picture, as for plain vectors, the coefficients themselves are drawn. For a `DirectSum`
+    the axes are split into a panel for each part, and the first is returned.
 
     Args:
         coefficients: `(M,)`, such as `opt.consensus`.
@@ -86,32 +90,20 @@ def plot_function(
     """
     if not isinstance(basis, Basis):
         raise TypeError(f"basis must be a torchcbo Basis, got {type(basis).__name__}.")
-    rows = _rows(basis, coefficients, swarm)
-    points = plot_points_of(basis)
-    if points is not None and points.ndim == 2:
-        ax = plot_field(points, basis(rows[0], points), ax=ax)
-        ax.set_title(label or ax.get_title())
-        return ax
-
-    ax = _axes(ax)
-    if points is None:
-        x, values = np.arange(basis.dim), _array("coefficients", rows)
-        (line,) = ax.plot(x, values[0], "o", markersize=4, label=label)
-        ax.set_xlabel("coefficient")
-        ax.locator_params(axis="x", integer=True, min_n_ticks=1)
-    else:
-        x, values = _array("points", points), _array("values", basis(rows, points))
-        (line,) = ax.plot(x, values[0], label=label)
-        ax.set_xlabel("x")
-    if swarm is not None:
-        low, high = np.quantile(values[1:], [0.05, 0.95], axis=0)
-        if points is None:
-            ax.vlines(x, low, high, color=line.get_color(), alpha=0.4)
-        else:
-            ax.fill_between(x, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
-    if label is not None:
-        ax.legend()
-    return ax
+    first, rest = _rows(basis, coefficients, swarm)
+    found, spread = pictures(basis, first[None]), None if rest is None else pictures(basis, rest)
+    axes = panels(ax, len(found))
+    for k, (picture, panel) in enumerate(zip(found, axes, strict=True)):
+        if picture.planar:
+            plot_field(picture.points, picture.values[0], triangles=picture.triangles, ax=panel)
+            panel.set_title(label or panel.get_title())
+            continue
+        color = picture.curve(panel, picture.values[0], label)
+        if spread is not None:
+            spread[k].band(panel, color, "swarm's spread (90%)")
+        if spread is not None or label is not None:
+            panel.legend()
+    return axes[0]
 
 
 def plot_field(
@@ -122,6 +114,7 @@ def plot_field(
     limits: tuple[float, float] | None = None,
     cmap: str = "viridis",
     colorbar: bool = True,
+    label: str = "value",
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw a function of two variables, on a grid, on a mesh or at scattered points.
@@ -132,6 +125,7 @@ def plot_field(
         triangles: `(T, 3)`, the indices of each triangle's points. Without them the points'
             convex hull is filled, so give them for a domain with holes or inward corners.
         limits: the values at the ends of the colour scale, to share one between pictures.
+        label: the colour bar's.
 
     >>> points = torch.cartesian_prod(torch.linspace(0, 1, 9), torch.linspace(0, 1, 9))
     >>> plot_field(points, points.prod(dim=1)).get_ylabel()
@@ -140,6 +134,8 @@ def plot_field(
     points, values = _array("points", points), _array("values", values)
     if points.ndim != 2 or points.shape[1] != 2:
         raise ValueError(f"points must have shape (P, 2), got {points.shape}; transpose a (2, P).")
+    if not len(points) or not np.isfinite(points).all():
+        raise ValueError("points must be finite, and there must be at least one.")
     shapes = [(len(points),)]
     if triangles is not None:
         triangles = _array("triangles", triangles).astype(int)
@@ -153,35 +149,37 @@ def plot_field(
             f"values must have shape {' or '.join(map(str, shapes))}, got {values.shape}."
         )
 
-    ax = _axes(ax)
+    (ax,) = panels(ax)
     low, high = (None, None) if limits is None else limits
     style: dict[str, Any] = {"cmap": cmap, "vmin": low, "vmax": high, "rasterized": True}
     x, y = points.T
-    grid = _as_grid(points, values) if triangles is None else None
-    if grid is not None:
-        image: Any = ax.pcolormesh(*grid, shading="nearest", **style)
+    if triangles is None and along_a_line(torch.from_numpy(points)) is not None:
+        image: Any = ax.scatter(x, y, c=values, clip_on=False, **style)  # there is no area to fill
+    elif triangles is None and (grid := _as_grid(points, values)) is not None:
+        image = ax.pcolormesh(*grid, shading="nearest", **style)
     elif len(values) == len(points):
         image = ax.tripcolor(x, y, values, triangles=triangles, shading="gouraud", **style)
     else:
         image = ax.tripcolor(x, y, facecolors=values, triangles=triangles, **style)
-    ax.set(aspect="equal", xlabel="x", ylabel="y")
+    width, length = sorted(np.ptp(points, axis=0))
+    ax.set(aspect="equal" if length <= _MOST_SLENDER * width else "auto", xlabel="x", ylabel="y")
     ax.margins(0)
     if colorbar:
-        ax.figure.colorbar(image, ax=ax)
+        ax.figure.colorbar(image, ax=ax, label=label)
     return ax
 
 
-def _rows(basis: Basis, coefficients: Any, swarm: Any) -> torch.Tensor:
-    """Stack the coefficients on top of (a sample of) the swarm."""
+def _rows(basis: Basis, coefficients: Any, swarm: Any) -> tuple[torch.Tensor, torch.Tensor | None]:
+    """The coefficients, and a sample of the swarm."""
     first = checks.tensor("coefficients", coefficients, basis.dtype, basis.device)
     if first.shape != (basis.dim,):
         raise ValueError(f"coefficients must have shape ({basis.dim},), got {tuple(first.shape)}.")
     if swarm is None:
-        return first[None]
+        return first, None
     rest = checks.tensor("swarm", swarm, basis.dtype, basis.device)
     if rest.shape[1:] != first.shape or len(rest) == 0:
         raise ValueError(f"swarm must have shape (N, {basis.dim}), got {tuple(rest.shape)}.")
-    return torch.cat([first[None], rest[:: -(-len(rest) // _MOST_PARTICLES)]])
+    return first, rest[:: -(-len(rest) // _MOST_PARTICLES)]
 
 
 def _as_grid(points: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, ...] | None:
@@ -197,12 +195,4 @@ def _as_grid(points: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, ...] |
 def _array(name: str, value: Any) -> np.ndarray:
     if isinstance(value, list | tuple):  # such as the 0-d tensors that `step` returns, on a GPU
         value = [item.tolist() if isinstance(item, torch.Tensor) else item for item in value]
-    return checks.tensor(name, value, device=CPU).numpy()
-
-
-def _axes(ax: "Axes | None") -> "Axes":
-    if ax is not None:
-        return ax
-    from matplotlib import pyplot  # with no display, this picks a backend that writes files
-
-    return pyplot.subplots(layout="constrained")[1]
+    return inputs.on_host(name, value).numpy()
