@@ -129,7 +129,7 @@ def test_projection_returns_the_coefficients(kind, transform):
 @pytest.mark.parametrize(
     ("transform", "values", "expected"),
     [
-        (torch.exp, [1e-30, 2e11], [math.log(1e-30), math.log(2e11)]),
+        (lambda v: v.exp(), [1e-30, 2e11], [math.log(1e-30), math.log(2e11)]),
         (np.exp, [1, math.e], [0, 1]),
         (torch.reciprocal, [1e3, 1e-3], [1e-3, 1e3]),
         (torch.sqrt, [0.01, 30], [1e-4, 900]),
@@ -143,8 +143,10 @@ def test_any_monotone_transform_is_inverted(transform, values, expected):
 
 
 @pytest.mark.parametrize(
-    ("transform", "value"), [(torch.exp, 0), (torch.exp, -1), (torch.sigmoid, 1), (torch.sin, 2)]
+    ("transform", "value"),
+    [(torch.exp, 0), (np.exp, 0), (torch.exp, -1), (torch.sigmoid, 1), (torch.sin, 2)],
 )
+@pytest.mark.filterwarnings("ignore:__array_wrap__")
 def test_values_that_the_transform_never_takes_are_refused(transform, value):
     with pytest.raises(ValueError, match="never takes"):
         Field(cbo.CosineBasis(2), transform=transform).project([value], [0.5])

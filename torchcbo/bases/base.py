@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchcbo import checks
 from torchcbo.bases import fitting, inputs, quadrature, sampling
+from torchcbo.bases.derivatives import differentiate
 from torchcbo.bases.inputs import Box, Function, Orders
 from torchcbo.bases.quadrature import Rule
 from torchcbo.checks import CPU
@@ -359,28 +360,6 @@ def common_placement(owner: str, bases: Sequence[Any]) -> Tensor:
             "move it whole with .to()."
         )
     return torch.empty(0, dtype=bases[0].dtype, device=bases[0].device)
-
-
-def differentiate(
-    function: Callable[[Tensor], Tensor], orders: Orders
-) -> Callable[[Tensor], Tensor]:
-    """A partial derivative of a function that maps each row of `(P, d)` to a row of values."""
-    for axis, order in enumerate(orders):
-        for _ in range(order):
-            function = functools.partial(_partial, function, axis)
-    return function
-
-
-def _partial(function: Callable[[Tensor], Tensor], axis: int, x: Tensor) -> Tensor:
-    # A backward pass is linear in its seed, so a second one through it gives the derivatives of
-    # all columns at once. Forward mode would too, but covers fewer operations.
-    nested = x.requires_grad and torch.is_grad_enabled()
-    with torch.inference_mode(False), torch.enable_grad():
-        x = x if nested else x.detach().clone().requires_grad_()
-        values = function(x) + 0 * x.square().sum()  # constants must be in the graph too
-        seed = torch.zeros_like(values, requires_grad=True)
-        (pulled,) = torch.autograd.grad(values, x, seed, create_graph=True)
-        return torch.autograd.grad(pulled[:, axis].sum(), seed, create_graph=nested)[0]
 
 
 def _ranks(dim: int) -> Tensor:

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchcbo.bases import inputs
-from torchcbo.bases.base import Basis, differentiate
+from torchcbo.bases.base import Basis
+from torchcbo.bases.derivatives import differentiate
 from torchcbo.bases.inputs import Box, Orders
 from torchcbo.checks import CPU
 

@@ -1,8 +1,6 @@
 """An unknown function in its own units."""
 
 import functools
-import itertools
-from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -10,8 +8,9 @@ from torch import Tensor, nn
 
 from torchcbo import checks
 from torchcbo.bases import inputs, matrices, sampling, transforms
-from torchcbo.bases.base import Basis, Canvas, differentiate
+from torchcbo.bases.base import Basis, Canvas
 from torchcbo.bases.bounded import Bounded
+from torchcbo.bases.derivatives import differentiate
 from torchcbo.bases.direct_sum import DirectSum
 from torchcbo.bases.euclidean import EuclideanBasis
 from torchcbo.bases.inputs import Orders
@@ -96,7 +95,9 @@ class Field(Basis):
             return self._affine(self.basis.on(points, orders if any(orders) else 0), offset)
 
         partials = [
-            inner(orders) if self.transform is None else _Chain(self.transform, inner, orders)
+            inner(orders)
+            if self.transform is None
+            else transforms.Chain(self.transform, inner, orders)
             for orders in inputs.derivative(derivative, x.shape[1])
         ]
         return partials[0] if len(partials) == 1 else sampling.Gradient(partials)
@@ -170,7 +171,11 @@ class Field(Basis):
                 return self._affine(linear, torch.from_numpy(observe @ mean.numpy()))
             return nn.Sequential(self.on(), sampling.Sparse(observe, basis._like))
         values = self._affine(basis.on(matrix, derivative), mean)
-        return values if self.transform is None else _Chain(self.transform, lambda _: values, ())
+        return (
+            values
+            if self.transform is None
+            else transforms.Chain(self.transform, lambda _: values, ())
+        )
 
     def _affine(self, linear: nn.Module, offset: Tensor) -> nn.Module:
         like = self.basis._like
@@ -230,8 +235,8 @@ class Field(Basis):
         probe = mean[None] if self._vector else mean[None, :1]
         if transforms.apply(self.transform, probe.clone()).shape != probe.shape:
             raise ValueError(
-                "transform must act on each value alone, and alike at every point. Apply one "
-                "that varies in space in the objective."
+                "transform must map a tensor to one of its shape, acting on each value alone and "
+                "alike at every point. Apply one that varies in space in the objective."
             )
         values = transforms.apply(self.transform, mean.clone())
         past_a_bound = isinstance(self.transform, Bounded) and bool(
@@ -242,47 +247,6 @@ class Field(Basis):
                 "mean lies outside what transform can take. It is the value before the transform: "
                 "for torch.exp a logarithm, and for a Bounded its `inverse` of the value."
             )
-
-
-class _Chain(nn.Module):
-    """A partial derivative of transform(g), from those of g, by Faa di Bruno's formula."""
-
-    def __init__(
-        self, transform: Transform, inner: Callable[[Orders], nn.Module], orders: Orders
-    ) -> None:
-        super().__init__()
-        axes = [axis for axis, order in enumerate(orders) for _ in range(order)]
-        # A term for each way to share the differentiations among factors.
-        terms = [
-            [tuple(map(block.count, range(len(orders)))) for block in partition]
-            for partition in _partitions(axes)
-        ]
-        needed = sorted({(0,) * len(orders), *itertools.chain(*terms)})
-        self.transform, self.order = transform, len(axes)
-        self.inner = nn.ModuleList(map(inner, needed))
-        self.terms = [list(map(needed.index, term)) for term in terms]
-
-    def forward(self, coefficients: Any) -> Tensor:
-        g = [partial(coefficients) for partial in self.inner]
-        if not self.order:
-            return transforms.apply(self.transform, g[0])
-        outer = transforms.derivatives(self.transform, g[0], self.order)
-        products = (
-            functools.reduce(torch.mul, (g[k] for k in term), outer[len(term) - 1])
-            for term in self.terms
-        )
-        return functools.reduce(torch.add, products)
-
-
-def _partitions(items: list[int]) -> Iterator[list[list[int]]]:
-    """Every way to split the items into blocks."""
-    if not items:
-        yield []
-        return
-    for blocks in _partitions(items[1:]):
-        yield [items[:1], *blocks]
-        for k, block in enumerate(blocks):
-            yield [*blocks[:k], items[:1] + block, *blocks[k + 1 :]]
 
 
 def _node_count(basis: Basis) -> int:

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from torchcbo import checks
 from torchcbo.bases import inputs, quadrature
-from torchcbo.bases.base import Basis, differentiate, require_linear
+from torchcbo.bases.base import Basis, require_linear
+from torchcbo.bases.derivatives import differentiate
 from torchcbo.bases.family import Family
 from torchcbo.bases.inputs import Box, Function, Orders
 from torchcbo.bases.quadrature import Rule

@@ -1,12 +1,16 @@
 """A user's pointwise transform: its values, its derivatives and its inverse."""
 
-from collections.abc import Callable
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchcbo.bases import inputs
+from torchcbo.bases.inputs import Orders
 
 Transform = Callable[[Tensor], Tensor]
 
@@ -21,12 +25,53 @@ def apply(transform: Transform, v: Tensor) -> Tensor:
     return inputs.real("The transform's result", transform(v), v.dtype, v.device)
 
 
-def derivatives(transform: Transform, v: Tensor, order: int) -> list[Tensor]:
+class Chain(nn.Module):
+    """A partial derivative of transform(g), from those of g, by Faa di Bruno's formula."""
+
+    def __init__(
+        self, transform: Transform, inner: Callable[[Orders], nn.Module], orders: Orders
+    ) -> None:
+        super().__init__()
+        axes = [axis for axis, order in enumerate(orders) for _ in range(order)]
+        # A term for each way to share the differentiations among factors.
+        terms = [
+            [tuple(map(block.count, range(len(orders)))) for block in partition]
+            for partition in _partitions(axes)
+        ]
+        needed = sorted({(0,) * len(orders), *itertools.chain(*terms)})
+        self.transform, self.order = transform, len(axes)
+        self.inner = nn.ModuleList(map(inner, needed))
+        self.terms = [list(map(needed.index, term)) for term in terms]
+
+    def forward(self, coefficients: Any) -> Tensor:
+        g = [partial(coefficients) for partial in self.inner]
+        if not self.order:
+            return apply(self.transform, g[0])
+        outer = _slopes(self.transform, g[0], self.order)
+        products = (
+            functools.reduce(torch.mul, (g[k] for k in term), outer[len(term) - 1])
+            for term in self.terms
+        )
+        return functools.reduce(torch.add, products)
+
+
+def _partitions(items: list[int]) -> Iterator[list[list[int]]]:
+    """Every way to split the items into blocks."""
+    if not items:
+        yield []
+        return
+    for blocks in _partitions(items[1:]):
+        yield [items[:1], *blocks]
+        for k, block in enumerate(blocks):
+            yield [*blocks[:k], items[:1] + block, *blocks[k + 1 :]]
+
+
+def _slopes(transform: Transform, v: Tensor, order: int) -> list[Tensor]:
     """The transform's derivatives at `v`, from the first to that of `order`."""
     followed = v.requires_grad and torch.is_grad_enabled()
     with torch.inference_mode(False), torch.enable_grad():
         v = v if followed else v.detach().clone().requires_grad_()
-        found = [inputs.call(transform, v, differentiable=True)]
+        found = [inputs.call(transform, v.clone(), differentiable=True)]
         if not found[0].requires_grad:
             raise TypeError("The transform could not be differentiated: write it in torch.")
         for _ in range(order):
@@ -44,14 +89,16 @@ def invert(transform: Transform, values: Tensor, start: Tensor, step: Tensor) ->
     missing = values.isnan()
     start = start.detach().expand_as(values)
     values = values.where(~missing, apply(transform, start.clone()))
-    if callable(inverse := getattr(transform, "inverse", None)):
+    # exp is much the commonest, and a search costs some sixty passes over the values.
+    inverse = torch.log if transform is torch.exp else getattr(transform, "inverse", None)
+    if callable(inverse):
         v = apply(inverse, values)
         found = v.isfinite()
     else:
         with torch.no_grad(), np.errstate(all="ignore"):  # the search may well overflow
             v, found = _search(transform, values.detach(), start, step)
         if values.requires_grad:  # adds nothing, but has the inverse's slope
-            v = v + (values - values.detach()) / derivatives(transform, v, 1)[0]
+            v = v + (values - values.detach()) / _slopes(transform, v, 1)[0]
     if not found.all():
         raise ValueError(
             f"The field never takes the value {values[~found][0].item():g}, so it has no "
