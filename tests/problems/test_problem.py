@@ -4,15 +4,19 @@ import pytest
 import torch
 
 from torchcbo import problems
+from torchcbo.objectives.terms import PARTS
 
 FACTORIES = [
     problems.inverse_source,
     problems.step_source,
     problems.elliptic_energy,
     problems.cstr,
+    problems.chain,
+    problems.obstacle,
     problems.catalyst_blend,
 ]
 every_problem = pytest.mark.parametrize("make", FACTORIES)
+with_terms = pytest.mark.parametrize("make", [*FACTORIES[:2], *FACTORIES[3:6]])
 
 
 def some_swarm(problem):
@@ -55,6 +59,30 @@ def test_energies_are_computed_on_the_problems_device(make):
     energies = problem.energy(torch.empty(3, problem.basis.dim, device="meta"))
     assert (energies.device.type, energies.shape) == ("meta", (3,))
     assert problem.basis.device.type == "meta"
+
+
+@pytest.mark.parametrize(
+    "make",
+    [problems.inverse_source, problems.step_source, problems.cstr, problems.aristoff_bangerth],
+)
+def test_half_the_squared_residuals_are_the_energy(make):
+    problem = make()
+    swarm = 10 * some_swarm(problem)
+    terms = problem.terms(swarm)
+    assert terms.energy is None and terms.zero is None and terms.nonpositive is None
+    values = terms.residuals.square().sum(dim=1) / 2
+    torch.testing.assert_close(values, problem.energy(swarm), rtol=1e-13, atol=0)
+
+
+@with_terms
+def test_terms_take_one_particle_another_dtype_and_another_process(make):
+    double = make()
+    single = pickle.loads(pickle.dumps(make(dtype=torch.float32).terms))
+    swarm = some_swarm(double)
+    whole, one = double.terms(swarm), single(swarm[2].numpy())
+    for name in PARTS:
+        expected = None if getattr(whole, name) is None else getattr(whole, name)[2].float()
+        torch.testing.assert_close(getattr(one, name), expected, rtol=2e-3, atol=1e-5)
 
 
 @every_problem

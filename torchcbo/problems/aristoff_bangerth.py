@@ -1,6 +1,5 @@
 """The permeability benchmark of D. Aristoff and W. Bangerth (arXiv:2102.07263)."""
 
-import math
 import os
 from typing import Any
 
@@ -13,7 +12,7 @@ from torchcbo.bases import EuclideanBasis
 from torchcbo.checks import CPU
 from torchcbo.pde import AffineOperator, DirectSolver
 from torchcbo.problems.numbers import read_numbers
-from torchcbo.problems.problem import Energy, Problem, placed
+from torchcbo.problems.problem import Energy, Problem, TermsOf, placed
 
 _BLOCKS, _SENSORS = 8, 13  # along each side
 _NOISE, _PRIOR = 0.05, 2.0  # standard deviations of a measurement and of ln theta
@@ -30,7 +29,8 @@ def aristoff_bangerth(
     The pressure solves -div(theta grad u) = 10 on the unit square, with u = 0 on its boundary, on
     32 x 32 bilinear elements. A particle is ln theta, with block (i, j) at `i + 8 j`. The energy is
     |z - measurements|^2 / (2 * 0.05^2) + |ln theta|^2 / 8, where `z[13 p + q]` is u at
-    ((p + 1) / 14, (q + 1) / 14); `energy.predict(ln_theta)` gives z.
+    ((p + 1) / 14, (q + 1) / 14); `energy.predict(ln_theta)` gives z. The residuals in `terms`
+    are the 169 weighted misfits, and then ln theta / 2.
 
     `optimum` and `solution` are where a least-squares solver ends from theta = 1.
 
@@ -52,6 +52,7 @@ def aristoff_bangerth(
         float(energy(solution)),
         solution,
         {"scale": 0.5},
+        TermsOf(energy),
     )
     return placed(problem, device, dtype)
 
@@ -92,9 +93,8 @@ class _Posterior(Energy):
         like = self.measurements
         return self.pressure(checks.tensor("ln_theta", ln_theta, like.dtype, like.device))
 
-    def evaluate(self, swarm: Tensor) -> Tensor:
-        energies = self._residuals(swarm).square().sum(dim=1) / 2
-        return energies.nan_to_num(nan=math.inf, posinf=math.inf)
+    def parts(self, swarm: Tensor) -> dict[str, Tensor]:
+        return {"residuals": self._residuals(swarm)}
 
     def least_squares(self) -> Tensor:
         """The minimizer near theta = 1, with each Jacobian from one batch of differences."""

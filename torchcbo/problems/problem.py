@@ -1,5 +1,6 @@
 """The record that every ready problem is."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -9,8 +10,11 @@ from torch import Tensor
 
 from torchcbo import checks
 from torchcbo.bases import Basis
+from torchcbo.objectives.terms import Terms
 
 _BLOCK = 2**16  # numbers
+# By how much a constraint may be missed. The rounding of float32 alone comes to about 1e-6.
+_TOLERANCES = {torch.float64: 1e-6, torch.float32: 1e-4}
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,12 +23,15 @@ class Problem:
 
     Attributes:
         name: what the command line calls it.
-        energy: maps a swarm `(N, M)` to energies `(N,)`, and one particle `(M,)` to a scalar.
+        energy: maps a swarm `(N, M)` to energies `(N,)`, and one particle `(M,)` to a scalar. It is
+            `inf` wherever a constraint is missed, so search a constrained problem by its `terms`.
         basis: the space to search.
         optimum: the best value of `energy` (its maximum, under `maximize`), if known.
         solution: `(M,)`, coefficients that reach it, if known.
         options: `noise`, `init`, `scale`, `bounds` and `maximize`, where the problem sets them,
             for either optimizer or for `minimize`.
+        terms: maps a swarm, or one particle, to `Terms` with the value of `energy`, which take far
+            fewer evaluations to minimize. None if there are neither residuals nor constraints.
 
     >>> from torchcbo import problems
     >>> problem = problems.inverse_source()
@@ -38,6 +45,7 @@ class Problem:
     optimum: float | None = None
     solution: Tensor | None = None
     options: dict[str, Any] = field(default_factory=dict)
+    terms: Callable[[Tensor], Terms] | None = None
 
 
 class Energy(torch.nn.Module):
@@ -51,6 +59,11 @@ class Energy(torch.nn.Module):
         self.register_buffer("_placement", torch.empty(0, dtype=torch.float64), persistent=False)
 
     def forward(self, swarm: Tensor) -> Tensor:
+        rows, shape = self.rows(swarm)
+        return self.evaluate(rows).reshape(shape)
+
+    def rows(self, swarm: Any) -> tuple[Tensor, torch.Size]:
+        """The coefficients as `(N, M)`, and the leading shape that they came in."""
         if not isinstance(swarm, Tensor):
             swarm = checks.tensor("swarm", swarm)
         if swarm.shape[-1:] != (self.dim,):
@@ -58,12 +71,48 @@ class Energy(torch.nn.Module):
                 f"This energy takes coefficients of shape (N, {self.dim}), "
                 f"got {tuple(swarm.shape)}."
             )
-        rows = swarm.to(self._placement).reshape(-1, self.dim)
-        return self.evaluate(rows).reshape(swarm.shape[:-1])
+        return swarm.to(self._placement).reshape(-1, self.dim), swarm.shape[:-1]
 
     def evaluate(self, swarm: Tensor) -> Tensor:
         """Map `(N, M)` to `(N,)`."""
+        return feasible_value(Terms(**self.parts(swarm), tolerance=_TOLERANCES[swarm.dtype]))
+
+    def parts(self, swarm: Tensor) -> dict[str, Tensor]:
+        """Map `(N, M)` to the parts of its `Terms`, by name."""
         raise NotImplementedError
+
+
+class TermsOf(torch.nn.Module):
+    """An energy's parts, as an objective that takes what the energy takes."""
+
+    def __init__(self, energy: Energy) -> None:
+        super().__init__()
+        self.energy = energy
+
+    def forward(self, swarm: Tensor) -> Terms:
+        rows, shape = self.energy.rows(swarm)
+        parts = self.energy.parts(rows)
+        shaped = {name: part.reshape(shape + part.shape[1:]) for name, part in parts.items()}
+        return Terms(**shaped, tolerance=_TOLERANCES[rows.dtype])
+
+
+def value_of(terms: Terms) -> Tensor:
+    """The objective `(N,)`, with no penalty, of terms whose other parts are tensors `(N, n)`."""
+    if terms.residuals is None:
+        return terms.energy
+    squares = terms.residuals.square().sum(dim=-1) / 2
+    return squares if terms.energy is None else terms.energy + squares
+
+
+def feasible_value(terms: Terms) -> Tensor:
+    """`value_of`, but `inf` where a constraint is missed or the value is NaN."""
+    value = value_of(terms)
+    feasible = ~value.isnan()
+    if terms.zero is not None:
+        feasible &= (terms.zero.abs() <= terms.tolerance).all(dim=-1)
+    if terms.nonpositive is not None:
+        feasible &= (terms.nonpositive <= terms.tolerance).all(dim=-1)
+    return value.where(feasible, math.inf)
 
 
 def in_blocks(energy: Callable[[Tensor], Tensor], swarm: Tensor) -> Tensor:
@@ -75,7 +124,7 @@ def in_blocks(energy: Callable[[Tensor], Tensor], swarm: Tensor) -> Tensor:
 
 def placed(problem: Problem, device: torch.device | str | None, dtype: torch.dtype) -> Problem:
     """Move a problem, built in float64 on the CPU so that its optimum is exact, to its place."""
-    if dtype not in (torch.float32, torch.float64):
+    if dtype not in _TOLERANCES:
         raise ValueError(f"dtype must be torch.float32 or torch.float64, got {dtype!r}.")
 
     def move(value: Any) -> Any:
@@ -88,4 +137,5 @@ def placed(problem: Problem, device: torch.device | str | None, dtype: torch.dty
         basis=move(problem.basis),
         solution=move(problem.solution),
         options={name: move(value) for name, value in problem.options.items()},
+        terms=move(problem.terms),
     )

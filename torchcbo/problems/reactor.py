@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from torchcbo.bases import Basis, CosineBasis
-from torchcbo.problems.problem import Energy, Problem, placed
+from torchcbo.problems.problem import Energy, Problem, TermsOf, placed
 
 _DURATION = 0.78
+_PRICE = 0.1  # of the control
 _LEAST_STEPS = 128  # the hot state is stiff, and needs this many however smooth the control
 _STABLE = 2.0  # step times rate; Runge-Kutta's limit is 2.78
 
@@ -28,14 +29,15 @@ def cstr(
     `optimum` is the published global minimum over all controls, 0.133094, which finitely many
     modes approach from above. Descent from u = 0 ends at the other minimum, 0.244425. The cost is
     good to 1e-5 near both, and to 1% where the reactor ignites. A control so wild that the
-    integration overflows has energy `inf`.
+    integration overflows has energy `inf`. `terms` has the running cost as residuals.
 
     >>> problem = cstr()
     >>> round(float(problem.energy(torch.zeros(32))), 3)
     0.317
     """
     basis = CosineBasis(modes)
-    problem = Problem("cstr", _ReactorCost(basis), basis, 0.133094, options={"scale": 2.0})
+    cost = _ReactorCost(basis)
+    problem = Problem("cstr", cost, basis, 0.133094, options={"scale": 2.0}, terms=TermsOf(cost))
     return placed(problem, device, dtype)
 
 
@@ -54,8 +56,13 @@ class _ReactorCost(Energy):
 
     def evaluate(self, swarm: Tensor) -> Tensor:
         state_cost = self.simpson @ self._trajectory(swarm).square().sum(dim=1)
-        control_cost = 0.1 * _DURATION * swarm.square().sum(dim=1)  # Parseval's identity
+        control_cost = _PRICE * _DURATION * swarm.square().sum(dim=1)  # Parseval's identity
         return (state_cost + control_cost).nan_to_num(nan=math.inf, posinf=math.inf)
+
+    def parts(self, swarm: Tensor) -> dict[str, Tensor]:
+        states = self._trajectory(swarm).permute(2, 1, 0) * (2 * self.simpson).sqrt()
+        control = math.sqrt(2 * _PRICE * _DURATION) * swarm
+        return {"residuals": torch.cat([states.flatten(1), control], dim=1)}
 
     def _trajectory(self, swarm: Tensor) -> Tensor:
         """Return the states, `(steps + 1, 2, N)`."""

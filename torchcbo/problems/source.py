@@ -1,7 +1,8 @@
 """The paper's Examples 1 and 2: steer Poisson's equation to a target state.
 
 Minimize |y - target|^2 / 2 + nu |u|^2 / 2 over the source u, where -y'' = u on (0, 1) and y is
-zero at both ends. Sine modes diagonalize the equation, so the energy is a sum over modes.
+zero at both ends. Sine modes diagonalize the equation, so the energy is a sum over modes. Its
+residuals are the modes of y - target and of sqrt(nu) u.
 """
 
 import math
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from torchcbo import checks
 from torchcbo.bases import SineBasis
-from torchcbo.problems.problem import Energy, Problem, in_blocks, placed
+from torchcbo.problems.problem import Energy, Problem, TermsOf, in_blocks, placed
 
 _PENALTY = 0.01  # nu
 _SPREAD = 15.0
@@ -63,28 +64,34 @@ def step_source(
 
 def _source_problem(name: str, target: Tensor, white: bool) -> Problem:
     k = torch.arange(1, len(target) + 1, dtype=torch.float64)
-    laplace = (math.pi * k) ** 2
-    damping = 1 + _PENALTY * laplace**2
-    solution = target * laplace / damping
-    minimum = float((target**2 * _PENALTY * laplace**2 / damping).sum() / 2)
-    energy = _DiagonalQuadratic(damping / laplace**2 / 2, solution, minimum)
+    energy = _Tracking(target, laplace=(math.pi * k) ** 2)
     # The optimizers multiply `scale` by the noise's deviations, 1 / k; k undoes that.
     scale = _SPREAD * k if checks.flag("white", white) else _SPREAD
-    return Problem(name, energy, SineBasis(len(target)), minimum, solution, {"scale": scale})
+    basis, solution = SineBasis(len(target)), energy.centre.clone()
+    return Problem(name, energy, basis, energy.minimum, solution, {"scale": scale}, TermsOf(energy))
 
 
-class _DiagonalQuadratic(Energy):
-    """The energy with its square completed, so that rounding cannot make a gap negative."""
+class _Tracking(Energy):
+    """The scalar has its square completed, so that rounding cannot make a gap negative."""
 
+    target: Tensor
+    laplace: Tensor
     weights: Tensor
     centre: Tensor
 
-    def __init__(self, weights: Tensor, centre: Tensor, minimum: float) -> None:
-        super().__init__(len(centre))
-        self.register_buffer("weights", weights)
-        self.register_buffer("centre", centre.clone())
-        self.minimum = minimum
+    def __init__(self, target: Tensor, laplace: Tensor) -> None:
+        super().__init__(len(target))
+        damping = 1 + _PENALTY * laplace**2
+        self.register_buffer("target", target, persistent=False)
+        self.register_buffer("laplace", laplace, persistent=False)
+        self.register_buffer("weights", damping / laplace**2 / 2)
+        self.register_buffer("centre", target * laplace / damping)
+        self.minimum = float((target**2 * _PENALTY * laplace**2 / damping).sum() / 2)
 
     def evaluate(self, swarm: Tensor) -> Tensor:
         gaps = in_blocks(lambda rows: (rows - self.centre).square_() @ self.weights, swarm)
         return gaps + self.minimum
+
+    def parts(self, swarm: Tensor) -> dict[str, Tensor]:
+        misfit = swarm / self.laplace - self.target
+        return {"residuals": torch.cat([misfit, math.sqrt(_PENALTY) * swarm], dim=1)}
