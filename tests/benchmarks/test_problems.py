@@ -1,12 +1,15 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 from scipy.linalg import solve_banded
-from scipy.optimize import least_squares, rosen
+from scipy.optimize import least_squares, minimize, rosen
 
 from benchmarks import problems
+from torchcbo import AdaptiveCBO
+from torchcbo.problems.problem import feasible_value
 
 CELLS = (np.arange(2048) + 0.5) / 2048
 
@@ -41,8 +44,9 @@ def test_l1fit_can_be_solved_by_projection():
     assert benchmark.tolerance == pytest.approx(1e-3 * abs(target).mean(), rel=1e-4)
 
 
-def test_ellipsoid_has_condition_one_million():
-    benchmark = problems.ellipsoid()
+@pytest.mark.parametrize("make", [problems.ellipsoid, problems.discus])
+def test_rotated_quadratics_have_condition_one_million(make):
+    benchmark = make()
     hessian = torch.autograd.functional.hessian(benchmark.energy, benchmark.start)
     assert float(torch.linalg.cond(hessian)) == pytest.approx(1e6)
 
@@ -75,3 +79,82 @@ def test_priors(make, first, last):
 
 def test_gap_of_a_maximum_is_positive_below_it():
     assert problems.catalyst().gap_of(10.0527) == pytest.approx(0.0415)
+
+
+def descent(benchmark):
+    """Where L-BFGS-B ends on exact gradients."""
+
+    def value_and_gradient(x):
+        point = torch.tensor(x, requires_grad=True)
+        value = benchmark.energy(point[None])[0]
+        return value.item(), torch.autograd.grad(value, point)[0].numpy()
+
+    bounds = [benchmark.options.get("bounds", (None, None))] * benchmark.basis.dim
+    return torch.from_numpy(
+        minimize(value_and_gradient, benchmark.start, jac=True, bounds=bounds, tol=1e-12).x
+    )
+
+
+@pytest.mark.parametrize(
+    "make",
+    [problems.sphere, problems.coupled, problems.disc, problems.on_bound, problems.l_shape],
+)
+def test_descent_ends_at_the_optimum(make):
+    benchmark = make()
+    assert abs(benchmark.gap(descent(benchmark))) < benchmark.tolerance / 100
+
+
+def test_the_cycloid_is_the_quickest_path():
+    benchmark = problems.brachistochrone(64)
+    units = 0.01 / torch.arange(1, 65)  # so that the first step stays below the surface
+    scaled = replace(benchmark, energy=lambda swarm: benchmark.energy(swarm * units))
+    assert 0 < scaled.gap(descent(scaled)) < benchmark.tolerance / 100
+
+
+def test_brysons_published_control_is_feasible_and_costs_four():
+    benchmark = problems.bryson(256)
+    control = benchmark.basis.project(lambda t: -18 * ((t - 0.5).abs() - 1 / 6).clamp(min=0))
+    assert abs(benchmark.gap(control)) < 1e-6
+    assert benchmark.gap(0.999 * control) == math.inf
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: problems.rescaled(problems.obstacle(), 6),
+        lambda: problems.rescaled(problems.obstacle(), -6),
+        lambda: problems.repeated(problems.obstacle()),
+        lambda: problems.obstacle(residuals=True),
+    ],
+)
+def test_a_restated_problem_has_the_same_values_and_feasible_points(make):
+    benchmark = make()
+    swarm = torch.zeros(3, 64, dtype=torch.float64)
+    swarm[:, 0] = (0.25 - swarm.new_tensor([-0.1, 5e-7, 2e-6])) / math.sqrt(2)
+    values = feasible_value(benchmark.terms(swarm))
+    torch.testing.assert_close(values, benchmark.energy(swarm))
+    assert values.isfinite().tolist() == [True, True, False]
+
+
+def test_darcys_noise_is_one_percent_of_each_pressure():
+    noisy, clean = problems.noisy_darcy(16), problems.darcy(16)
+    residuals = noisy.terms(noisy.start.expand(1000, 16)).residuals
+    x = torch.arange(1, 16).double() / 16
+    torch.testing.assert_close(residuals[:, :15].std(dim=0), 5 * x * (1 - x), rtol=0.1, atol=0)
+    assert not residuals[:, 15:].any() and noisy.gap(noisy.start) == clean.gap(clean.start)
+
+
+def test_three_percent_of_darcys_solves_fail_and_the_rest_are_exact():
+    failing, clean = problems.failing_darcy(16), problems.darcy(16)
+    energies = failing.energy(clean.prior.expand(2000, 16))
+    assert 40 < energies.isinf().sum() < 80
+    assert energies[energies.isfinite()].numpy() == pytest.approx(float(clean.energy(clean.prior)))
+
+
+def test_cost_counts_whole_steps_up_to_the_first_that_solves():
+    benchmark = problems.source(8)
+    opt = AdaptiveCBO(benchmark.basis, seed=0, **benchmark.options)
+    while benchmark.gap(opt.best) > benchmark.tolerance:
+        opt.step(benchmark.terms)
+    assert problems.cost(benchmark, 5_000, seed=0) == opt.evaluations
+    assert problems.cost(replace(benchmark, tolerance=-1.0), 200, seed=0) == math.inf

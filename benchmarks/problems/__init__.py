@@ -1,0 +1,67 @@
+"""The benchmark problems, each with its start, prior and tolerance.
+
+    benchmark = problems.darcy(256)
+    opt = torchcbo.AdaptiveCBO(benchmark.basis, **benchmark.options, seed=0)
+    ...
+    solved = benchmark.gap(opt.best) <= benchmark.tolerance
+
+or, for one call of `minimize`, `problems.cost(benchmark, budget=2_000, seed=0)`.
+
+Mode k runs from 1. A relative tolerance is a fraction of the gap at the start.
+"""
+
+from benchmarks.problems.benchmark import Benchmark, cost, from_problem
+from benchmarks.problems.constrained import bryson, chain, obstacle, repeated, rescaled
+from benchmarks.problems.flow import (
+    aristoff_bangerth,
+    darcy,
+    darcy_pressures,
+    failing_darcy,
+    noisy_darcy,
+)
+from benchmarks.problems.functions import (
+    brachistochrone,
+    cstr,
+    disc,
+    hidden,
+    l1fit,
+    noisy_source,
+    on_bound,
+    rough,
+    source,
+)
+from benchmarks.problems.plate import L_SHAPES, l_shape
+from benchmarks.problems.vectors import catalyst, coupled, discus, ellipsoid, rosenbrock, sphere
+
+__all__ = [
+    "L_SHAPES",
+    "Benchmark",
+    "aristoff_bangerth",
+    "brachistochrone",
+    "bryson",
+    "catalyst",
+    "chain",
+    "cost",
+    "coupled",
+    "cstr",
+    "darcy",
+    "darcy_pressures",
+    "disc",
+    "discus",
+    "ellipsoid",
+    "failing_darcy",
+    "from_problem",
+    "hidden",
+    "l1fit",
+    "l_shape",
+    "noisy_darcy",
+    "noisy_source",
+    "obstacle",
+    "on_bound",
+    "repeated",
+    "rescaled",
+    "rosenbrock",
+    "rough",
+    "source",
+    "sphere",
+]
