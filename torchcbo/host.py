@@ -24,6 +24,15 @@ def on_host(values: Tensor) -> Tensor:
     return torch.ones(values.shape, dtype=values.dtype)
 
 
+def on_device(values: Tensor, device: torch.device) -> Tensor:
+    """Host `values` on `device`; in single precision, if like Apple's MPS it has no other."""
+    # Only CUDA has read its source by the time a copy that doesn't block returns.
+    try:
+        return values.to(device, non_blocking=device.type == "cuda")
+    except TypeError:
+        return values.to(torch.complex64 if values.is_complex() else torch.float32).to(device)
+
+
 def as_array(values: Tensor) -> Array:
     """A copy on the host, in float64."""
     return on_host(values).numpy().astype(np.float64)

@@ -17,6 +17,7 @@ from torchcbo import (
     SineBasis,
     TensorBoardMonitor,
     TensorProductBasis,
+    Terms,
     TraceClassNoise,
     minimize,
     vectorize,
@@ -62,6 +63,17 @@ def test_event_files_hold_the_runs_values(method, bowl, sign, tmp_path):
     assert {tag: scalars[tag][6] for tag in expected} == pytest.approx(expected, rel=1e-6)
     assert list(scalars["swarm/effective_size"]) == [2, 4, 6]
     assert figures == [2, 6]
+
+
+def test_the_violation_is_logged_for_constrained_problems_only(method, tmp_path):
+    opt = method(EuclideanBasis(2), particles=6, seed=0)
+    scalars, _ = logged(opt, lambda x: Terms(x[:, 0], zero=x[:, 1] - 50), tmp_path / "a", steps=1)
+    assert scalars["violation/best"][1] == pytest.approx(50 - float(opt.best[1]))
+    assert scalars["log10/violation_best"][1] == pytest.approx(math.log10(50 - opt.best[1]))
+    assert scalars["violation/consensus"][1] == pytest.approx(abs(50 - float(opt.consensus[1])))
+    opt = method(EuclideanBasis(2), particles=6, seed=0)
+    scalars, _ = logged(opt, lambda x: Terms(residuals=x), tmp_path / "b", steps=1)
+    assert not [tag for tag in scalars if "violation" in tag]
 
 
 def test_variance_bound_is_the_corollarys(bowl, tmp_path):

@@ -1,5 +1,6 @@
 """What each rank runs in test_cluster.py: `ranks.py FOLDER RANK SIZE SCENARIO...`."""
 
+import math
 import os
 import signal
 import sys
@@ -9,7 +10,7 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
-from torchcbo import AdaptiveCBO, HilbertCBO, SineBasis, minimize, sharded
+from torchcbo import AdaptiveCBO, HilbertCBO, SineBasis, Terms, minimize, per_particle, sharded
 
 
 def energy(swarm):
@@ -58,6 +59,9 @@ def errors():
         "raises": outcome(opt, raising(ZeroDivisionError("solver broke"))),
         "interrupt": outcome(opt, raising(KeyboardInterrupt())),
         "shape": outcome(opt, lambda x: energy(x) if rank else x),
+        "parts": outcome(opt, lambda x: Terms(zero=x) if rank < 2 else Terms(residuals=x)),
+        "lengths": outcome(opt, lambda x: Terms(zero=x[:, : 1 + rank])),
+        "one point": outcome(HilbertCBO(SineBasis(4), particles=12, seed=0), lambda x: x[0] * x[1]),
         "afterwards": outcome(opt, energy),
     }
 
@@ -67,6 +71,22 @@ def slices():
     sharded(lambda x: (seen.extend(x[:, 0].tolist()), x[:, 0])[1])(torch.arange(7.0)[:, None])
     group = dist.new_group([1, 2])
     return seen, rank and sharded(lambda x: x[:, 0] + rank, group)(torch.zeros(4, 1)).tolist()
+
+
+def carried(wrap=sharded):
+    def point(x):
+        if x[0] < 2:
+            return math.nan
+        return Terms(x[0], residuals=x[:, None] * [1, 1j], nonpositive=x[:0], tolerance=0.5)
+
+    def batched(x):
+        return Terms(zero=x[:, :1].bfloat16(), nonpositive=x.T.contiguous().T)
+
+    # Of four rows, the first rank gets the two that fail. Of one, two ranks get none.
+    swarm, found = torch.arange(8.0).view(2, 4).T, []
+    for objective in (wrap(per_particle(point)), wrap(batched)):
+        found += [vars(objective(rows)) for rows in (swarm, swarm[3:], swarm[:1])]
+    return found, wrap(lambda x: x * 2)(swarm[:3])
 
 
 def outputs():

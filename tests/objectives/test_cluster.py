@@ -1,5 +1,6 @@
 """Real gloo processes, which meet in a file and talk over the loopback interface only."""
 
+import re
 import runpy
 import signal
 import subprocess
@@ -10,6 +11,7 @@ import pytest
 import torch
 
 from torchcbo import sharded
+from torchcbo.objectives.team import Team
 
 SCRIPT = Path(__file__).with_name("ranks.py")
 ALONE = runpy.run_path(str(SCRIPT))
@@ -47,7 +49,9 @@ def launch(tmp_path_factory, child_environment):
 
 @pytest.fixture(scope="module")
 def three(launch):
-    return launch(3, "swarms", "errors", "slices", "outputs", "killed", code=-signal.SIGKILL)
+    return launch(
+        3, "swarms", "errors", "slices", "carried", "outputs", "killed", code=-signal.SIGKILL
+    )
 
 
 def test_every_rank_equals_one_process_bit_for_bit(three, assert_same):
@@ -72,6 +76,31 @@ def test_an_objective_that_raises_on_one_rank_raises_on_all(three):
         assert "solver broke" in errors["raises"][1] and "shape (2,)" in errors["shape"][1]
         assert errors["interrupt"] == ("KeyboardInterrupt", "", 0)
         assert errors["afterwards"] is None
+
+
+def test_terms_and_predictions_cross_the_ranks_unchanged(three, assert_same):
+    assert_same(three["carried"], [ALONE["carried"](lambda objective: objective)] * 3)
+
+
+def test_results_that_do_not_fit_are_refused_on_every_rank(three):
+    for errors in three["errors"]:
+        assert re.search("zero .* rank 0, but .*residuals .* rank 2", errors["parts"][1])
+        assert re.search(r"\(2, 1\).* rank 0, but .*\(2, 2\).* rank 1", errors["lengths"][1])
+        assert "per_particle" in errors["one point"][1]  # each rank's slice is square
+
+
+@pytest.mark.parametrize(
+    ("backends", "swarm", "carrier"),
+    [
+        ("cuda:nccl", "cpu", "cuda"),
+        ("cuda:nccl", "cuda:1", "cuda:1"),
+        ("cpu:gloo,cuda:nccl", "cuda:1", "cpu"),
+        ("cpu:mpi,cuda:mpi", "mps", "cpu"),
+    ],
+)
+def test_a_group_is_sent_tensors_that_its_backend_takes(backends, swarm, carrier, monkeypatch):
+    monkeypatch.setattr(torch.distributed, "get_backend_config", lambda group: backends)
+    assert Team(None, torch.device(swarm))._carrier() == torch.device(carrier)
 
 
 def test_only_rank_zero_writes_and_all_stop_together(three):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchcbo import EuclideanBasis, per_particle
+from torchcbo import EuclideanBasis, minimize, per_particle
 
 SWARM = torch.tensor([[1.0, 4.0], [9.0, 4.0], [-1.0, 4.0], [2.0, 8.0]], dtype=torch.float64)
 
@@ -58,7 +58,8 @@ def test_a_simulator_that_raises_leaves_the_state_intact(method, assert_same):
     [
         (lambda: per_particle(np.sum, map=object()), r"\.map method"),
         (lambda: per_particle(np.sum, on_error="ignore"), "on_error"),
-        (lambda: per_particle(np.sort, on_error="fail")(SWARM), r"particle 0.*scalar.*\(2,\)"),
+        (lambda: minimize(per_particle(np.sort), EuclideanBasis(2)), r"a scalar.*\(2,\)"),
+        (lambda: per_particle(str, on_error="fail")(SWARM), "particle 0.*scalar.*a str"),
         (lambda: per_particle(np.sum, map=lambda f, xs: map(f, xs[1:]))(SWARM), "3 of 4"),
     ],
 )

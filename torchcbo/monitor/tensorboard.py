@@ -19,6 +19,8 @@ _ALSO_AS_LOG10 = {
     "swarm/step_size": "log10/step_size",
     "gap/consensus": "log10/gap_consensus",
     "gap/best": "log10/gap_best",
+    "violation/consensus": "log10/violation_consensus",
+    "violation/best": "log10/violation_best",
 }
 
 
@@ -102,6 +104,7 @@ class TensorBoardMonitor:
                 scalars[f"hyperparameters/{name}"] = value
         self._write(scalars)
         self._write_energy("best", float(opt.best_energy))
+        self._write_violation("best", float(opt.best_violation))
         closure = args[1] if len(args) > 1 else kwargs["closure"]
         if self._EVALUATES and not isinstance(closure, Told):
             self._evaluate_consensus(closure)
@@ -113,7 +116,7 @@ class TensorBoardMonitor:
         point = self._opt.consensus[None]
         try:
             with observing(point.device):
-                energy = self._run.sign * float(self._run.evaluate(closure, point).energies[0])
+                evaluation = self._run.evaluate(closure, point)
         except Exception as error:  # the run itself didn't need this point
             warnings.warn(
                 f"The objective raised {error!r} on the consensus, a swarm of one row, so the "
@@ -122,7 +125,13 @@ class TensorBoardMonitor:
                 stacklevel=5,
             )
         else:
-            self._write_energy("consensus", energy)
+            self._write_energy("consensus", self._run.sign * float(evaluation.energies[0]))
+            self._write_violation("consensus", evaluation.violation(0))
+
+    def _write_violation(self, name: str, violation: float) -> None:
+        columns = self._run.tally.columns
+        if columns is not None and columns.constraints:
+            self._write({f"violation/{name}": violation})
 
     def _write_energy(self, name: str, energy: float) -> None:
         scalars = {f"energy/{name}": energy}

@@ -1,6 +1,7 @@
 """Call either kind of closure on a set of points, and leave everything else as it was."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,16 +9,18 @@ from torch import Tensor
 
 from torchcbo import checks
 from torchcbo.interrupts import uninterrupted
-from torchcbo.objectives.energies import as_energies, as_energy, explain_backward, takes_swarm
+from torchcbo.objectives.energies import as_energies, explain_backward, takes_swarm
 from torchcbo.objectives.layout import Layout
+from torchcbo.objectives.rows import Rows, join
 from torchcbo.objectives.table import Table
 from torchcbo.objectives.terms import Terms
+from torchcbo.objectives.untried import Batched, call_untried
 
 # Up to this size the swarm is backed up while a closure runs; above it, a sample of this size.
 _BACKUP_BYTES = 2**19
 
 
-class Told:
+class Told(Batched):
     """The closure that `tell` hands to `step`, so that hooks and schedulers see the step."""
 
     def __init__(self, energies: Any) -> None:
@@ -32,27 +35,28 @@ def call(
 ) -> Tensor | Table:
     """The (N,) energies of (N, M) `points`, or their terms. `layout` is None for a basis."""
     if layout is None:
-        return _call(closure, points, None)
-    with layout.stepping():
-        return _call(closure, points, layout)
+        result = _call(closure, points, None, first)
+    else:
+        with layout.stepping():
+            result = _call(closure, points, layout, first)
+    check = Table.of if isinstance(result, Terms) else as_energies
+    return check(result, points.shape[0])
 
 
 def _call(
-    closure: Callable[..., Any] | None, points: Tensor, layout: Layout | None
-) -> Tensor | Table:
+    closure: Callable[..., Any] | None, points: Tensor, layout: Layout | None, first: bool
+) -> Any:
     if not callable(closure):
         raise TypeError(
             f"step needs a closure, got {type(closure).__name__}. Pass a function from the swarm, "
             f"of shape {tuple(points.shape)}, to its energies, of shape ({len(points)},); or use "
             "ask() and tell(energies)."
         )
-    batched = isinstance(closure, Told) or takes_swarm(closure, may=layout is None)
+    batched = isinstance(closure, Batched) or takes_swarm(closure, may=layout is None)
     try:
         with torch.no_grad():
             if batched:
-                result = _call_read_only(closure, points)
-                check = Table.of if isinstance(result, Terms) else as_energies
-                return check(result, points.shape[0])
+                return _call_read_only(partial(call_untried, closure) if first else closure, points)
             if layout is not None:
                 return _call_on_each(closure, points, layout)
     except RuntimeError as error:
@@ -65,18 +69,17 @@ def _call(
     )
 
 
-def _call_on_each(closure: Callable[[], Any], points: Tensor, layout: Layout) -> Tensor:
+def _call_on_each(closure: Callable[[], Any], points: Tensor, layout: Layout) -> Tensor | Terms:
     before = layout.read()
-    energies = []
+    blocks = {}
     try:
-        for point in points:
+        for index, point in enumerate(points):
             layout.write(point)
-            # The clone matters when the closure returns a view of a parameter.
-            energies.append(as_energy(closure()).clone())
+            blocks[index] = Rows.of_point(closure())
     finally:
         with uninterrupted():
             layout.write(before)
-    return torch.stack(energies)
+    return join(blocks, "particle").result()
 
 
 def _call_read_only(closure: Callable[[Tensor], Any], points: Tensor) -> Any:

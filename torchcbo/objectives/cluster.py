@@ -1,26 +1,31 @@
 """An objective shared out over the ranks of `torch.distributed`."""
 
+import json
 import os
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchcbo.checks import CPU
+from torchcbo.host import on_device
 from torchcbo.interrupts import uninterrupted
-from torchcbo.objectives.energies import as_energies, takes_swarm
+from torchcbo.objectives.energies import takes_swarm
 from torchcbo.objectives.observing import is_observing
+from torchcbo.objectives.rows import Rows, join
 from torchcbo.objectives.team import Team, is_distributed
+from torchcbo.objectives.terms import Terms
+from torchcbo.objectives.untried import Batched, call_untried
 
-_DTYPES = (torch.bfloat16, torch.float16, torch.float32, torch.float64)
-# A rank's status: the index of its energies' dtype, or one of these.
-_RAISED, _INTERRUPTED = -1, -2
-_MESSAGE_BYTES = 1000
+# The first byte of a rank's report says what follows.
+_ROWS, _IDLE, _RAISED, _INTERRUPTED = b"r", b"-", b"!", b"^"
 
 
-def sharded(objective: Callable[[Tensor], Any], group: Any = None) -> Callable[[Tensor], Tensor]:
+def sharded(objective: Callable[[Tensor], Any], group: Any = None) -> Callable[[Tensor], Any]:
     """An objective that has each rank evaluate its slice of the swarm, and returns all energies.
 
     Every rank runs the same optimizer with the same seed, so no particle is ever sent: only
@@ -28,7 +33,8 @@ def sharded(objective: Callable[[Tensor], Any], group: Any = None) -> Callable[[
     rank, all ranks raise. In a single process, this is `objective` itself.
 
     Args:
-        objective: maps (n, M) particles to (n,) energies. It is never called with none.
+        objective: maps (n, M) particles to (n,) energies, `Terms` or (n, ...) predictions. It is
+            never called with none.
         group: a process group; by default all ranks.
 
     >>> sharded(lambda swarm: swarm.sum(dim=1))(torch.ones(2, 3)).tolist()
@@ -43,18 +49,20 @@ def sharded(objective: Callable[[Tensor], Any], group: Any = None) -> Callable[[
 
 
 @dataclass
-class _Sharded:
+class _Sharded(Batched):
     objective: Callable[[Tensor], Any]
     group: Any
+    tried: bool = False
+    usual: Rows | None = None
 
-    def __call__(self, swarm: Tensor) -> Tensor:
+    def __call__(self, swarm: Tensor) -> Tensor | Terms:
         if not is_distributed() and int(os.environ.get("WORLD_SIZE", "1")) > 1:
             raise RuntimeError(
                 "This job has several ranks but no process group. Call "
                 "torch.distributed.init_process_group() before the first step."
             )
         if not is_distributed() or is_observing():
-            return as_energies(self.objective(swarm), len(swarm))
+            return self._evaluate(swarm).result()
         team = Team(self.group, swarm.device)
         if team.rank < 0:
             raise ValueError("This rank is not in group. Optimize only on the group's ranks.")
@@ -63,31 +71,36 @@ class _Sharded:
 
         slices = swarm.tensor_split(team.size)
         mine = slices[team.rank]
-        report = torch.zeros(1 + len(slices[0]), dtype=torch.float64)  # a status, then energies
         failure: BaseException | None = None
         try:
-            if len(mine):
-                energies = as_energies(self.objective(mine), len(mine))
-                report[0], report[1 : 1 + len(mine)] = _DTYPES.index(energies.dtype), energies
+            report = _ROWS + _packed(self._evaluate(mine)) if len(mine) else _IDLE
         except BaseException as error:  # the other ranks are waiting, whatever it is
             failure = error
-            report[0] = _INTERRUPTED if isinstance(error, KeyboardInterrupt) else _RAISED
             first = sum(len(part) for part in slices[: team.rank])
             error.add_note(f"On rank {team.rank}, row 0 is particle {first} of the swarm.")
+            text = f"{error!r} {error.__notes__[-1]}".encode(errors="replace")
+            report = _INTERRUPTED if isinstance(error, KeyboardInterrupt) else _RAISED + text
         with uninterrupted():  # a rank that left between two collectives would strand the others
-            reports = team.gather(report)
-            statuses = reports[:, 0].long().tolist()
-            if min(statuses) < 0:
-                _raise_everywhere(team, statuses, failure)
-        parts = [row[1 : 1 + len(part)] for row, part in zip(reports, slices, strict=True)]
-        return torch.cat(parts).to(swarm.device, _DTYPES[max(statuses)])
+            reports = team.exchange(report)
+        _raise_everywhere(reports, failure)
+        blocks = {rank: _unpacked(r[1:]) for rank, r in enumerate(reports) if r != _IDLE}
+        rows = join(blocks, "rank", self.usual)
+        self.usual = rows.failed(0)
+        return rows.changed(lambda part: on_device(part, swarm.device)).result()
+
+    def _evaluate(self, points: Tensor) -> Rows:
+        result = self.objective(points) if self.tried else call_untried(self.objective, points)
+        rows = Rows.of(result, len(points))
+        self.tried = True
+        return rows
 
 
 def _check_same_swarm(team: Team, swarm: Tensor) -> None:
     # Integer sums are exact in any order, so equal swarms agree whatever the thread count.
-    words = swarm.contiguous().view(torch.int32)
+    words = swarm.detach().contiguous().view(torch.int32)
     sums = torch.cat([words.sum(dim, dtype=torch.int32) for dim in (0, 1)])
-    headers = team.gather(torch.tensor([*swarm.shape, zlib.crc32(sums.cpu().numpy().tobytes())]))
+    checksum = zlib.crc32(sums.cpu().numpy().tobytes())
+    headers = team.gather(torch.tensor([*swarm.shape, checksum], device=CPU))
     others = (headers != headers[0]).any(dim=1).nonzero().flatten().tolist()
     if others:
         raise RuntimeError(
@@ -96,14 +109,37 @@ def _check_same_swarm(team: Team, swarm: Tensor) -> None:
         )
 
 
-def _raise_everywhere(team: Team, statuses: list[int], failure: BaseException | None) -> None:
-    if _RAISED not in statuses:
-        raise failure or KeyboardInterrupt
-    text = "" if failure is None else f"{repr(failure)[:800]} {failure.__notes__[-1]}"
-    encoded = text.encode(errors="replace")[:_MESSAGE_BYTES].ljust(_MESSAGE_BYTES)
-    texts = team.gather(torch.tensor(list(encoded), dtype=torch.uint8))
+def _raise_everywhere(reports: list[bytes], failure: BaseException | None) -> None:
     if failure is not None:
         raise failure
-    rank = statuses.index(_RAISED)
-    message = bytes(texts[rank].tolist()).decode(errors="replace").strip()
-    raise RuntimeError(f"The objective raised on rank {rank}: {message}")
+    for rank, report in enumerate(reports):
+        if report.startswith(_RAISED):
+            raise RuntimeError(f"The objective raised on rank {rank}: {report[1:].decode()}")
+    if _INTERRUPTED in reports:
+        raise KeyboardInterrupt
+
+
+def _packed(rows: Rows) -> bytes:
+    """A line of JSON with the form, and then the parts' memory."""
+    form = {name: (str(part.dtype), part.shape) for name, part in rows.parts.items()}
+    memory = (
+        _bytes_of(torch.empty(part.shape, dtype=part.dtype, device=CPU).copy_(part))
+        for part in rows.parts.values()
+    )
+    return b"".join([json.dumps([form, rows.tolerance]).encode(), b"\n", *map(bytes, memory)])
+
+
+def _unpacked(report: bytes) -> Rows:
+    header, _, body = report.partition(b"\n")
+    form, tolerance = json.loads(header)
+    parts, left = {}, np.frombuffer(body, np.uint8)
+    for name, (dtype, shape) in form.items():
+        part = torch.empty(shape, dtype=getattr(torch, dtype.removeprefix("torch.")), device=CPU)
+        _bytes_of(part)[:], left = left[: part.nbytes], left[part.nbytes :]
+        parts[name] = part
+    return Rows(parts, tolerance)
+
+
+def _bytes_of(part: Tensor) -> np.ndarray:
+    # Through torch, since numpy has no bfloat16.
+    return part.as_strided((part.numel(),), (1,)).view(torch.uint8).numpy()

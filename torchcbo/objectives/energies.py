@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchcbo.host import on_host
+
 
 def takes_swarm(closure: Callable[..., Any], *, may: bool = False) -> bool:
     """Whether a closure needs an argument, unlike torch's usual kind; with `may`, accepts one."""
@@ -48,8 +50,14 @@ def as_energies(result: Any, particles: int) -> Tensor:
         remedy = "Return one number for each row of the swarm, reducing with e.g. .sum(dim=1)."
         if result is None:
             remedy = "Is its return statement missing?"
-        elif energies is not None and energies.numel() == 1:
+        elif energies is not None and energies.shape[:1] != (particles,):
             remedy += " Wrap a function of a single point in torchcbo.per_particle."
+        elif energies is not None:
+            remedy = (
+                f"The energy of one particle must be a scalar, not of shape "
+                f"{tuple(energies.shape[1:])}. Reduce with e.g. .sum(dim=1), or .sum() inside "
+                "per_particle; or return Terms(residuals=...)."
+            )
         raise ValueError(
             f"The energies must have shape ({particles},), one for each particle, but the "
             f"objective gave {_describe(result, energies)}. {remedy}"
@@ -69,7 +77,7 @@ def as_energy(result: Any) -> Tensor:
     return energy.reshape(())
 
 
-def explain_backward(error: RuntimeError) -> None:
+def explain_backward(error: Exception) -> None:
     """If `error` is torch's for a `backward()` written out of habit, raise a clearer one."""
     if "does not require grad" in str(error) or "backward() called inside" in str(error):
         raise RuntimeError(
@@ -83,7 +91,7 @@ def as_tensor(result: Any, allow_complex: bool = False) -> Tensor | None:
     """Return `result` as a floating tensor, or None if it doesn't hold such numbers."""
     try:
         if isinstance(result, np.ma.MaskedArray):
-            result = np.ma.filled(result.astype(float), np.nan)
+            result = np.ma.filled(result.astype(np.result_type(result, np.float64)), np.nan)
         if isinstance(result, list | tuple) and any(isinstance(e, Tensor) for e in result):
             parts = [e if isinstance(e, Tensor) else torch.from_numpy(np.array(e)) for e in result]
             result = torch.stack(parts)
@@ -93,7 +101,12 @@ def as_tensor(result: Any, allow_complex: bool = False) -> Tensor | None:
         return None
     if result.is_complex():
         return result.detach() if allow_complex else None
-    return result.detach() if result.is_floating_point() else result.double()
+    if result.is_floating_point():
+        return result.detach()
+    try:
+        return result.double()
+    except TypeError:  # a device without float64, and float32 would round large counts
+        return on_host(result).double()
 
 
 def _describe(result: Any, converted: Tensor | None) -> str:

@@ -8,14 +8,17 @@ import torch
 from torch import Tensor, nn
 
 from torchcbo import checks
-from torchcbo.objectives.energies import as_energy, explain_backward, takes_swarm
+from torchcbo.objectives.energies import explain_backward, takes_swarm
 from torchcbo.objectives.layout import Layout
 from torchcbo.objectives.observing import forked_generators, is_observing, tracks_statistics
+from torchcbo.objectives.rows import Rows
+from torchcbo.objectives.terms import Terms
+from torchcbo.objectives.untried import Batched
 
 
 def vectorize(
-    model: nn.Module, loss: Callable[[Any], Tensor], *, chunk_size: int | None = None
-) -> Callable[[Tensor], Tensor]:
+    model: nn.Module, loss: Callable[[Any], Any], *, chunk_size: int | None = None
+) -> Callable[[Tensor], Any]:
     """An objective that runs all particles through `model` in one `torch.func.vmap`.
 
     All particles share one dropout mask. BatchNorm layers in training mode normalize each
@@ -24,7 +27,7 @@ def vectorize(
 
     Args:
         model: the module whose parameters, or some of them, the optimizer was given.
-        loss: maps the model, holding one particle's weights, to a scalar tensor.
+        loss: maps the model, holding one particle's weights, to a scalar tensor or to `Terms`.
         chunk_size: at most this many particles at a time, to save memory.
 
     >>> from torchcbo import HilbertCBO
@@ -46,20 +49,20 @@ def vectorize(
 class _Loss(nn.Module):
     """With the loss as `forward`, it sees a particle's weights however it reaches the model."""
 
-    def __init__(self, model: nn.Module, loss: Callable[[Any], Tensor]) -> None:
+    def __init__(self, model: nn.Module, loss: Callable[[Any], Any]) -> None:
         super().__init__()
         self.model = model
         self.losses = [loss]  # in a list, lest a loss that is a module become a child
 
-    def forward(self) -> Tensor:
-        return as_energy(self.losses[0](self.model))
+    def forward(self) -> Rows:
+        return Rows.of_point(self.losses[0](self.model))
 
 
-class _Vectorized:
+class _Vectorized(Batched):
     def __init__(self, loss: _Loss, chunk_size: int | None) -> None:
         self.loss, self.chunk_size = loss, chunk_size
 
-    def __call__(self, swarm: Tensor) -> Tensor:
+    def __call__(self, swarm: Tensor) -> Tensor | Terms:
         layout, slots = self._columns(swarm)
         # Without their running statistics, these layers compute the same and update nothing.
         statistics = {
@@ -69,13 +72,18 @@ class _Vectorized:
             for name, _ in module.named_buffers(recurse=False)
         }
 
-        def energy(*weights: Tensor) -> Tensor:
+        tolerance = None
+
+        def energy(*weights: Tensor) -> dict[str, Tensor]:
+            nonlocal tolerance  # only tensors can leave vmap
             replaced: dict[str, Any] = {name: weights[index] for name, index in slots.items()}
-            return torch.func.functional_call(
+            row = torch.func.functional_call(
                 self.loss, replaced | statistics, (), tie_weights=False
             )
+            tolerance = row.tolerance
+            return row.parts
 
-        def energies(chunk: Tensor) -> Tensor:
+        def energies(chunk: Tensor) -> dict[str, Tensor]:
             try:
                 return torch.func.vmap(energy, randomness="same")(*layout.split(chunk))
             except RuntimeError as error:
@@ -97,7 +105,8 @@ class _Vectorized:
             results.append(energies(last))
             if statistics and not is_observing():
                 self.loss()
-        return torch.cat(results)
+        parts = {name: torch.cat([chunk[name] for chunk in results])[:, 0] for name in results[0]}
+        return Rows(parts, tolerance).result()
 
     def _columns(self, swarm: Tensor) -> tuple[Layout, dict[str, int]]:
         """The layout of the swarm, and which of its tensors goes under each name in the model."""

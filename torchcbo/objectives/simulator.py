@@ -9,11 +9,13 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchcbo import checks
-from torchcbo.objectives.energies import as_energy
+from torchcbo.host import on_device
+from torchcbo.objectives.rows import Rows, join
+from torchcbo.objectives.terms import Terms
+from torchcbo.objectives.untried import Batched
 
 Map = Callable[[Callable[[Any], Any], list[Any]], Iterable[Any]]
 
@@ -23,11 +25,12 @@ def per_particle(
     *,
     map: Map = builtins.map,
     on_error: Literal["raise", "fail"] = "raise",
-) -> Callable[[Tensor], Tensor]:
+) -> Callable[[Tensor], Any]:
     """An objective that calls `function` on each particle, through `map`.
 
     Args:
-        function: maps its own copy of one point, an (M,) numpy array, to a number.
+        function: maps its own copy of one point, an (M,) numpy array, to a number, to `Terms`
+            or to an array of predictions.
         map: anything like the built-in, such as a process pool's or a cluster executor's. It may
             return results in any order, or futures of them.
         on_error: if `function` raises, "raise" stops the step with an error that names the
@@ -73,19 +76,20 @@ class _Task:
 
 
 @dataclass
-class _PerParticle:
+class _PerParticle(Batched):
     task: _Task
     map: Map
     on_error: str
     warned: bool = False
+    usual: Rows | None = None
 
-    def __call__(self, swarm: Tensor) -> Tensor:
+    def __call__(self, swarm: Tensor) -> Tensor | Terms:
         if not isinstance(swarm, Tensor):
             swarm = checks.tensor("swarm", swarm)
         if swarm.ndim != 2:
             raise ValueError(f"The swarm must have shape (N, M), got {tuple(swarm.shape)}.")
         items = [(index, point.copy()) for index, point in enumerate(swarm.numpy(force=True))]
-        energies: dict[int, float] = {}
+        energies: dict[int, Rows] = {}
         for outcome in self.map(self.task, items):
             index, value = outcome.result() if hasattr(outcome, "result") else outcome
             energies[index] = self._energy(index, value)
@@ -94,13 +98,17 @@ class _PerParticle:
                 f"map gave results for {len(energies)} of {len(items)} particles. "
                 "It must apply its function to every item."
             )
-        ordered = [energies[index] for index in range(len(items))]
-        return torch.tensor(ordered, dtype=torch.float64, device=swarm.device)
+        rows = join(dict(sorted(energies.items())), "particle", self.usual)
+        self.usual = rows.failed(0)
+        result = rows.result()
+        if isinstance(result, Tensor) and result.ndim == 1 and not result.is_complex():
+            return on_device(result.double(), swarm.device)
+        return rows.changed(lambda part: on_device(part, swarm.device)).result()
 
-    def _energy(self, index: int, value: Any) -> float:
+    def _energy(self, index: int, value: Any) -> Rows:
         if not isinstance(value, _Failure):
             try:
-                return float(as_energy(value))
+                return Rows.of_point(value, predictions=True)
             except ValueError as error:
                 raise ValueError(f"The function failed on particle {index}. {error}") from None
         if self.on_error == "fail":
@@ -112,7 +120,7 @@ class _PerParticle:
                     RuntimeWarning,
                     stacklevel=3,
                 )
-            return math.nan
+            return Rows.of_point(math.nan)
         failure = RuntimeError(
             f"The function raised {value.summary} on particle {index}. To count such a particle "
             "as failed and go on, pass on_error='fail'."

@@ -2,14 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcbo.host import Array
-from torchcbo.objectives.energies import as_energies, as_tensor
+from torchcbo.host import Array, on_host
+from torchcbo.objectives.rows import Rows
 from torchcbo.objectives.terms import PARTS, Terms
 from torchcbo.schema import saved, stored
 
@@ -81,11 +80,7 @@ class Table:
 
     @staticmethod
     def of(terms: Terms, particles: int) -> "Table":
-        parts = {
-            name: _rows(name, getattr(terms, name), particles)
-            for name in PARTS
-            if getattr(terms, name) is not None
-        }
+        parts = {name: _flat(part) for name, part in Rows.of(terms, particles).parts.items()}
         sizes = {name: parts[name].shape[1] if name in parts else 0 for name in PARTS}
         if not any(sizes.values()):
             raise ValueError("Every part of the Terms is empty, so there is nothing to minimize.")
@@ -93,27 +88,11 @@ class Table:
         dtype = max((part.dtype for part in filled), key=lambda kind: torch.finfo(kind).eps)
         devices = {part.device for part in filled}
         if len(devices) > 1:
-            filled = [part.cpu() for part in filled]
+            filled = [on_host(part) for part in filled]
         return Table(torch.cat(filled, dim=1), Columns(**sizes, tolerance=terms.tolerance), dtype)
 
 
-def _rows(name: str, value: Any, particles: int) -> Tensor:
+def _flat(part: Tensor) -> Tensor:
     """One part as a real (N, n) tensor."""
-    if name == "energy":
-        return as_energies(value, particles)[:, None]
-    part = as_tensor(value, allow_complex=name == "residuals")
-    if part is None:
-        raise ValueError(
-            f"Terms' {name} must be a tensor or an array of real numbers, got "
-            f"{type(value).__name__}. Join several with torch.cat(..., dim=1) or torch.stack."
-        )
-    if part.ndim == 0 and particles == 1:
-        part = part[None]
-    if part.shape[:1] != (particles,):
-        raise ValueError(
-            f"Terms' {name} must have shape ({particles},) or ({particles}, ...), a row for each "
-            f"particle, got {tuple(part.shape)}. Stack several along dim=1, and wrap a function "
-            "of a single point in torchcbo.per_particle."
-        )
     part = torch.view_as_real(part.resolve_conj()) if part.is_complex() else part
-    return part.reshape(particles, math.prod(part.shape[1:]))
+    return part.reshape(len(part), math.prod(part.shape[1:]))

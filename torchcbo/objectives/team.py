@@ -11,6 +11,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchcbo.checks import CPU
+
 _seen: ContextVar["set[Team] | None"] = ContextVar("teams", default=None)
 # The last collectives are kept, so that gloo's threads never free their tensors. That takes the
 # GIL, and aborts the process if Python has begun to exit by then.
@@ -42,11 +44,26 @@ class Team:
 
     def gather(self, values: Tensor) -> Tensor:
         """Every rank's `values`, of one length, as the rows of a tensor on the host."""
-        values = values.to("cpu" if "gloo" in dist.get_backend(self.group) else self.device)
+        values = values.to(self._carrier())
         rows = [torch.empty_like(values) for _ in range(self.size)]
         _latest.append(dist.all_gather(rows, values, group=self.group, async_op=True))
         _latest[-1].wait()
         return torch.stack(rows).cpu()
+
+    def exchange(self, message: bytes) -> list[bytes]:
+        """Every rank's `message`, of any length."""
+        lengths = self.gather(torch.tensor([len(message)], device=CPU)).flatten().tolist()
+        padded = bytearray(message.ljust(max(1, *lengths)))
+        rows = self.gather(torch.frombuffer(padded, dtype=torch.uint8)).numpy()
+        return [row[:length].tobytes() for row, length in zip(rows, lengths, strict=True)]
+
+    def _carrier(self) -> torch.device:
+        """A device whose tensors the group can send, wherever the swarm is. NCCL has no CPU."""
+        kinds = [pair.split(":")[0] for pair in dist.get_backend_config(self.group).split(",")]
+        if "cpu" in kinds:
+            return CPU
+        # Without an index, it is the one that this rank has made current.
+        return self.device if self.device.type in kinds else torch.device(kinds[0])
 
     def announce(self) -> None:
         if (teams := _seen.get()) is not None:

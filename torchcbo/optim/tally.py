@@ -62,7 +62,8 @@ class Tally:
         """Count a step. Returns the energy of the swarm's best particle."""
         leader, columns = evaluation.leader, evaluation.columns
         lowest, violation = float(evaluation.energies[leader]), evaluation.violation(leader)
-        self.columns = columns
+        if not evaluation.all_failed:  # such a swarm may be plain NaNs, whatever the objective
+            self.columns, self.eps = columns, evaluation.eps
         if self.order(lowest, violation) < self.order(self.best_energy, self.best_violation):
             self.best = swarm[leader].clone()
             self.best_energy, self.best_violation = lowest, violation
@@ -70,8 +71,6 @@ class Tally:
                 misses = columns.misses(columns.split(evaluation.table[leader])[2])
                 self.worst = int(np.abs(misses).argmax())
         self.energies, self.violations = evaluation.energies, evaluation.violations
-        if not evaluation.all_failed:
-            self.eps = evaluation.eps
         self.double |= evaluation.dtype == torch.float64
         self.steps += 1
         self.evaluations += len(evaluation.energies)
