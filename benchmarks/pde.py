@@ -5,6 +5,7 @@ and output.N.z.txt for N = 0..9. They are in the MCMC-Laplace program of deal.II
 """
 
 import argparse
+import math
 import statistics
 import time
 from pathlib import Path
@@ -18,8 +19,7 @@ from scipy.spatial import Delaunay
 from skfem.models.poisson import laplace, unit_load
 
 import torchcbo
-from benchmarks import report
-from examples import l_shaped_source
+from benchmarks import problems, report
 from torchcbo.pde import AffineOperator, ConjugateGradient, DirectSolver
 
 PAGE = report.ROOT / "docs" / "pde.md"
@@ -89,24 +89,21 @@ def speed_row(fem):
     return [int(fem.N), *(spent / batch for spent in times)]
 
 
-def spread(counts):
+def spread(benchmark, seeds, scalar=False):
+    counts = [problems.cost(benchmark, 50_000, seed, scalar) for seed in range(seeds)]
+    if math.inf in counts:
+        raise SystemExit(f"A run of {benchmark.name} missed its target.")
     return f"{statistics.median(counts):,.0f} ({min(counts):,} to {max(counts):,})"
 
 
 def l_shape(args):
-    sensors, readings = l_shaped_source.measure()
-    rows, first = [], None
-    for refinements, modes in [(3, 24)] if args.quick else [(4, 64), (5, 64), (6, 64), (5, 256)]:
-        fem = l_shaped_source.plate(refinements)
-        problem = l_shaped_source.source_problem(fem, modes, sensors, readings)
-        results = [l_shaped_source.identify(problem, seed) for seed in range(args.seeds)]
-        if not all(result.success for result in results):
-            raise SystemExit(f"A run on {fem.N} nodes missed its target.")
-        counts = [result.nfev for result in results]
-        first = first or statistics.median(counts)
-        change = statistics.median(counts) / first - 1
-        rows.append([int(fem.N), modes, spread(counts), f"{change:+.0%}" if rows else ""])
-    return report.table(["nodes", "modes", "evaluations", "change from the first row"], rows)
+    rows = []
+    for refinements, modes in [(3, 24)] if args.quick else problems.L_SHAPES:
+        benchmark = problems.l_shape(refinements, modes)
+        nodes = len(benchmark.basis.on()(benchmark.start))
+        counts = [spread(benchmark, args.seeds, scalar) for scalar in (False, True)]
+        rows.append([nodes, modes, *counts])
+    return report.table(["nodes", "modes", "evaluations, as `Terms`", "as one number"], rows)
 
 
 def permeability(args):
@@ -118,17 +115,12 @@ def permeability(args):
     error = np.abs(problem.energy.predict(np.log(theta)).numpy() - published).max()
     if not error < 1e-8:
         raise SystemExit(f"The pressures differ from the published ones by {error:.1e}.")
-    options = {"target": problem.optimum + 0.01, "max_evaluations": 30_000, **problem.options}
-    results = [
-        torchcbo.minimize(problem.energy, problem.basis, seed=seed, **options)
-        for seed in range(args.seeds)
-    ]
-    if not all(result.success for result in results):
-        raise SystemExit("A run missed its target.")
+    benchmark = problems.from_problem("Aristoff-Bangerth", problem, 0.01)
     rows = [
         ["largest error of a pressure, over the ten published test cases", f"{error:.0e}"],
         ["minimum on the published measurements, by least squares", f"{problem.optimum:.5f}"],
-        ["evaluations to come within 0.01 of it", spread([result.nfev for result in results])],
+        ["evaluations to come within 0.01 of it, as `Terms`", spread(benchmark, args.seeds)],
+        ["the same, as one number", spread(benchmark, args.seeds, scalar=True)],
     ]
     return report.table(["measure", "value"], rows)
 

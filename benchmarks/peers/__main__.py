@@ -20,7 +20,7 @@ def main(argv: list[str] | None = None) -> None:
     torch.set_num_threads(1)
 
     rows = race.rows(quick)
-    results = race.race(rows, None if quick else report.ROOT / "runs" / "peers")
+    results = race.race(rows, None if quick else race.CACHE)
     timed = {
         row.key: _time(row, results[row.key])
         for row in rows

@@ -9,20 +9,25 @@ from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import problems
+from benchmarks import problems, report
 from benchmarks.peers import solvers
 from benchmarks.peers.meter import Run, measure
 from benchmarks.problems import Benchmark
 
 BUDGET = 150_000
+CACHE = report.ROOT / "runs" / "peers"
 PACKAGES = ("cma", "cbx", "evotorch", "scipy")
 
 
 @dataclass(frozen=True)
 class Row:
+    """`seconds` caps the CPU time of one run. New versions of `packages` void the cached runs."""
+
     benchmark: Benchmark
     seeds: int
     budget: int = BUDGET
+    seconds: float = math.inf
+    packages: tuple[str, ...] = PACKAGES
 
     @property
     def key(self) -> tuple[str, int]:
@@ -43,6 +48,11 @@ class Entry:
     @property
     def seconds(self) -> float:
         return statistics.median(run.seconds for run in self.runs)
+
+    def __str__(self) -> str:
+        if self.evaluations < math.inf:
+            return f"{self.evaluations:,.0f}"
+        return f"over {min(run.spent for run in self.runs if run.evaluations == math.inf):,}"
 
 
 Results = dict[tuple[str, int], dict[str, Entry]]
@@ -101,13 +111,14 @@ def enter(settings: list[partial], row: Row, cache: Path | None = None) -> Entry
 
 def _run(setting: partial, row: Row, budget: int, seed: int, cache: Path | None) -> Run:
     if cache is None:
-        return measure(setting, row.benchmark, budget, seed)
+        return measure(setting, row.benchmark, budget, seed, row.seconds)
     tolerance = f"{row.benchmark.tolerance:.6g}"
-    versions = [version(package) for package in PACKAGES]
+    versions = [version(package) for package in row.packages]
     key = [setting.func.__name__, setting.keywords, row.key, tolerance, budget, seed, versions]
+    key += [row.seconds] * (row.seconds < math.inf)
     path = cache / f"{hashlib.sha256(json.dumps(key).encode()).hexdigest()[:20]}.json"
     if not path.exists():
-        run = measure(setting, row.benchmark, budget, seed)
+        run = measure(setting, row.benchmark, budget, seed, row.seconds)
         cache.mkdir(parents=True, exist_ok=True)
         path.write_text(json.dumps({"key": key, "run": asdict(run)}))
     return Run(**json.loads(path.read_text())["run"])

@@ -132,7 +132,7 @@ def cbxpy(meter: Meter, seed: int, restarts: int, particles: int, sigma: float, 
 def lbfgs(meter: Meter, seed: int, restarts: int, white=False, central=False) -> None:
     """L-BFGS-B on finite differences, taken in one batch; restarted from draws of the prior."""
     objective = Scaled(meter, white)
-    start = np.random.default_rng(seed).normal(size=objective.dim) * bool(restarts)
+    start = objective.first_point(seed, restarts)
     bounds = None if objective.bounds is None else scipy.optimize.Bounds(*objective.bounds)
 
     def value_and_gradient(point: np.ndarray) -> tuple[float, np.ndarray]:

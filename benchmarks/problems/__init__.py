@@ -22,6 +22,7 @@ from benchmarks.problems.flow import (
 from benchmarks.problems.functions import (
     brachistochrone,
     cstr,
+    curve_fit,
     disc,
     hidden,
     l1fit,
@@ -44,6 +45,7 @@ __all__ = [
     "cost",
     "coupled",
     "cstr",
+    "curve_fit",
     "darcy",
     "darcy_pressures",
     "disc",

@@ -7,7 +7,7 @@ import torch
 from scipy.optimize import brentq
 from torch import Tensor
 
-from benchmarks.problems.benchmark import Benchmark, from_problem, relative
+from benchmarks.problems.benchmark import Benchmark, from_problem, relative, scalar_form
 from benchmarks.problems.ingredients import (
     chance,
     midpoints,
@@ -15,7 +15,7 @@ from benchmarks.problems.ingredients import (
     normal,
     squared_distance,
 )
-from torchcbo import problems
+from torchcbo import Terms, problems
 from torchcbo.bases import SineBasis, TensorProductBasis
 
 
@@ -49,6 +49,18 @@ def l1fit(modes: int = 256) -> Benchmark:
         return (values(swarm) - target).abs().mean(dim=-1)
 
     return relative("l1fit", energy, basis, 0.0, 1e-3)
+
+
+def curve_fit(points: int = 100_000, modes: int = 64) -> Benchmark:
+    """Fit e^u to exact samples, with a residual for each point; u has coefficients normal / k^2."""
+    basis = SineBasis(modes)
+    values = basis.on(midpoints(points))
+    samples = values(normal(modes) / mode_numbers(modes) ** 2).exp()
+
+    def terms(swarm: Tensor) -> Terms:
+        return Terms(residuals=(values(swarm).exp() - samples) / math.sqrt(points))
+
+    return relative("curve fit", scalar_form(terms), basis, 0.0, 1e-6, terms)
 
 
 def rough(modes: int = 64) -> Benchmark:

@@ -6,6 +6,8 @@ import pytest
 
 from benchmarks import problems
 from benchmarks.peers.meter import Meter, Scaled, measure
+from benchmarks.peers.outputs import Outputs
+from torchcbo import problems as ready
 
 
 def spied(benchmark):
@@ -43,3 +45,29 @@ def test_peers_search_in_units_of_the_prior():
     Scaled(Meter(benchmark, 9), white=True)(np.ones((1, 4)))
     assert batches[0][0].tolist() == pytest.approx([3, 1.5, 1, 0])
     assert float(batches[1].norm()) == pytest.approx(float(benchmark.prior.norm()))
+
+
+def test_only_a_feasible_point_ends_a_run():
+    benchmark = problems.obstacle()
+    string = ready.obstacle().solution
+
+    def cut_then_clear(meter, seed, restarts):
+        for factor in (0.5, 0.99, 1.0, 2.0):
+            meter.terms(factor * string[None])
+
+    assert measure(cut_then_clear, benchmark, 10, seed=0).evaluations == 3
+
+
+def test_a_run_out_of_time_says_how_far_it_had_counted():
+    run = measure(random_search, problems.rough(), 10_000, seed=0, seconds=-1)
+    assert (run.evaluations, run.spent) == (math.inf, 10)
+
+
+def test_a_point_counts_once_for_all_its_parts():
+    meter, point = Meter(problems.bryson(4), 100), np.ones(4)
+    outputs = Outputs(meter)
+    for name in ("value", "zero", "nonpositive"):
+        outputs.part(name)(point), outputs.jacobian(name)(point)
+    assert meter.evaluations == 1 + 4
+    # In units of the prior 1/k, the cost is half the sum of (z / k)^2.
+    assert outputs.jacobian("value")(point)[0] == pytest.approx(1 / np.arange(1, 5) ** 2, rel=1e-5)
