@@ -12,6 +12,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchcbo.checks import CPU
+from torchcbo.objectives.pool import closing_pools
 
 _seen: ContextVar["set[Team] | None"] = ContextVar("teams", default=None)
 # The last collectives are kept, so that gloo's threads never free their tensors. That takes the
@@ -72,9 +73,13 @@ class Team:
 
 @contextmanager
 def watching_teams(teams: set[Team]) -> Iterator[None]:
-    """Add to `teams` those that evaluate inside the block, however the objective wraps them."""
+    """Add to `teams` those that evaluate inside the block, however the objective wraps them.
+
+    The block is one search, so the worker processes that it uses end with it.
+    """
     token = _seen.set(teams)
     try:
-        yield
+        with closing_pools():
+            yield
     finally:
         _seen.reset(token)
