@@ -6,12 +6,15 @@ import subprocess
 import sys
 import time
 from dataclasses import asdict
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from torch.utils.serialization import config
 
 from torchcbo import CosineBasis, HilbertCBO, SineBasis, TraceClassNoise, minimize
+from torchcbo.driver import archive
 
 
 @pytest.fixture
@@ -176,3 +179,67 @@ def test_a_nearby_objective_is_told_apart_from_a_distant_start(path, noise):
     search(1.0, noise)
     with pytest.raises(ValueError, match="another problem"):
         search(1.3, 0.0)
+
+
+def continues(bowl, path):
+    """Whether a search from the file goes on, where a new one would begin at step 1."""
+    steps = []
+    options = {"max_evaluations": 200, "callback": lambda opt: steps.append(opt.steps)}
+    minimize(bowl, SineBasis(3), checkpoint=path, **options)
+    return steps[0] > 1
+
+
+@pytest.mark.parametrize("setting", [{"save.compute_crc32": False}, {"load.mmap": True}])
+def test_torchs_settings_for_files_change_nothing(bowl, path, setting):
+    with config.patch(setting):
+        minimize(bowl, SineBasis(3), max_evaluations=100, checkpoint=path)
+        assert continues(bowl, path)
+        assert torch.serialization.get_crc32_options() == setting.get("save.compute_crc32", True)
+    flip_a_byte(path)
+    with pytest.raises(ValueError, match="corrupt"):
+        continues(bowl, path)
+
+
+def test_a_file_that_was_saved_without_checksums_opens(bowl, path):
+    minimize(bowl, SineBasis(3), max_evaluations=100, checkpoint=path)
+    with config.patch({"save.compute_crc32": False}):
+        torch.save(torch.load(path), path)
+    assert continues(bowl, path)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs links and modes")
+def test_a_link_is_written_through_and_the_file_keeps_its_mode(bowl, path, tmp_path):
+    link = tmp_path / "link.pt"
+    link.symlink_to(path)
+    minimize(bowl, SineBasis(3), max_evaluations=100, checkpoint=link)
+    path.chmod(0o600)
+    assert continues(bowl, link)
+    assert link.is_symlink() and path.stat().st_mode & 0o777 == 0o600
+
+
+def test_an_objective_that_changes_folder_does_not_move_the_file(bowl, tmp_path, monkeypatch):
+    (tmp_path / "case").mkdir()
+    monkeypatch.chdir(tmp_path)
+
+    def energy(swarm):
+        os.chdir(tmp_path / "case")
+        return bowl(swarm)
+
+    minimize(energy, SineBasis(3), max_evaluations=100, checkpoint="search.pt")
+    assert continues(bowl, tmp_path / "search.pt")
+
+
+def test_a_file_that_another_program_holds_open_does_not_end_the_run(bowl, path, monkeypatch):
+    refusals, replace = [1] * 6, Path.replace
+
+    def like_windows(source, target):
+        if refusals and refusals.pop():
+            raise PermissionError("The process cannot access the file")
+        return replace(source, target)
+
+    monkeypatch.setattr(Path, "replace", like_windows)
+    monkeypatch.setattr(archive, "_WAITS", (0, 0, 0, 0))
+    with pytest.warns(RuntimeWarning, match="search.pt.partial") as caught:
+        minimize(bowl, SineBasis(3), max_evaluations=100, checkpoint=path)
+    assert len(caught) == 1 and os.listdir(path.parent) == [path.name]
+    assert continues(bowl, path)

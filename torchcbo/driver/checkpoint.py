@@ -1,11 +1,10 @@
-"""The checkpoint file of `minimize`: written atomically, and resumed only by its own problem."""
+"""The checkpoint file of `minimize`: what it holds, and that only its own problem resumes it."""
 
 import hashlib
 import inspect
 import math
 import os
 import time
-import zipfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -15,9 +14,9 @@ import torch
 from torchcbo import checks
 from torchcbo.checks import CPU
 from torchcbo.driver.answer import agree, batch_effect
+from torchcbo.driver.archive import Archive
 from torchcbo.driver.record import Record
 from torchcbo.driver.search import Search
-from torchcbo.interrupts import uninterrupted
 from torchcbo.noise import Noise
 from torchcbo.objectives.observing import observing
 from torchcbo.optim import snapshot
@@ -36,8 +35,9 @@ class Checkpoint:
         self.path, self.search = Path(path), search
         if self.path.is_dir():
             raise ValueError(f"checkpoint must name a file, but {self.path} is a folder.")
+        self._archive = Archive(self.path)
         # Now, so that a folder that can't be made doesn't cost a step's evaluations.
-        self.path.parent.mkdir(parents=True, exist_ok=True)
+        self._archive.path.parent.mkdir(parents=True, exist_ok=True)
         self.problem = _describe_problem(search, method, options)
         self._due = 0.0
 
@@ -55,13 +55,7 @@ class Checkpoint:
             "record": dump(self.search.record),
             "state_dict": self.search.run.opt.state_dict(),
         }
-        partial = self.path.with_name(self.path.name + ".partial")
-        with uninterrupted():
-            with partial.open("wb") as file:
-                torch.save(contents, file)
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(self.path)
+        self._archive.write(contents)
         now = time.monotonic()
         self._due = now + 9 * (now - began)
 
@@ -81,7 +75,7 @@ class Checkpoint:
     def _load(self) -> None:
         opt = self.search.run.opt
         try:
-            saved = self._read()
+            saved = self._archive.read()
             snapshot.check_header(saved, {"optimizer": _KIND})
             self._check_problem(member(saved, "problem", "it"))
             opt.load_state_dict(member(saved, "state_dict", "it"))
@@ -89,19 +83,6 @@ class Checkpoint:
         except (ValueError, DamageError) as error:
             cause = error if isinstance(error, ValueError) else f"It is damaged: {error}."
             raise ValueError(f"Can't resume from {self.path}. {cause} {_REMEDY}") from error
-
-    def _read(self) -> Any:
-        with self.path.open("rb") as file:
-            try:
-                # torch.load skips the checksums of its own archive.
-                if (name := zipfile.ZipFile(file).testzip()) is not None:
-                    raise zipfile.BadZipFile(name)
-                file.seek(0)
-                return torch.load(file, map_location="cpu", weights_only=True)
-            except Exception as error:  # a damaged archive can fail in any way
-                raise ValueError(
-                    "It is truncated or corrupt, or not a checkpoint of torchcbo."
-                ) from error
 
     def _check_problem(self, saved: dict[str, str]) -> None:
         if not isinstance(saved, dict):

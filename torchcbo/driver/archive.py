@@ -1,0 +1,75 @@
+"""A file of `torch.save` that is replaced whole or not at all, and checked when it is read."""
+
+import contextlib
+import os
+import shutil
+import time
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchcbo.interrupts import uninterrupted
+
+# Seconds to wait before each try at replacing the file. A virus scanner soon lets go of it.
+_WAITS = (0.0, 0.02, 0.1, 0.3)
+
+
+class Archive:
+    def __init__(self, path: Path) -> None:
+        # A link is to be written through, not replaced; and a simulator may change the folder.
+        self.path = Path(os.path.realpath(path))
+        self._partial = self.path.with_name(self.path.name + ".partial")
+        self._warned = False
+
+    def write(self, contents: Any) -> None:
+        with uninterrupted():
+            checksums = torch.serialization.get_crc32_options()
+            torch.serialization.set_crc32_options(True)
+            try:
+                with self._partial.open("wb") as file:
+                    torch.save(contents, file)
+                    file.flush()
+                    os.fsync(file.fileno())
+            finally:
+                torch.serialization.set_crc32_options(checksums)
+            with contextlib.suppress(OSError):  # there is no file yet, or no modes on this disk
+                shutil.copymode(self.path, self._partial)
+            self._replace()
+
+    def _replace(self) -> None:
+        for wait in _WAITS:
+            time.sleep(wait)
+            with contextlib.suppress(PermissionError):  # Windows, if a process has it open
+                self._partial.replace(self.path)
+                return
+        if not self._warned:
+            self._warned = True
+            warnings.warn(
+                f"{self.path} can't be replaced; another program may have it open. The search goes "
+                f"on, and until a save succeeds its newest state is in {self._partial.name}.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
+    def read(self) -> Any:
+        with self.path.open("rb") as file:
+            try:
+                _check_sums(zipfile.ZipFile(file))
+                file.seek(0)
+                # Explicit, since torch's global settings may ask for what an open file can't do.
+                return torch.load(file, map_location="cpu", weights_only=True, mmap=False)
+            except MemoryError:
+                raise
+            except Exception as error:  # a damaged archive can fail in any way
+                raise ValueError(
+                    "It is truncated or corrupt, or not a checkpoint of torchcbo."
+                ) from error
+
+
+def _check_sums(archive: zipfile.ZipFile) -> None:
+    """torch.load skips the checksums. If torch.save was told to leave them out, all are zero."""
+    if any(item.CRC for item in archive.infolist()) and (name := archive.testzip()) is not None:
+        raise zipfile.BadZipFile(name)
