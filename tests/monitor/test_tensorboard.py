@@ -4,6 +4,7 @@ import random
 import numpy as np
 import pytest
 import torch
+from tensorboard.backend.event_processing import plugin_event_accumulator
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
 from torch.utils.tensorboard import SummaryWriter
@@ -22,6 +23,7 @@ from torchcbo import (
     minimize,
     vectorize,
 )
+from torchcbo.monitor import tensorboard
 
 
 def read(folder):
@@ -184,3 +186,50 @@ def test_minimize_logs_within_its_budget_and_gives_the_same_answer(bowl, budget,
 def test_bad_arguments_are_named(options, tmp_path):
     with pytest.raises((TypeError, ValueError), match=next(iter(options))):
         TensorBoardMonitor(HilbertCBO(SineBasis(2)), **{"log_dir_or_writer": tmp_path, **options})
+
+
+@pytest.mark.parametrize("reopened", [False, True])
+def test_steps_that_a_resume_takes_back_are_hidden(bowl, reopened, tmp_path):
+    opt = HilbertCBO([torch.zeros(3)], particles=4)
+    monitor = TensorBoardMonitor(opt, tmp_path)
+    for step in range(5):
+        opt.step(bowl)
+        if step == 1:
+            saved = opt.state_dict()
+    if reopened:
+        monitor.close()
+        (first,) = tmp_path.iterdir()  # files are read by name, which holds only whole seconds
+        first.rename(tmp_path / "events.out.tfevents.0")
+    opt.load_state_dict(saved)
+    with TensorBoardMonitor(opt, tmp_path) if reopened else monitor:
+        opt.step(bowl), opt.step(bowl)
+    events = plugin_event_accumulator.EventAccumulator(str(tmp_path)).Reload()
+    assert [event.step for event in events.Tensors("energy/best")] == [1, 2, 3, 4]
+
+
+def test_a_figure_that_fails_is_left_out_with_one_warning(bowl, tmp_path, monkeypatch):
+    monkeypatch.setattr(tensorboard, "plot_function", lambda *_, **__: 1 / 0)
+    with pytest.warns(RuntimeWarning, match="ZeroDivisionError") as caught:
+        scalars, figures = logged(HilbertCBO(SineBasis(2), particles=4), bowl, tmp_path, steps=5)
+    assert (len(caught), len(scalars["energy/best"]), figures) == (1, 5, [])
+
+
+class Counting(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("calls", torch.zeros(()))
+
+    def forward(self, x):
+        self.calls = self.calls + 1
+        return x
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+@pytest.mark.parametrize("wrap", [lambda model: model, torch.jit.script])
+def test_buffers_that_are_scripted_or_replaced_are_put_back(wrap, tmp_path):
+    model = wrap(nn.Sequential(nn.Linear(2, 2), nn.BatchNorm1d(2), Counting()))
+    opt = HilbertCBO(model.parameters(), particles=4)
+    scalars, _ = logged(opt, lambda: model(torch.eye(2)).sum(), tmp_path, steps=1)
+    buffers = model.state_dict()
+    assert buffers["1.num_batches_tracked"] == buffers["2.calls"] == 4
+    assert "energy/consensus" in scalars

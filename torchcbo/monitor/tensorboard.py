@@ -60,6 +60,7 @@ class TensorBoardMonitor:
         self._minimum = None if minimum is None else checks.number("minimum", minimum)
         self._every = checks.count("every", every)
         self._drawn_at = opt.steps
+        self._warned_of_figure = False
         self._writer: Any = None
         if not is_first_process():
             return
@@ -67,16 +68,20 @@ class TensorBoardMonitor:
         if self._owns_writer:
             from torch.utils.tensorboard import SummaryWriter
 
-            # After a resume, hide what the lost steps of the killed run had logged.
-            purge = opt.steps + 1 if opt.steps else None
-            self._writer = SummaryWriter(os.fspath(log_dir_or_writer), purge_step=purge)
-        self._hook = opt.register_step_post_hook(self._after_step)
+            self._writer = SummaryWriter(os.fspath(log_dir_or_writer))
+        self._hooks = [
+            opt.register_step_post_hook(self._after_step),
+            opt.register_load_state_dict_post_hook(self._resume),
+        ]
+        if opt.steps:
+            self._resume()
 
     def close(self) -> None:
         """Draw the last consensus, stop logging, and write everything out."""
         if self._writer is None:
             return
-        self._hook.remove()
+        for hook in self._hooks:
+            hook.remove()
         try:
             if self._opt.steps > self._drawn_at:
                 self._draw()
@@ -89,6 +94,16 @@ class TensorBoardMonitor:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _resume(self, *_: object) -> None:
+        """Hide what was logged for later steps, which were lost or have been taken back."""
+        self._drawn_at = self._opt.steps
+        if self._owns_writer:  # another's may hold more than this run
+            from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+
+            start = Event(session_log=SessionLog(status=SessionLog.START))
+            for _attempt in range(2):  # TensorBoard doesn't take a folder's first for a restart
+                self._writer.file_writer.add_event(start, self._opt.steps + 1)
 
     def _after_step(self, _: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         opt = self._opt
@@ -148,16 +163,25 @@ class TensorBoardMonitor:
                 self._writer.add_scalar(_ALSO_AS_LOG10[tag], math.log10(value), self._opt.steps)
 
     def _draw(self) -> None:
-        opt = self._opt
+        opt, basis = self._opt, self._run.basis
         self._drawn_at = opt.steps
-        if self._run.basis is None:
+        if basis is None:
             return
-        from matplotlib.figure import Figure
+        try:
+            from matplotlib.figure import Figure
 
-        figure = Figure(figsize=(5, 3.5), layout="constrained")
-        sample = opt.swarm[:: -(-len(opt.swarm) // 200)]
-        plot_function(self._run.basis, opt.consensus, sample, ax=figure.subplots())
-        self._writer.add_figure("consensus", figure, opt.steps, close=False)
+            figure = Figure(figsize=(5, 3.5), layout="constrained")
+            sample = opt.swarm[:: -(-len(opt.swarm) // 200)]
+            plot_function(basis, opt.consensus, sample, ax=figure.subplots())
+            self._writer.add_figure("consensus", figure, opt.steps, close=False)
+        except Exception as error:  # no picture is worth a run
+            if not self._warned_of_figure:
+                self._warned_of_figure = True
+                warnings.warn(
+                    f"Drawing the consensus raised {error!r}, so the monitor leaves it out.",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
 
 
 class ThriftyMonitor(TensorBoardMonitor):

@@ -9,6 +9,9 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
+
+from torchcbo import checks
 
 _observing = ContextVar("observing", default=False)
 
@@ -28,12 +31,16 @@ def forked_generators(device: torch.device) -> AbstractContextManager[None]:
 @contextmanager
 def observing(device: torch.device) -> Iterator[None]:
     """Undo what an objective does to the global generators and to modules' buffers."""
-    saved: dict[nn.Module, list[tuple[Tensor, Tensor]]] = {}
+    saved: dict[nn.Module, list[tuple[str, Tensor, Tensor]]] = {}
 
-    def remember(module: nn.Module, _: Any) -> None:
-        if module not in saved and module.training:
-            dense = (b for b in module.buffers(recurse=False) if b.layout == torch.strided)
-            saved[module] = [(buffer, buffer.clone()) for buffer in dense]
+    def remember(called: nn.Module, _: Any) -> None:
+        if called in saved:
+            return
+        # With all its parts, since those of a scripted or exported module run no hooks.
+        for module in called.modules():
+            if module not in saved:
+                buffers = module.named_buffers(recurse=False)
+                saved[module] = [(n, b, b.clone()) for n, b in buffers if _is_plain(b)]
 
     python_state, numpy_state = random.getstate(), np.random.get_state()
     token = _observing.set(True)
@@ -48,12 +55,21 @@ def observing(device: torch.device) -> Iterator[None]:
         _observing.reset(token)
         random.setstate(python_state)
         np.random.set_state(numpy_state)
-        for buffers in saved.values():
-            for buffer, before in buffers:
+        for module, buffers in saved.items():
+            for name, buffer, before in buffers:
+                if getattr(module, name) is not buffer:
+                    setattr(module, name, buffer)
                 if not buffer.equal(before):
-                    buffer.detach().copy_(before)
+                    with torch.inference_mode():
+                        buffer.resize_as_(before).copy_(before)
+
+
+def _is_plain(buffer: Tensor) -> bool:
+    return buffer.layout == torch.strided and checks.has_values(buffer) and not is_lazy(buffer)
 
 
 def tracks_statistics(module: nn.Module) -> bool:
     """Whether a forward pass updates running statistics in `module` itself, as BatchNorm's does."""
-    return module.training and bool(getattr(module, "track_running_stats", False))
+    # A traced layer keeps its buffers, but not its settings.
+    default = isinstance(module, torch.jit.ScriptModule) and hasattr(module, "running_mean")
+    return module.training and bool(getattr(module, "track_running_stats", default))
