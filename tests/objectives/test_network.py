@@ -1,4 +1,5 @@
 import copy
+import sys
 
 import pytest
 import torch
@@ -110,6 +111,32 @@ def test_running_statistics_are_those_of_training_the_consensus(method, momentum
         twin(X)
         opt.step(vectorize(model, loss, chunk_size=4))
     torch.testing.assert_close(dict(model.named_buffers()), dict(twin.named_buffers()))
+
+
+@pytest.fixture
+def one_rank(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    store = torch.distributed.FileStore(str(tmp_path / "store"), 1)
+    torch.distributed.init_process_group("gloo", store=store, rank=0, world_size=1)
+    yield
+    torch.distributed.destroy_process_group()
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit", "ignore::torch.jit.TracerWarning")
+@pytest.mark.parametrize("kind", ["scripted", "traced", "distributed"])
+def test_batch_norm_in_a_wrapped_model_acts_as_in_the_plain_one(kind, request):
+    plain = network(nn.BatchNorm1d(4))
+    model = copy.deepcopy(plain)
+    if kind == "distributed":
+        request.getfixturevalue("one_rank")
+        model = nn.parallel.DistributedDataParallel(model)
+    else:
+        model = torch.jit.script(model) if kind == "scripted" else torch.jit.trace(model, X)
+        model.load_state_dict(plain.state_dict())
+    swarm = torch.randn(3, 48, dtype=torch.float64)
+    for _ in range(2):
+        torch.testing.assert_close(vectorize(model, loss)(swarm), vectorize(plain, loss)(swarm))
+    torch.testing.assert_close(list(model.buffers()), list(plain.buffers()))
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """Whatever an objective does, the optimizer gives the right answer or a clear error."""
 
+import faulthandler
 import math
 import signal
 
@@ -162,3 +163,24 @@ def test_ctrl_c_during_the_update_waits_for_its_end(method, bowl, monkeypatch, a
     finally:
         signal.signal(signal.SIGINT, handler)
     assert_same(opt.state_dict(), twin.state_dict())
+
+
+@pytest.mark.skipif(not hasattr(faulthandler, "register"), reason="needs a handler written in C")
+@pytest.mark.parametrize("during", [False, True])
+def test_a_handler_installed_from_c_still_gets_ctrl_c(opt, bowl, during, monkeypatch, tmp_path):
+    advance = opt._advance
+    if during:
+        monkeypatch.setattr(
+            opt, "_advance", lambda *args: (signal.raise_signal(signal.SIGINT), advance(*args))
+        )
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with (tmp_path / "trace").open("w") as file:
+        faulthandler.register(signal.SIGINT, file, all_threads=False, chain=True)
+        try:
+            with pytest.raises(KeyboardInterrupt):
+                opt.step(bowl)
+                signal.raise_signal(signal.SIGINT)
+        finally:
+            faulthandler.unregister(signal.SIGINT)
+            signal.signal(signal.SIGINT, handler)
+    assert opt.steps == 4 and (tmp_path / "trace").read_text().count("Stack") == 1

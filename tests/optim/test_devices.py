@@ -5,7 +5,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from torchcbo import AnisotropicNoise, HilbertCBO, IsotropicNoise, SineBasis
+from torchcbo import AnisotropicNoise, HilbertCBO, IsotropicNoise, SineBasis, Terms
 from torchcbo.objectives import evaluation
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
@@ -44,6 +44,41 @@ def test_noise_follows_the_space_and_the_callers_stays_behind(noise, bowl, dtype
     opt = HilbertCBO(SineBasis(5).to("meta", dtype), noise, ess=0.5, seed=0)
     check_placement(opt, bowl, dtype, monkeypatch)
     assert (noise.eigenvalues.device.type, noise.eigenvalues.dtype) == ("cpu", torch.float64)
+
+
+class LikeMps(TorchDispatchMode):
+    """Has the meta device refuse float64, and copies to it that don't wait for their source."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        assert not (kwargs or {}).get("non_blocking"), func
+        result = func(*args, **(kwargs or {}))
+        for tensor in tree_leaves(result):
+            if (
+                isinstance(tensor, torch.Tensor)
+                and tensor.is_meta
+                and tensor.dtype == torch.float64
+            ):
+                raise TypeError("float64 on the device")
+        return result
+
+
+@pytest.mark.parametrize(
+    "objective",
+    [
+        lambda x: x.sum(dim=1),
+        lambda x: [float(row) for row in range(len(x))],
+        lambda x: (x > 0).sum(dim=1),
+        lambda x: Terms([1.0] * len(x), residuals=x),
+    ],
+)
+def test_a_device_without_float64_steps_saves_and_loads(method, objective):
+    with LikeMps():
+        opt = method([torch.zeros(4, device="meta")], particles=26, bounds=(-1, 2), seed=0)
+        for _ in range(2):
+            energy = opt.step(objective)
+            opt.load_state_dict(opt.state_dict())
+        for value in (energy, opt.best_energy, opt.best_violation, opt.swarm):
+            assert (value.device.type, value.dtype) == ("meta", torch.float32)
 
 
 @needs_cuda

@@ -5,11 +5,11 @@ import warnings
 import pytest
 import torch
 from torch import nn
-from torch.nn.utils import parameters_to_vector
+from torch.nn.utils import parameters_to_vector, parametrize
 from torch.optim import lr_scheduler
 from torch.optim.optimizer import register_optimizer_step_post_hook
 
-from torchcbo import EuclideanBasis, HilbertCBO, SineBasis
+from torchcbo import EuclideanBasis, HilbertCBO, SineBasis, vectorize
 
 
 @pytest.fixture
@@ -184,3 +184,95 @@ def test_autocast_does_not_reach_the_swarm(method, bowl):
             opt.step(bowl)
         twin.step(bowl)
     assert opt.swarm.equal(twin.swarm)
+
+
+def test_weights_cached_by_autocast_are_not_reused_for_another_particle(method, model):
+    opt = method(model.parameters(), particles=6, seed=0)
+    outputs = []
+    with torch.autocast("cpu"):
+        model(torch.eye(2))
+        opt.step(lambda: outputs.append(model(torch.eye(2))) or outputs[-1].sum())
+        after = model(torch.eye(2))
+    assert len({tuple(output.flatten().tolist()) for output in outputs}) == 6
+    with torch.autocast("cpu"):
+        assert after.equal(model(torch.eye(2)))
+
+
+def test_cached_parametrizations_are_not_reused_for_another_particle(method):
+    layer = nn.Linear(1, 1, bias=False)
+    parametrize.register_parametrization(layer, "weight", nn.Tanh())
+    opt = method(layer.parameters(), particles=6, seed=0)
+    expected = opt.swarm.min().tanh()
+    with parametrize.cached():
+        assert opt.step(lambda: layer.weight.sum()) == expected
+
+
+@pytest.mark.parametrize("lr", [0.3, torch.tensor(0.3)])
+@pytest.mark.filterwarnings("ignore:.*contraction")
+def test_a_schedule_may_end_at_zero_but_not_below(method, bowl, lr):
+    opt = method(SineBasis(3), particles=8, seed=0)
+    opt.param_groups[0]["lr"] = copy.deepcopy(lr)
+    scheduler = lr_scheduler.LinearLR(opt, end_factor=0.0)
+    for _ in range(7):
+        opt.step(bowl)
+        scheduler.step()
+    opt.param_groups[0]["lr"] = lr * -1e-16
+    opt.load_state_dict(opt.state_dict())
+    opt.step(bowl)
+    assert opt.steps == 8
+    opt.param_groups[0]["lr"] = lr * -1e-3
+    with pytest.raises(ValueError, match="lr must be at least 0"):
+        opt.step(bowl)
+
+
+@pytest.mark.filterwarnings("ignore:.*duplicate parameters")
+def test_a_repeated_parameter_is_optimized_and_saved_once(method, bowl, assert_same):
+    a, b = nn.Parameter(torch.ones(2)), nn.Parameter(torch.ones(3))
+    opt, twin = (method([a, a, b], particles=6, seed=seed) for seed in (0, 1))
+    opt.step(bowl)
+    twin.load_state_dict(opt.state_dict())
+    assert twin.swarm.shape == (6, 5)
+    assert_same(twin.state_dict(), opt.state_dict())
+
+
+@pytest.mark.parametrize("mode", [torch.inference_mode, lambda: torch.device("meta")])
+@pytest.mark.parametrize("space", [lambda: SineBasis(12), lambda: [torch.zeros(12)]])
+def test_an_ambient_mode_leaves_no_trace(method, mode, space, assert_same):
+    def energy(swarm):
+        return (swarm - 1).square().sum(dim=1)
+
+    plain, spaces = method(space(), particles=26, bounds=(-9, 9), seed=0), space()
+    with mode():
+        opt = method(spaces, particles=26, bounds=(-9, 9), seed=0)
+    for step in range(12):
+        opt.step(energy)
+        with mode():
+            opt.step(energy)
+            if step == 3:
+                opt.load_state_dict(opt.state_dict())
+            if step == 6:
+                opt = copy.deepcopy(opt)
+        plain.step(energy), plain.step(energy)
+    assert_same(opt.state_dict(), plain.state_dict())
+
+
+def test_a_model_built_in_inference_mode_is_trained_outside_it(method):
+    with torch.inference_mode():
+        model = nn.Linear(2, 1)
+    opt = method(model.parameters(), particles=6, seed=0)
+    opt.step(lambda: loss(model))
+    opt.step(vectorize(model, loss))
+    assert opt.consensus.equal(parameters_to_vector(model.parameters()))
+
+
+def test_a_closure_may_differentiate_by_the_swarm(method, assert_same):
+    def slope(swarm):
+        with torch.enable_grad():
+            swarm.requires_grad_().square().sum().backward()
+        return swarm.grad.abs().sum(dim=1)
+
+    opt, twin = (method(SineBasis(3), particles=6, seed=0) for _ in range(2))
+    for step in range(4):
+        opt.tell(slope(opt.swarm)) if step % 2 else opt.step(slope)
+        twin.step(lambda swarm: (2 * swarm).abs().sum(dim=1))
+    assert_same(opt.state_dict(), twin.state_dict())

@@ -95,7 +95,8 @@ def _call_read_only(closure: Callable[[Tensor], Any], points: Tensor) -> Any:
     backup = b"" if watched is None else watched.tobytes()
     version = _version(points)
     try:
-        result = closure(points)
+        # What it does to the tensor object, such as requires_grad_(), stays with this alias.
+        result = closure(points.detach())
     finally:
         written = _version(points) != version or (
             watched is not None and watched.tobytes() != backup

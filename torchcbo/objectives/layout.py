@@ -8,6 +8,7 @@ from contextvars import ContextVar
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils import parametrize
 
 _live: "weakref.WeakSet[Layout]" = weakref.WeakSet()
 _stepping: ContextVar["Layout | None"] = ContextVar("stepping", default=None)
@@ -31,8 +32,13 @@ class Layout:
 
     def write(self, point: Tensor) -> None:
         """Copy an (M,) point into the tensors."""
-        for tensor, part in zip(self.tensors, self.split(point), strict=True):
-            (tensor.detach() if tensor.requires_grad else tensor).copy_(part)
+        # Unlike no_grad, this also allows writing to a model that was built in inference mode.
+        with torch.inference_mode():
+            for tensor, part in zip(self.tensors, self.split(point), strict=True):
+                tensor.copy_(part)
+        # These keep what they derived from a weight until their block ends, even if it changes.
+        torch.clear_autocast_cache()
+        getattr(parametrize, "_cache", {}).clear()
 
     def split(self, points: Tensor) -> list[Tensor]:
         """Cut (..., M) into one (..., *shape) view for each tensor."""

@@ -64,28 +64,35 @@ class _Vectorized(Batched):
 
     def __call__(self, swarm: Tensor) -> Tensor | Terms:
         layout, slots = self._columns(swarm)
-        # Without their running statistics, these layers compute the same and update nothing.
+        modules = dict(self.loss.named_modules())
         statistics = {
-            f"{prefix}.{name}": None
-            for prefix, module in self.loss.named_modules()
+            f"{prefix}.{name}": (buffer, isinstance(module, torch.jit.ScriptModule))
+            for prefix, module in modules.items()
             if tracks_statistics(module)
-            for name, _ in module.named_buffers(recurse=False)
+            for name, buffer in module.named_buffers(recurse=False)
         }
-
+        for module in modules.values():
+            if isinstance(module, nn.parallel.DistributedDataParallel):
+                # As it does itself after any pass under no_grad; here it would send stand-ins.
+                module.require_forward_param_sync = False
         tolerance = None
 
         def energy(*weights: Tensor) -> dict[str, Tensor]:
             nonlocal tolerance  # only tensors can leave vmap
             replaced: dict[str, Any] = {name: weights[index] for name, index in slots.items()}
-            row = torch.func.functional_call(
-                self.loss, replaced | statistics, (), tie_weights=False
-            )
+            # Without their running statistics, these layers compute the same and update nothing.
+            # A scripted one can't do without, so each particle updates a scratch copy.
+            for name, (buffer, scripted) in statistics.items():
+                replaced[name] = _scratch(buffer, weights[0]) if scripted else None
+            row = torch.func.functional_call(self.loss, replaced, (), tie_weights=False)
             tolerance = row.tolerance
             return row.parts
 
         def energies(chunk: Tensor) -> dict[str, Tensor]:
+            # A trainer may have converted or moved the model since the optimizer was built.
+            weights = map(Tensor.to, layout.split(chunk), layout.tensors)
             try:
-                return torch.func.vmap(energy, randomness="same")(*layout.split(chunk))
+                return torch.func.vmap(energy, randomness="same")(*weights)
             except RuntimeError as error:
                 explain_backward(error)
                 error.add_note(
@@ -97,8 +104,9 @@ class _Vectorized(Batched):
         *chunks, last = swarm.split(self.chunk_size or len(swarm))
         results = []
         with torch.no_grad(), ExitStack() as hooks:
-            for module in filter(tracks_statistics, self.loss.modules()):
-                hooks.enter_context(module.register_forward_pre_hook(_require_training))
+            for module in filter(tracks_statistics, modules.values()):
+                if not isinstance(module, torch.jit.ScriptModule):
+                    hooks.enter_context(module.register_forward_pre_hook(_require_training))
             for chunk in chunks:
                 with forked_generators(swarm.device):  # so that each chunk draws the same masks
                     results.append(energies(chunk))
@@ -133,6 +141,13 @@ class _Vectorized(Batched):
                 "can't vary it. Make it one, e.g. by putting all modules in an nn.ModuleList."
             )
         return layout, slots
+
+
+def _scratch(buffer: Tensor, weight: Tensor) -> Tensor:
+    """A copy of `buffer`; if it is no mere count, one for each particle, like `weight`."""
+    if not buffer.is_floating_point():
+        return buffer.clone()
+    return weight.new_zeros(buffer.shape, dtype=buffer.dtype) + buffer
 
 
 def _require_training(module: nn.Module, _: Any) -> None:

@@ -1,27 +1,29 @@
 """The torch shell around a scheme: the arguments, the step, hooks and the state dict."""
 
+import copy
 import math
 import operator
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch._C import _is_any_autocast_enabled
 from torch.autograd import _profiler_enabled
 from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
 from torchcbo import checks
 from torchcbo.bases.base import Basis, spectrum_of
-from torchcbo.host import is_small
+from torchcbo.host import is_small, on_device
 from torchcbo.interrupts import uninterrupted
 from torchcbo.noise import Noise
+from torchcbo.objectives import trainers
 from torchcbo.objectives.closures import Told
 from torchcbo.objectives.evaluation import Evaluation, evaluate
-from torchcbo.optim import format1, groups, screening, snapshot
+from torchcbo.optim import ambient, format1, groups, screening, snapshot
 from torchcbo.optim.box import Box
 from torchcbo.optim.scheme import Scheme, Settings, Setup
 from torchcbo.optim.start import Start, own_noise, plain_entries, size_limit
@@ -47,6 +49,8 @@ class SwarmOptimizer(torch.optim.Optimizer):
     _COPIES: ClassVar[int] = 4
     # Whether the swarm contracts on a slope just as it does at a minimum.
     _COLLAPSES_ANYWHERE: ClassVar[bool] = False
+    # Has a GradScaler go on to `step`, which can then say what is wrong.
+    _step_supports_amp_scaling = True
 
     def __init__(
         self,
@@ -61,45 +65,48 @@ class SwarmOptimizer(torch.optim.Optimizer):
         maximize: bool,
         seed: int | None,
     ) -> None:
-        self._basis = space if isinstance(space, Basis) else None
-        super().__init__(groups.parameters_of(space), {**defaults, "maximize": maximize})
-        self._layout = groups.layout_of(self.param_groups)
-        self._layout.announce()
-        self._maximize = checks.flag("maximize", self.param_groups[0]["maximize"])
-        self._names = [*defaults, "maximize"]
-        self._checked: tuple[list[Any], Settings] | None = None
-        self._settings()
-        if particles is not None:
-            particles = checks.count("particles", particles, least=2)
-        if seed is not None:
-            seed = checks.count("seed", seed, least=0)
+        with ambient.suspended():
+            self._basis = space if isinstance(space, Basis) else None
+            super().__init__(groups.parameters_of(space), {**defaults, "maximize": maximize})
+            self._layout = groups.layout_of(self.param_groups)
+            self._layout.announce()
+            self._maximize = checks.flag("maximize", self.param_groups[0]["maximize"])
+            self._names = [*defaults, "maximize"]
+            self._checked: tuple[list[Any], Settings] | None = None
+            self._settings()
+            if particles is not None:
+                particles = checks.count("particles", particles, least=2)
+            if seed is not None:
+                seed = checks.count("seed", seed, least=0)
 
-        dim, like = self._layout.dim, self._layout.tensors[0]
-        self._check_memory((particles or 2) if init is None else 2)  # init may set particles
-        flat = torch.full((dim,), 1 / dim, dtype=torch.float64)
-        noise = own_noise(noise, flat if self._basis is None else spectrum_of(self._basis))
-        box = Box.parse(bounds, dim, like.dtype)
-        default = self._layout.read() if self._basis is None else torch.zeros(dim, dtype=like.dtype)
-        start = Start.parse(init, scale, default, noise, box, plain_entries(self._basis, dim))
-        generator = torch.Generator(like.device if checks.has_values(like) else "cpu")
-        generator.manual_seed((int(torch.randint(2**62, ())) if seed is None else seed) % 2**64)
-        self._setup = Setup(
-            noise.to(like.device, like.dtype),
-            None if box is None else box.to(like.device),
-            generator,
-            min(size_limit(like.dtype), _DIVERGED * max(1.0, start.reach())),
-            particles is None and start.swarm is None,
-            self._settings(),
-        )
-        start = start.to(like.device)
-        self._tally = Tally.at(start.centre)
-        if start.swarm is not None:
-            particles = len(start.swarm)
-        elif particles is None:
-            particles = self._default_particles()
-        self._start = replace(self._prepared(start), swarm=None)
-        self._launch(replace(self._start, swarm=start.swarm), particles)
-        self._scheme.consensus = start.centre.clone()
+            dim, like = self._layout.dim, self._layout.tensors[0]
+            self._check_memory((particles or 2) if init is None else 2)  # init may set particles
+            flat = torch.full((dim,), 1 / dim, dtype=torch.float64)
+            noise = own_noise(noise, flat if self._basis is None else spectrum_of(self._basis))
+            box = Box.parse(bounds, dim, like.dtype)
+            default = (
+                self._layout.read() if self._basis is None else torch.zeros(dim, dtype=like.dtype)
+            )
+            start = Start.parse(init, scale, default, noise, box, plain_entries(self._basis, dim))
+            generator = torch.Generator(like.device if checks.has_values(like) else "cpu")
+            generator.manual_seed((int(torch.randint(2**62, ())) if seed is None else seed) % 2**64)
+            self._setup = Setup(
+                noise.to(like.device, like.dtype),
+                None if box is None else box.to(like.device),
+                generator,
+                min(size_limit(like.dtype), _DIVERGED * max(1.0, start.reach())),
+                particles is None and start.swarm is None,
+                self._settings(),
+            )
+            start = start.to(like.device)
+            self._tally = Tally.at(start.centre)
+            if start.swarm is not None:
+                particles = len(start.swarm)
+            elif particles is None:
+                particles = self._default_particles()
+            self._start = replace(self._prepared(start), swarm=None)
+            self._launch(replace(self._start, swarm=start.swarm), particles)
+            self._scheme.consensus = start.centre.clone()
         self._advise()
 
     # What a subclass supplies.
@@ -188,6 +195,14 @@ class SwarmOptimizer(torch.optim.Optimizer):
         Either may return `Terms` instead.
         If the closure raises, the optimizer and the parameters are as they were.
         """
+        if type(closure) is partial:
+            closure = trainers.unwrapped(closure)
+        elif closure is None and hasattr(self, "found_inf"):
+            raise RuntimeError(
+                "A GradScaler, as in Lightning's precision='16-mixed', steps without the closure "
+                "that this optimizer needs. There are no gradients to scale: use "
+                "precision='bf16-mixed', or torch.autocast alone."
+            )
         # torch's wrapper runs the hooks and labels the step for a profiler. It costs as much as
         # half a small step, so it is left out while nobody is watching.
         watched = (
@@ -204,6 +219,8 @@ class SwarmOptimizer(torch.optim.Optimizer):
     def _step(self, closure: Callable[..., Any] | None) -> Tensor:
         setup, scheme, tally = self._current_setup(), self._scheme, self._tally
         self._advise()
+        if scheme.swarm.requires_grad:  # set on the live tensor, by an objective called on it
+            scheme.swarm.requires_grad_(False).grad = None
         points, size = scheme.asked(), _size_of(scheme)
         if isinstance(size, Tensor):
             evaluation, size = self._evaluate(closure, points, size)
@@ -214,26 +231,25 @@ class SwarmOptimizer(torch.optim.Optimizer):
         if evaluation.failures and not tally.failures:
             screening.warn_of_failures(evaluation)
         with uninterrupted():
-            lowest = tally.enter(evaluation, points)
-            setup.steps = tally.steps
-            if _is_any_autocast_enabled():  # meant for the closure, not for the swarm
-                with torch.autocast(scheme.swarm.device.type, enabled=False):
-                    self._advance(evaluation)
-            else:
-                self._advance(evaluation)
-        return self._in_users_sign(lowest)
+            if not ambient.is_on():
+                return self._advance(evaluation, points)
+            with ambient.suspended():
+                return self._advance(evaluation, points)
 
-    def _advance(self, evaluation: Evaluation) -> None:
+    def _advance(self, evaluation: Evaluation, points: Tensor) -> Tensor:
         scheme = self._scheme
+        lowest = self._tally.enter(evaluation, points)
+        self._setup.steps = self._tally.steps
         swarm = scheme.swarm
         scheme.observe(evaluation, self._setup)
         scheme.propose(self._setup)
         if scheme.swarm is not swarm:
             self._adopt(scheme)
-        if self._basis is None:
+        if self._basis is None or self._layout.tensors[0].is_inference():
             self._layout.write(scheme.consensus)
         else:  # the tensor is our own, so it can share the memory
             self._layout.tensors[0].data = scheme.consensus
+        return self._in_users_sign(lowest)
 
     _watched_step = torch.optim.Optimizer.profile_hook_step(_step)
 
@@ -269,7 +285,7 @@ class SwarmOptimizer(torch.optim.Optimizer):
         values = [group[name] for group in self.param_groups for name in self._names]
         if self._checked is not None and all(map(operator.is_, values, self._checked[0])):
             return self._checked[1]
-        settings = [self._check_group(group) for group in self.param_groups]
+        settings = [self._check_group(groups.rounded(group)) for group in self.param_groups]
         groups.check_agreement(settings)
         if any(group["maximize"] != self._maximize for group in self.param_groups):
             raise ValueError(
@@ -287,13 +303,14 @@ class SwarmOptimizer(torch.optim.Optimizer):
         dtype = np.float64 if self._tally.double else np.float32
         value = torch.from_numpy(np.array(number, dtype))
         swarm = self._scheme.swarm
-        return value if swarm.is_cpu else value.to(swarm.device, non_blocking=True)
+        return value if swarm.is_cpu else on_device(value, swarm.device)
 
     # Starting and restarting.
 
     def _launch(self, start: Start, particles: int) -> None:
         self._check_memory(particles)
-        self._adopt(self._begin(start, particles))
+        with ambient.suspended():
+            self._adopt(self._begin(start, particles))
 
     def _adopt(self, scheme: Scheme) -> None:
         self._scheme = scheme
@@ -336,6 +353,9 @@ class SwarmOptimizer(torch.optim.Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        if torch.is_inference_mode_enabled():  # the copy must be able to step outside it too
+            with ambient.suspended():
+                self._adopt(copy.deepcopy(self._scheme))
         self._layout.announce()
 
     def state_dict(self) -> dict[str, Any]:
@@ -363,9 +383,12 @@ class SwarmOptimizer(torch.optim.Optimizer):
             state_dict = hook(self, dict(state_dict)) or state_dict
         snapshot.check_header(state_dict, self._header())
         try:
-            if state_dict["format"] == 1:
-                state_dict = format1.upgrade(state_dict, self._upgrade)
-            loaded = snapshot.read(state_dict, self._scheme, self._setup, len(self.param_groups))
+            with ambient.suspended():
+                if state_dict["format"] == 1:
+                    state_dict = format1.upgrade(state_dict, self._upgrade)
+                loaded = snapshot.read(
+                    state_dict, self._scheme, self._setup, len(self.param_groups)
+                )
             settings = groups.loaded_settings(loaded.groups, self._names, self._check_group)
         except DamageError as error:
             raise ValueError(

@@ -16,6 +16,8 @@ from torchcbo.schema import DamageError, member
 
 # Keys that ask nothing of the optimizer: labels, and the notes that schedulers leave.
 _PASSIVE = {"params", "param_names", "name", "initial_lr", "max_lr", "min_lr", "swa_lr"}
+# The share of its first lr that a scheduler can lose to rounding, even in float32.
+_ROUNDING = 1e-6
 
 
 def check_options(group: dict[str, Any], known: Collection[str], optimizer: str) -> None:
@@ -30,6 +32,14 @@ def check_options(group: dict[str, Any], known: Collection[str], optimizer: str)
                 "between parameters, pass scale or bounds of shape (M,) to the optimizer; put "
                 "penalties such as weight decay in the loss."
             )
+
+
+def rounded(group: dict[str, Any]) -> dict[str, Any]:
+    """The group, with an lr of 0 where a scheduler's arithmetic has left it just below."""
+    lr, first = group.get("lr"), group.get("initial_lr")
+    if isinstance(lr, float | Tensor) and isinstance(first, int | float | Tensor):
+        return {**group, "lr": 0.0} if -_ROUNDING * first <= lr < 0 else group
+    return group
 
 
 def check_agreement(settings: list[dict[str, Any]]) -> None:
@@ -51,7 +61,7 @@ def loaded_settings(
     """The settings in a checkpoint's groups, each of which must hold valid `names`."""
     try:
         for group in groups:
-            values = {name: member(group, name, "param_groups") for name in names}
+            values = {name: member(rounded(group), name, "param_groups") for name in names}
             checks.flag("maximize", values["maximize"])
             settings = check(values)
     except (TypeError, ValueError) as error:

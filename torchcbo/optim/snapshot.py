@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchcbo import schema
+from torchcbo.host import on_host
 from torchcbo.noise import AnisotropicNoise, Noise, TraceClassNoise
 from torchcbo.optim.box import Box
 from torchcbo.optim.scheme import Scheme, Setup
@@ -94,9 +95,7 @@ def read(data: Mapping[str, Any], like: Scheme, setup: Setup, groups: int) -> Sn
     if not isinstance(settings, list) or [type(group) for group in settings] != [dict] * groups:
         raise DamageError("param_groups is not a dict for each group")
     box = _box(member(data, "bounds", "it"), swarm)
-    if setup.box is not None and not (
-        box is not None and box.lower.equal(setup.box.lower) and box.upper.equal(setup.box.upper)
-    ):
+    if setup.box is not None and (box is None or not _sides(box).equal(_sides(setup.box))):
         raise ValueError(
             "The checkpoint was written with other bounds, and its swarm may lie outside "
             "these. Use the same bounds, or start a new run with init= its best point."
@@ -116,6 +115,10 @@ def _per_mode(value: Any, path: str, swarm: Tensor) -> Tensor:
     return value.to(swarm.device, copy=True)
 
 
+def _sides(box: Box) -> Tensor:
+    return on_host(torch.stack([box.lower, box.upper]))
+
+
 def _box(data: Any, swarm: Tensor) -> Box | None:
     if data is None:
         return None
@@ -130,7 +133,7 @@ def _noise(data: Any, swarm: Tensor) -> Noise:
     if not isinstance(common, bool) or not isinstance(anisotropic, bool):
         raise DamageError("noise.common or noise.anisotropic is not a bool")
     try:
-        noise: Noise = TraceClassNoise(member(data, "eigenvalues", "noise"), common=common)
+        noise: Noise = TraceClassNoise(on_host(data["eigenvalues"]), common=common)
     except ValueError as error:
         raise DamageError(f"noise.{error}") from error
     if anisotropic:

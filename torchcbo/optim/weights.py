@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchcbo.host import Array, is_small
+from torchcbo.host import Array, is_small, on_device
 
 Indices = NDArray[np.intp]
 
@@ -86,12 +86,12 @@ def weighted_mean(weights: Array, swarm: Tensor, alive: Indices | None = None) -
         )
     # Gathering costs a copy, which pays only when few are left.
     if len(alive) <= len(swarm) // 8:
-        swarm = swarm[torch.from_numpy(alive).to(swarm.device, non_blocking=True)]
+        swarm = swarm[on_device(torch.from_numpy(alive), swarm.device)]
     else:
         weights = for_everyone(alive, weights, len(swarm))
     # Subnormal numbers add nothing, and slow the product many times over.
     weights = np.where(weights > torch.finfo(swarm.dtype).eps ** 3, weights, 0.0)
-    return torch.from_numpy(weights).to(swarm.device, swarm.dtype, non_blocking=True) @ swarm
+    return on_device(torch.from_numpy(weights).to(swarm.dtype), swarm.device) @ swarm
 
 
 def for_everyone(alive: Indices, weights: Array, length: int) -> Array:
