@@ -15,10 +15,13 @@ _BLOCK_BYTES = 2**22
 
 
 class Update:
-    """The update for one noise and box."""
+    """The update for one noise and box.
 
-    def __init__(self, noise: Noise, box: Box | None) -> None:
-        self.box = box
+    Without `variant` it rounds as the released scheme does, so that seeded runs stay as they are.
+    """
+
+    def __init__(self, noise: Noise, box: Box | None, variant: bool) -> None:
+        self.box, self.variant = box, variant
         self.deviations = noise.eigenvalues.sqrt()
         self.common, self.anisotropic = noise.common, isinstance(noise, AnisotropicNoise)
         self.draws = torch.empty_like(self.deviations)
@@ -27,9 +30,16 @@ class Update:
     def __call__(
         self, swarm: Tensor, mean: Tensor, pull: float, shake: float, generator: torch.Generator
     ) -> Tensor:
-        """Move the swarm. Returns its mean squared distance to `mean` before the move."""
-        small = self.common and not self.anisotropic and is_small(swarm)
-        return (self._at_once if small else self._in_blocks)(swarm, mean, pull, shake, generator)
+        """Move the swarm. Returns its mean squared distance to `mean` before the move.
+
+        `mean` is (M,), or (N, M) with one for each particle.
+        """
+        move = self._in_blocks
+        if self.variant and is_small(swarm):
+            move = self._in_numpy
+        elif self.common and not self.anisotropic and is_small(swarm):
+            move = self._at_once
+        return move(swarm, mean, pull, shake, generator)
 
     def _in_blocks(
         self, swarm: Tensor, mean: Tensor, pull: float, shake: float, generator: torch.Generator
@@ -47,20 +57,43 @@ class Update:
             normals = torch.empty_like(swarm[:rows], dtype=torch.float32)
             scaled = torch.empty_like(swarm[:rows])
 
-        for block, distance in zip(swarm.split(rows), distances.split(rows), strict=True):
+        blocks = swarm.split(rows)
+        means = mean.split(rows) if mean.ndim == 2 else (mean,) * len(blocks)
+        for block, centre, distance in zip(blocks, means, distances.split(rows), strict=True):
             if not self.common:
                 fresh = normals[: len(block)].normal_(generator=generator)
                 draws = scaled[: len(block)].copy_(fresh).mul_(self.deviations)
-            offset = block.sub_(mean)
+            offset = block.sub_(centre)
             torch.linalg.vector_norm(offset, dim=1, keepdim=True, out=distance)
             if self.anisotropic:
-                offset.mul_(draws.mul(shake).add_(1 - pull)).add_(mean)
+                offset.mul_(draws.mul(shake).add_(1 - pull)).add_(centre)
             else:
-                torch.add(mean, offset, alpha=1 - pull, out=block)
+                torch.add(centre, offset, alpha=1 - pull, out=block)
                 block.addcmul_(distance, draws, value=shake)
             if self.box is not None:
                 self.box.clamp_(block)
         return distances.square_().mean()
+
+    def _in_numpy(
+        self, swarm: Tensor, mean: Tensor, pull: float, shake: float, generator: torch.Generator
+    ) -> Tensor:
+        """The same for a small swarm, in numpy."""
+        x, centre = swarm.numpy(), mean.numpy()
+        if self.work is None:
+            with torch.inference_mode(False):  # it outlasts this step
+                normals = self.draws if self.common else torch.from_numpy(np.empty(x.shape, "f4"))
+            self.work = [normals, self.deviations.numpy(), np.ones(x.shape[1], x.dtype)]
+        normals, deviations, ones = self.work
+        x -= centre
+        squares = np.square(x).dot(ones)
+        draws = normals.normal_(generator=generator).numpy() * (shake * deviations)
+        added = draws * (x if self.anisotropic else np.sqrt(squares)[:, None])
+        x *= 1 - pull
+        x += added
+        x += centre
+        if self.box is not None:
+            self.box.clamp_(swarm)
+        return torch.from_numpy(np.array(np.add.reduce(squares) / len(x), x.dtype))
 
     def _at_once(
         self, swarm: Tensor, mean: Tensor, pull: float, shake: float, generator: torch.Generator
