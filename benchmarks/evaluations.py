@@ -19,7 +19,7 @@ import torch
 import torchcbo
 from benchmarks import problems, report
 from benchmarks.problems import Benchmark
-from torchcbo.optim.adaptive.drift.phase import Drift
+from torchcbo.optim.adaptive.drift import handover
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ def noisy_gap(seed: int) -> float:
 def drift(enabled: bool) -> contextlib.AbstractContextManager:
     if enabled:
         return contextlib.nullcontext()
-    return mock.patch.object(Drift, "is_possible", return_value=False)
+    return mock.patch.object(handover, "depart", return_value=None)
 
 
 def summary(counts: list[float], budget: int) -> str:

@@ -20,8 +20,8 @@ def test_the_map_is_flat_at_the_ends_only():
     assert slope.tolist() == pytest.approx([0, math.pi, 0])
 
 
-def test_up_to_and_a_little_past_the_ends_the_map_is_a_sine():
-    v = torch.linspace(-1.25, 1.25, 51, dtype=torch.float64)
+def test_the_map_is_a_sine():
+    v = torch.linspace(-5, 5, 51, dtype=torch.float64)
     assert_close(Bounded(2, 6)(v), 4 + 2 * torch.sin(v * math.pi / 2), atol=1e-14, rtol=0)
 
 

@@ -9,20 +9,13 @@ from torch import Tensor, nn
 from torchcbo import checks
 from torchcbo.bases import inputs
 
-_PURE_SINE = 1.25  # up to here; so an optimum on a bound is a symmetric minimum
-# Further out the sine runs this much faster, which narrows the basins of the false minima in which
-# part of a function has turned back at a bound. A flat or slower map strands particles instead.
-_HASTE = 3.0
-_RAMP = 0.25  # the distance over which it speeds up
-
 
 class Bounded(nn.Module):
     """Map values smoothly onto the closed interval from `lower` to `upper`.
 
     It is the middle of the interval plus half its width times sin(pi v / 2): 0 goes to the middle,
     and -1 and 1 to the ends. A sigmoid reaches its ends only at infinity, and a clamp is flat
-    beyond them; here an optimum on a bound is an ordinary smooth minimum. Past -1.25 and 1.25 the
-    sine speeds up, so that a search prefers the values between them.
+    beyond them; here an optimum on a bound is an ordinary smooth minimum.
 
     With one bound infinite, it is the other bound plus or minus (v + 1)^2 or (v - 1)^2.
 
@@ -93,7 +86,5 @@ class Bounded(nn.Module):
 
 
 def _between(lower: Tensor, upper: Tensor, v: Tensor) -> Tensor:
-    excess = (v.abs() - _PURE_SINE).clamp(min=0)
-    v = v + (_HASTE - 1) * v.sign() * excess * (excess / (excess + _RAMP))
     # lerp gives each end exactly, and never passes it by rounding.
     return torch.lerp(lower, upper, (1 + torch.sin(v * (math.pi / 2))) / 2)

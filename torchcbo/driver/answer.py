@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcbo.driver.record import Record
+from torchcbo.host import as_array
 from torchcbo.optim.handle import Run
 
 # How often the best point is evaluated again, if the objective has few values.
@@ -26,6 +27,7 @@ class Look:
 
     evaluations: int
     random: bool
+    violation: float  # at the consensus
     at_best: float
     at_consensus: float
     beyond: float = math.inf
@@ -44,11 +46,12 @@ class Look:
             return math.isfinite(a - b) and not agree(a, b, run, slack)
 
         best, lowest, swarm = run.opt.best, run.tally.best_energy, run.tally.energies
-        beyond = 2 * best - run.start.centre
-        if run.box is not None:
-            run.box.clamp_(beyond)
+        beyond = run.admitted(as_array(2 * best - run.start.centre)[None])[0]
         points = torch.stack([best, record.best_run(run)[1], beyond][: Look.reserve(run) // 2])
-        energies = energies_at(points)
+        first = run.evaluate(objective, points)
+        energies = first.energies.tolist()
+        if len(points) > 2 and not first.violation(2) <= run.tally.tolerance:
+            energies[2] = math.inf
         evaluations, slack = len(points), batch_effect(lowest, record)
         random = record.random or differ(energies[0], lowest, slack)
         if not random and (run.random or energies[0] != lowest):
@@ -56,39 +59,56 @@ class Look:
             evaluations *= 2
             random = any(map(differ, energies, energies_at(points)))
         # An objective with few values, such as a pass or a fail, often repeats by chance.
-        coarse = len(np.unique(swarm)) <= len(swarm) // 4
+        coarse = len(np.unique(swarm)) <= len(swarm) // 4 and not run.modelled
         repeats = int(min(_REPEATS, budget - evaluations))
         if coarse and not random and repeats > 0:
             evaluations += repeats
             random = any(differ(e, lowest, slack) for e in energies_at(best.repeat(repeats, 1)))
-        return Look(evaluations, random, *energies)
+        return Look(evaluations, random, first.violation(1), *energies)
 
     def is_on_slope(self, run: Run) -> bool:
         better = self.beyond < self.at_best and not agree(self.beyond, self.at_best, run)
         return better and not self.random
 
 
-def choose(run: Run, record: Record, look: Look | None) -> tuple[Tensor, float, str]:
-    """The point to return, its energy, and what the message must say of them."""
-    best, lowest = run.opt.best, run.tally.best_energy
-    if not run.tally.steps:
-        return best, math.nan, "x is the starting point."
+@dataclass(frozen=True)
+class Answer:
+    """`note` is what the message must say of it."""
+
+    point: Tensor
+    energy: float
+    violation: float
+    note: str = ""
+
+
+def choose(run: Run, record: Record, look: Look | None) -> Answer:
+    tally = run.tally
+    if tally.best_energy == math.inf:
+        return Answer(run.opt.best, math.nan, math.nan, "x is the starting point.")
     typical, consensus = record.best_run(run)
     noisy = "The objective is noisy, so x is the consensus and fun"
     if look is None:
-        if record.random or run.random:
-            return consensus, typical, f"{noisy} the median energy of the swarms around it."
+        if (record.random or run.random) and tally.violations is None:
+            return Answer(
+                consensus, typical, 0.0, f"{noisy} the median energy of the swarms around it."
+            )
     elif math.isfinite(look.at_consensus):
+        fresh = look.at_consensus, look.violation
+        if look.random and (look.violation <= tally.tolerance or not tally.feasible):
+            return Answer(consensus, *fresh, f"{noisy} one fresh sample there.")
         if look.random:
-            return consensus, look.at_consensus, f"{noisy} one fresh sample there."
-        if look.at_consensus < lowest:
-            return consensus, look.at_consensus, ""
-    return best, lowest, ""
+            lucky = (
+                "The objective is noisy and the consensus not feasible, so x is the best sample."
+            )
+            return Answer(run.opt.best, look.at_best, tally.best_violation, lucky)
+        if tally.order(*fresh) < tally.order(tally.best_energy, tally.best_violation):
+            return Answer(consensus, *fresh)
+    return Answer(run.opt.best, tally.best_energy, tally.best_violation)
 
 
 def batch_effect(energy: float, record: Record) -> float:
     """How much `energy` may depend on the rest of its batch."""
-    return _BATCH_EFFECT * (record.median_energy[0] - energy)
+    return _BATCH_EFFECT * abs(record.median_energy[0] - energy)
 
 
 def agree(a: float, b: float, run: Run, slack: float = 0.0) -> bool:

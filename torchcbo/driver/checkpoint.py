@@ -15,7 +15,7 @@ from torchcbo import checks
 from torchcbo.checks import CPU
 from torchcbo.driver.answer import agree, batch_effect
 from torchcbo.driver.archive import Archive
-from torchcbo.driver.record import Record
+from torchcbo.driver.record import Course, Record
 from torchcbo.driver.search import Search
 from torchcbo.noise import Noise
 from torchcbo.objectives.observing import observing
@@ -39,6 +39,7 @@ class Checkpoint:
         # Now, so that a folder that can't be made doesn't cost a step's evaluations.
         self._archive.path.parent.mkdir(parents=True, exist_ok=True)
         self.problem = _describe_problem(search, method, options)
+        self._defaults = _describe_problem(search, method, {})
         self._due = 0.0
 
     def save_if_due(self) -> None:
@@ -87,8 +88,8 @@ class Checkpoint:
     def _check_problem(self, saved: dict[str, str]) -> None:
         if not isinstance(saved, dict):
             raise DamageError("problem is not a dict")
-        # Going by the saved names lets a later release add an option.
-        for name, then in saved.items():
+        # An option that the file's release did not have was as good as left out.
+        for name, then in (self._defaults | saved).items():
             now = self.problem.get(name)
             # A seed may be left out on resuming, and so may a scale of 1, once the default.
             left_out = now == "None" and (name == "seed" or (name, then) == ("scale", "1"))
@@ -101,7 +102,7 @@ class Checkpoint:
     def _check_objective(self) -> None:
         """Code can't be compared, so evaluate a saved point again."""
         search, run, record = self.search, self.search.run, self.search.record
-        if record.witness is None:
+        if record.witness is None or record.best_energy[0] == math.inf:
             return
         saved = record.best_energy[0]
         rounding = 256 * torch.finfo(record.witness.dtype).eps * abs(saved)
@@ -110,15 +111,24 @@ class Checkpoint:
         with observing(record.witness.device):
             # A value that differs may be noise; the same one, time and again, is another objective.
             for _ in range(12 if record.random or run.random else 4):
-                (energy,) = run.evaluate(search.objective, record.witness.clone()[None]).energies
+                evaluation = run.evaluate(search.objective, record.witness.clone()[None])
+                energy, violation = float(evaluation.energies[0]), evaluation.violation(0)
                 if math.isfinite(energy):
-                    seen.add(energy)
-                    if len(seen) > 1 or agree(energy, saved, run, slack):
+                    seen.add((energy, violation))
+                    same = math.isclose(
+                        violation,
+                        record.witness_violation,
+                        rel_tol=1e-3,
+                        abs_tol=run.tally.tolerance,
+                    )
+                    if len(seen) > 1 or (same and agree(energy, saved, run, slack)):
                         return
         raise ValueError(
             f"Can't resume from {self.path}. The checkpoint belongs to another problem: one of its "
             f"points had energy {run.sign * saved:.17g}, and this objective gives "
-            f"{run.sign * energy if math.isfinite(energy) else math.nan:.17g}. {_REMEDY}"
+            f"{run.sign * energy if math.isfinite(energy) else math.nan:.17g}"
+            + (" or other constraints" if run.tally.violations is not None else "")
+            + f". {_REMEDY}"
         )
 
 
@@ -131,13 +141,20 @@ def _record(saved: dict[str, Any], swarm: torch.Tensor) -> Record:
 
 def _upgraded_record(old: Any) -> dict[str, Any]:
     """Format 1's record under today's keys. What it did not have takes its default."""
-    renamed = {"levels": "medians", "noisy": "random", "kept_level": "kept_energy"}
-    kept = "evaluations best_energy median_energy variance recent restarts extra varied converged"
-    keys = [*kept.split(), "kept_consensus", "witness", *renamed]
-    data = {renamed.get(key, key): member(old, key, "record") for key in keys}
-    if isinstance(data["evaluations"], torch.Tensor):
-        data["evaluations"] = data["evaluations"].long()
-    return dump(Record()) | data
+    kept = "evaluations best_energy median_energy variance restarts extra varied"
+    data = {key: member(old, key, "record") for key in [*kept.split(), "kept_consensus", "witness"]}
+    data["random"], data["kept_energy"] = (
+        member(old, k, "record") for k in ("noisy", "kept_level")
+    )
+    medians, recent = member(old, "levels", "record"), member(old, "recent", "record")
+    if not all(
+        isinstance(rows, torch.Tensor) and rows.ndim == 1 for rows in (medians, data["evaluations"])
+    ):
+        raise DamageError("record.levels or record.evaluations is not a row of numbers")
+    data["evaluations"] = data["evaluations"].long()
+    # Its word that a run had converged is not taken: the best point is checked when a run ends.
+    course = {"medians": medians, "lows": medians, "violations": 0 * medians, "recent": recent}
+    return dump(Record()) | data | {"course": dump(Course()) | course}
 
 
 def _describe_problem(

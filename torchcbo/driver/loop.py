@@ -12,6 +12,7 @@ import torch
 
 from torchcbo import checks
 from torchcbo.driver.checkpoint import Checkpoint
+from torchcbo.driver.report import report
 from torchcbo.driver.result import Result
 from torchcbo.driver.search import Search
 from torchcbo.driver.stopping import Ending, Limits, Stop
@@ -22,6 +23,18 @@ from torchcbo.optim.base import Space, SwarmOptimizer
 from torchcbo.optim.errors import SearchError
 from torchcbo.optim.handle import Run
 
+# SciPy's arguments, and what to write here.
+_INSTEAD = {
+    "x0": "Pass the starting point as init=.",
+    "constraints": "Let the objective return torchcbo.Terms(energy, zero=..., nonpositive=...), "
+    "with a row for each particle.",
+    "args": "Bind the objective's other arguments with a lambda or functools.partial.",
+    "jac": "It uses no derivatives.",
+    "options": "Pass them by keyword, such as max_evaluations= or tol=.",
+    "maxiter": "Limit the search with max_evaluations=.",
+    "maxfev": "Limit the search with max_evaluations=.",
+}
+
 
 def minimize(
     objective: Callable[..., Any],
@@ -31,6 +44,7 @@ def minimize(
     max_evaluations: int | None = None,
     max_seconds: float | None = None,
     target: float | None = None,
+    tol: float | None = None,
     restarts: int | None = None,
     progress: bool | None = None,
     log_dir: Any = None,
@@ -41,17 +55,20 @@ def minimize(
 ) -> Result:
     """Minimize `objective` over `space`, with nothing to tune.
 
-    With no limit it stops when the run converges or stagnates. With a budget of evaluations or
+    With no limit it stops when the run converges, and its answer has been checked to be a minimum,
+    or when it stagnates. With a budget of evaluations or
     seconds it restarts, with a larger swarm each time, until the budget or the target is
     reached. Ctrl-C returns the best so far. Parameters are left holding the result.
 
     Args:
-        objective: either kind of closure that `step` takes.
+        objective: either kind of closure that `step` takes. It returns energies or `Terms`.
         space: a `Basis`, or parameters, named parameters or groups.
         method: `AdaptiveCBO` or `HilbertCBO`.
         max_evaluations: never exceeded. The last few go to checking the answer.
         max_seconds: stop after the step in which this call has run so long.
         target: stop once the objective is this good.
+        tol: a run converges once the gain that it still expects is below this share of the gain
+            since the first swarm. There are then no restarts, unless `restarts` asks for some.
         restarts: at most this many restarts.
         progress: whether to show a bar; by default, on a terminal.
         log_dir: a folder for TensorBoard's logs.
@@ -66,11 +83,12 @@ def minimize(
     (True, [3.0, 3.0])
     """
     began = time.monotonic()
-    limits = Limits.parse(max_evaluations, max_seconds, target, restarts)
+    limits = Limits.parse(max_evaluations, max_seconds, target, tol, restarts)
     if not callable(objective):
         raise TypeError(f"objective must be callable, got {type(objective).__name__}.")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, got {type(callback).__name__}.")
+    _refuse_scipys_names(options)
     if minimum is not None:
         minimum = checks.number("minimum", minimum)
     if progress is None:
@@ -92,10 +110,15 @@ def minimize(
             # Evaluations for the logs would either exceed a budget or shorten the search.
             kind = TensorBoardMonitor if limits.evaluations == float("inf") else ThriftyMonitor
             loop.monitor = loop.outputs.enter_context(kind(opt, log_dir, minimum=minimum))
-        result = search.result(loop.run())
+        result = report(search, loop.run())
     if opt.steps and run.basis is None:
         run.layout.write(result.x)
     return result
+
+
+def _refuse_scipys_names(options: dict[str, Any]) -> None:
+    for name in options.keys() & _INSTEAD.keys():
+        raise TypeError(f"minimize has no argument {name}=. {_INSTEAD[name]}")
 
 
 @dataclass
@@ -118,10 +141,10 @@ class _Loop:
             while (stop := search.decide() or self._step()) is None:
                 pass
             self._save()
-            search.take_look()
+            if stop.ending is not Ending.FAILED:
+                search.take_look()
         except SearchError as error:
             stop = Stop(Ending.FAILED, str(error))
-            search.record.extra += len(search.run.opt.swarm)  # that swarm was evaluated in vain
         except KeyboardInterrupt:
             stop = Stop(Ending.INTERRUPTED)
             search.note_step()
@@ -132,18 +155,20 @@ class _Loop:
 
     def _step(self) -> Stop | None:
         search = self.search
-        search.run.opt.step(search.objective)
-        self.stepped = True
-        if type(self.monitor) is TensorBoardMonitor:
-            search.record.extra += 1  # the consensus; all ranks count it, though one evaluates it
-        search.note_step()
+        stepped, self.stepped = search.advance(), True
+        if stepped:
+            if type(self.monitor) is TensorBoardMonitor:
+                search.record.extra += (
+                    1  # the consensus; all ranks count it, though one evaluates it
+                )
+            search.note_step()
         if self._writes():
             if self.checkpoint is not None:
                 self.checkpoint.save_if_due()
             if self.progress:
                 self._show_progress()
 
-        called_off, late = self._called_off(), time.monotonic() >= self.deadline
+        called_off, late = stepped and self._called_off(), time.monotonic() >= self.deadline
         for team in self.teams:  # clocks and callbacks differ, but the ranks must stop together
             votes = team.gather(torch.tensor([called_off, late], dtype=torch.int32))
             called_off, late = votes.any(dim=0).tolist()
@@ -166,7 +191,11 @@ class _Loop:
         return isinstance(answer, bool | np.bool_) and bool(answer)
 
     def _writes(self) -> bool:
-        return self.stepped and all(team.rank == 0 for team in self.teams)
+        return (
+            self.stepped
+            and self.search.run.tally.steps > 0
+            and all(team.rank == 0 for team in self.teams)
+        )
 
     def _save(self) -> None:
         if self.checkpoint is not None and self._writes():
@@ -181,6 +210,6 @@ class _Loop:
             total = budget if budget < float("inf") else None
             bar = tqdm(total=total, initial=search.evaluations, unit=" evaluations")
             self.bar = self.outputs.enter_context(bar)
-        best = search.run.sign * search.record.best_energy[-1]
+        best = search.run.sign * search.run.tally.best_energy
         self.bar.set_postfix_str(f"best {best:.6g}, {search.record.restarts} restarts", False)
         self.bar.update(search.evaluations - self.bar.n)

@@ -6,6 +6,7 @@ import statistics
 import numpy as np
 from torch import Tensor
 
+from torchcbo.driver.check import Check
 from torchcbo.interrupts import uninterrupted
 from torchcbo.optim.handle import Run
 from torchcbo.schema import saved, stored
@@ -14,15 +15,44 @@ from torchcbo.schema import saved, stored
 RECENT = 10
 
 
+@stored("course")
+class Course:
+    """The current run.
+
+    Attributes:
+        progress: after each step, its least feasible energy so far.
+        medians, lows, violations: of each swarm that was drawn at random, and so shows the run's
+            progress: the median energy, the least, and the median violation.
+        recent: of its last swarms, the mean or the median, whichever is worse: rare failures
+            escape a median.
+        rival: an energy that it is meant to beat, or else may be cut short.
+        strictness: the share of `tol` that it is held to, which falls if it was too hopeful.
+    """
+
+    progress: list[float] = saved("progress", "_", default_factory=list)
+    medians: list[float] = saved("medians", "d", default_factory=list)
+    lows: list[float] = saved("lows", "d", default_factory=list)
+    violations: list[float] = saved("violations", "d", default_factory=list)
+    recent: list[float] = saved("recent", "_", default_factory=list)
+    rival: float | None = saved("rival", default=None)
+    strictness: float = saved("strictness", default=1.0)
+
+    @property
+    def lowest(self) -> float:
+        return self.progress[-1] if self.progress else math.inf
+
+
 @stored("search")
 class Record:
     """
     Attributes:
         evaluations, best_energy, median_energy, variance: the history, an entry for each step.
-        medians: the median energies of the current run.
-        recent: of its last swarms, the mean or the median, whichever is worse: rare failures
-            escape a median.
-        extra: evaluations outside the optimizer's steps.
+        particles: of the last run that was no check, once there has been another.
+        homed: whether a narrow run has descended from the start.
+        setbacks: runs in a row that ended in an error or an infeasible point.
+        broken: if an error has ended the current run, whether that was divergence.
+        diverged: the best energy when a run last diverged.
+        extra, extra_failures: evaluations outside the optimizer's steps.
         varied: whether two energies ever differed.
         random: whether a repeated evaluation came out otherwise.
         kept_energy, kept_consensus: of the runs that have ended, the one whose last swarms were
@@ -34,40 +64,67 @@ class Record:
     best_energy: list[float] = saved("best_energy", "s", default_factory=list)
     median_energy: list[float] = saved("median_energy", "s", default_factory=list)
     variance: list[float] = saved("variance", "s", default_factory=list)
-    medians: list[float] = saved("medians", "_", default_factory=list)
-    recent: list[float] = saved("recent", "_", default_factory=list)
+    course: Course = saved("course", default_factory=Course)
+    check: Check = saved("check", default_factory=Check)
     restarts: int = saved("restarts", default=0)
+    particles: int | None = saved("particles", default=None)
+    homed: bool = saved("homed", default=False)
+    setbacks: int = saved("setbacks", default=0)
+    broken: bool | None = saved("broken", default=None)
+    diverged: float | None = saved("diverged", default=None)
     extra: int = saved("extra", default=0)
+    extra_failures: int = saved("extra_failures", default=0)
     varied: bool = saved("varied", default=False)
-    converged: bool = saved("converged", default=False)
     random: bool = saved("random", default=False)
     kept_energy: float = saved("kept_energy", default=math.inf)
     kept_consensus: Tensor | None = saved("kept_consensus", "M", default=None)
     witness: Tensor | None = saved("witness", "M", default=None)
+    witness_violation: float = saved("witness_violation", default=0.0)
 
     def note_step(self, run: Run, evaluations: int) -> None:
         """Enter the optimizer's last step, unless it is here already."""
-        tally = run.tally
+        tally, course = run.tally, self.course
         if len(self.evaluations) == tally.steps:
             return
-        finite = np.sort(tally.energies[tally.energies < math.inf])
+        alive = tally.energies < math.inf
+        finite = np.sort(tally.energies[alive]) if alive.any() else tally.energies
         median, variance = float(finite[len(finite) // 2]), float(run.opt.variance)
-        mean = float((finite / len(finite)).sum())
+        mean, low, violation = float((finite / len(finite)).sum()), float(finite[0]), 0.0
+        feasible = low
+        if tally.violations is not None and alive.any():
+            violation = float(np.median(tally.violations[alive]))
+            feasible = tally.energies[tally.violations <= tally.tolerance].min(initial=math.inf)
         with uninterrupted():
             if self.witness is None:
-                self.witness = run.opt.best
-            first = self.best_energy[0] if self.best_energy else finite[0]
-            self.varied |= bool(finite[0] != first or finite[-1] != first)
+                self.witness, self.witness_violation = run.opt.best, tally.best_violation
+            first = self.best_energy[0] if self.best_energy else low
+            self.varied |= low < math.inf and bool(low != first or finite[-1] != first or violation)
             self.evaluations.append(evaluations)
             self.best_energy.append(tally.best_energy)
             self.median_energy.append(median)
             self.variance.append(variance)
-            self.medians.append(median)
-            self.recent = [*self.recent, max(median, mean)][-RECENT:]
+            course.progress.append(min(course.lowest, float(feasible)))
+            if low < math.inf:
+                course.recent = [*course.recent, max(median, mean)][-RECENT:]
+            if low < math.inf and not (run.modelled and course.medians):
+                course.medians.append(median)
+                course.lows.append(low)
+                course.violations.append(violation)
+
+    def begin_run(self, run: Run) -> None:
+        """Call this before the optimizer restarts."""
+        self.kept_energy, self.kept_consensus = self.best_run(run)
+        self.course = Course()
+
+    def gained(self) -> float:
+        """How far the best energy is from the first swarm's. Under constraints it may be above."""
+        first = next(energy for energy in self.best_energy if energy < math.inf)
+        return abs(first - self.best_energy[-1])
 
     def best_run(self, run: Run) -> tuple[float, Tensor]:
         """The typical energy and the consensus of the run whose last swarms were best."""
-        energy = statistics.median(self.medians[-RECENT:]) if self.medians else math.inf
+        medians = self.course.medians
+        energy = statistics.median(medians[-RECENT:]) if medians else math.inf
         if self.kept_consensus is not None and self.kept_energy <= energy:
             return self.kept_energy, self.kept_consensus
         return energy, run.opt.consensus

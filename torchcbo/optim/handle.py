@@ -4,9 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from torchcbo.bases import Basis
+from torchcbo.host import Array
 from torchcbo.interrupts import uninterrupted
 from torchcbo.objectives.evaluation import Evaluation
 from torchcbo.objectives.layout import Layout
@@ -85,14 +88,21 @@ class Run:
         """How many evaluations the next step takes."""
         return len(self.opt._scheme.asked())
 
+    @property
+    def modelled(self) -> bool:
+        """Whether the scheme is following a model of the objective that has held so far."""
+        return self.opt._scheme.modelled
+
     def expected_gain(self) -> float:
         """How much lower the energy can still go in this run, as far as it can tell."""
+        if self.collapses_anywhere and len(energies := self.tally.energies):
+            return float(np.sort(energies)[len(energies) // 2] - energies.min())
         return self.opt._scheme.expected_gain()
 
     def slack(self) -> float:
         """How much lower the energy can be at points that are only feasible to the tolerance."""
         merit, columns = self.opt._scheme.merit, self.tally.columns
-        return 0.0 if merit is None or columns is None else merit.slack(columns)
+        return 0.0 if merit is None or columns is None else 2 * merit.slack(columns)
 
     def status(self) -> Status:
         return self.opt._scheme.status(self.opt._current_setup())
@@ -116,6 +126,16 @@ class Run:
     def evaluate(self, closure: Callable[..., Any], points: Tensor) -> Evaluation:
         """Evaluate (N, M) points, and leave the optimizer as it is."""
         return self.opt._evaluate(closure, points)[0]
+
+    def admitted(self, points: Array) -> Tensor:
+        """(N, M) points from the host as the swarm would hold them, inside the admissible set."""
+        like = self.opt.swarm
+        admitted = torch.from_numpy(points).to(like.dtype, copy=True).to(like.device)
+        return self.opt._scheme.confine(admitted if self.box is None else self.box.clamp_(admitted))
+
+    def offer(self, evaluation: Evaluation, points: Tensor) -> None:
+        """Let the best of points that were evaluated on the side become the tally's best."""
+        self.tally.consider(evaluation, points)
 
     def restart(self, particles: int, start: Start | None = None) -> None:
         """Begin a new run, by default from the same start. The tally carries on."""

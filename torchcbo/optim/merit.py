@@ -78,6 +78,12 @@ class Merit:
             lagging &= columns.misses(shift) != 0
             self.weights = _bounded(np.where(lagging, self.weights * _ADJUSTMENT, self.weights))
 
+    def adopt(self, multipliers: Array, weights: Array) -> None:
+        """Take what a model of the constraints has found."""
+        if np.isfinite(multipliers).all():
+            self.multipliers = multipliers.copy()
+            self.weights = _bounded(np.where(np.isfinite(weights), weights, self.weights))
+
     def slack(self, columns: Columns) -> float:
         """How much lower the energy can be at points that are only feasible to the tolerance."""
         return float(np.abs(self.multipliers).sum()) * columns.tolerance

@@ -28,6 +28,7 @@ class Status(Enum):
     CONSENSUS = "the swarm has reached consensus, which for HilbertCBO need not be at a minimum"
     CONTRACTED = "the swarm has contracted to the precision of its coefficients"
     RESOLVED = "the swarm's energies agree to their precision"
+    SOLVED = "a model that fits the objective finds nothing more to gain"
     FLAT_BOTTOM = "the objective is flat around the best point, and higher further out"
 
     @property
@@ -87,6 +88,15 @@ class Scheme:
     def asked(self) -> Tensor:
         """The particles that the next step evaluates."""
         return self.swarm
+
+    @property
+    def modelled(self) -> bool:
+        """Whether it is following a model of the objective that has held so far."""
+        return False
+
+    def confine(self, points: Tensor) -> Tensor:
+        """Map (N, M) points, which are inside the bounds, into the set that it searches."""
+        return points
 
     def ranked(self, evaluation: Evaluation) -> Evaluation:
         """The evaluation, with energies that rank the particles: under constraints, the merit."""

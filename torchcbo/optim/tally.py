@@ -60,19 +60,25 @@ class Tally:
 
     def enter(self, evaluation: Evaluation, swarm: Tensor) -> float:
         """Count a step. Returns the energy of the swarm's best particle."""
-        leader, columns = evaluation.leader, evaluation.columns
-        lowest, violation = float(evaluation.energies[leader]), evaluation.violation(leader)
         if not evaluation.all_failed:  # such a swarm may be plain NaNs, whatever the objective
-            self.columns, self.eps = columns, evaluation.eps
-        if self.order(lowest, violation) < self.order(self.best_energy, self.best_violation):
-            self.best = swarm[leader].clone()
-            self.best_energy, self.best_violation = lowest, violation
-            if columns.constraints:
-                misses = columns.misses(columns.split(evaluation.table[leader])[2])
-                self.worst = int(np.abs(misses).argmax())
+            self.columns, self.eps = evaluation.columns, evaluation.eps
+        lowest = self.consider(evaluation, swarm)
         self.energies, self.violations = evaluation.energies, evaluation.violations
         self.double |= evaluation.dtype == torch.float64
         self.steps += 1
         self.evaluations += len(evaluation.energies)
         self.failures += evaluation.failures
+        return lowest
+
+    def consider(self, evaluation: Evaluation, points: Tensor) -> float:
+        """Keep the best of `points` if it beats `best`. Returns its energy."""
+        leader, columns = evaluation.leader, evaluation.columns
+        lowest, violation = float(evaluation.energies[leader]), evaluation.violation(leader)
+        better = self.order(lowest, violation) < self.order(self.best_energy, self.best_violation)
+        if better and lowest > -math.inf:
+            self.best = points[leader].clone()
+            self.best_energy, self.best_violation = lowest, violation
+            if columns.constraints:
+                misses = columns.misses(columns.split(evaluation.table[leader])[2])
+                self.worst = int(np.abs(misses).argmax())
         return lowest

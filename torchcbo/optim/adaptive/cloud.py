@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcbo.host import Array, Modes
 from torchcbo.optim.adaptive.detectors.control import Control
 from torchcbo.optim.adaptive.detectors.move import Move
 from torchcbo.optim.adaptive.pairs import Reading
@@ -55,6 +56,27 @@ class Cloud:
 
     def recentre(self, point: Tensor) -> None:
         """Begin at the (M,) `point` instead, in the active modes."""
+        raise NotImplementedError
+
+    def modes_and_prior(self) -> tuple[Modes, Modes, Array]:
+        """The active modes, the dormant ones, and the (M,) prior."""
+        raise NotImplementedError
+
+    def shape(self) -> Array:
+        """(K, K) axes if it has learned correlations, else (K,) deviations, over the prior."""
+        raise NotImplementedError
+
+    def bend(self, reading: Reading) -> float:
+        """The objective's mean curvature along one of those axes, by the swarm last drawn."""
+        raise NotImplementedError
+
+    def rest(self) -> None:
+        """The drift has begun, and can use any memory that only Gibbs steps need."""
+
+    def land(
+        self, point: Tensor, active: Modes, shape: Array | None, rng: np.random.Generator
+    ) -> None:
+        """Go on from the (M,) `point`, with perhaps more modes `active` and a new `shape`."""
         raise NotImplementedError
 
     def has_collapsed(self, control: Control) -> bool:

@@ -72,12 +72,16 @@ class Covariance:
         self.step_path = np.concatenate([self.step_path, rng.standard_normal(len(ones))])
         self.shape_path = np.concatenate([self.shape_path, np.zeros(len(ones))])
 
+    def is_skewed(self) -> bool:
+        """Whether it has found a valley across the modes."""
+        return geometric_mean(self._couplings()) > _SKEWED
+
     def reshape(self, axes: Array, rng: np.random.Generator) -> None:
-        """Become `axes @ axes.T`, or its diagonal, and forget the paths."""
+        """Take (K, K) `axes`, or (K,) deviations, and forget the paths."""
         if self.factor is None:
-            self.scales = row_norms(axes)
+            self.scales = axes if axes.ndim == 1 else row_norms(axes)
         else:
-            self._condition(axes)
+            self._condition(np.diag(axes) if axes.ndim == 1 else axes)
         self.step_path = rng.standard_normal(len(axes))
         self.shape_path = np.zeros(len(axes))
 
@@ -88,12 +92,7 @@ class Covariance:
         """
         modes, factor, inverse = normals.shape[1], self.factor, self.inverse
         pull = np.subtract(*selection.weights.reshape(2, -1))
-        # (K,) each at least one, and the larger the more a mode is correlated with the others.
-        couplings = np.ones(1)
-        if factor is not None and inverse is not None:
-            couplings = np.einsum("ij,ij->i", factor, factor) * np.einsum(
-                "ij,ij->j", inverse, inverse
-            )
+        couplings = self._couplings()
         skewed = geometric_mean(couplings) > _SKEWED
         # Against chance, a long pull shows that slopes outweigh curvature, and widens the swarm.
         # But a minibatch has slopes even at the minimum, and a sharp valley has short pulls far
@@ -131,6 +130,13 @@ class Covariance:
     def damage(self) -> str | None:
         halved = (self.factor is None) != (self.inverse is None)
         return "only one of factor and inverse is there" if halved else None
+
+    def _couplings(self) -> Array:
+        """(K,) each at least one, and the larger the more a mode is correlated with the others."""
+        if self.factor is None or self.inverse is None:
+            return np.ones(1)
+        variances = np.einsum("ij,ij->i", self.factor, self.factor)
+        return variances * np.einsum("ij,ij->j", self.inverse, self.inverse)
 
     def _learn_factor(
         self, normals: Array, shift: Array, contrast: Array, size: float, rate: float

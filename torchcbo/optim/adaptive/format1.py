@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchcbo.optim.adaptive.covariance import Covariance
@@ -10,14 +11,13 @@ from torchcbo.optim.adaptive.detectors.plateau import Plateau
 from torchcbo.optim.adaptive.detectors.precision import Precision
 from torchcbo.optim.adaptive.detectors.randomness import Randomness
 from torchcbo.optim.adaptive.detectors.width import Width
-from torchcbo.optim.adaptive.drift.conjugate import ConjugateAxes, Stage
-from torchcbo.optim.adaptive.drift.phase import Drift
 from torchcbo.optim.adaptive.gibbs import Gibbs
 from torchcbo.optim.adaptive.given import Given
 from torchcbo.optim.adaptive.growth import Growth
 from torchcbo.optim.adaptive.knowledge import Knowledge
 from torchcbo.optim.adaptive.nested import NestedCloud
 from torchcbo.optim.adaptive.phase import Phase
+from torchcbo.optim.adaptive.rows import mirrored_rows
 from torchcbo.optim.adaptive.scheme import AdaptiveScheme
 from torchcbo.optim.adaptive.scouts import Scouts
 from torchcbo.optim.adaptive.survey import Survey
@@ -43,8 +43,10 @@ def upgraded(state_dict: Old) -> AdaptiveScheme:
             cloud=cloud, particles=len(values["swarm"]), seed=0, margin=values["margin"]
         )
     else:
-        known, phase = _knowledge(search, values["margin"]), _phase(search["parts"])
+        known = _knowledge(search, values["margin"])
     known.control = control
+    if not values["wide"]:
+        phase = _phase(search["parts"], known)
     return AdaptiveScheme(
         **shared(state_dict), known=known, phase=Given() if values["given"] else phase
     )
@@ -101,11 +103,17 @@ def _knowledge(search: Old, margin: torch.Tensor | None) -> Knowledge:
     )
 
 
-def _phase(parts: Old) -> Phase:
-    old, newton, scouts = parts["scouts"], parts["newton"], None
-    if old is not None:
-        scouts = Scouts(**pick(old, "edges radius bar bend"), width=old["level"])
+def _phase(parts: Old, known: Knowledge) -> Phase:
+    old, newton = parts["scouts"], parts["newton"]
     if newton is not None:
-        model = ConjugateAxes(**{**newton, "stage": Stage(newton["stage"])})
-        return Drift(model=model, scouts=scouts)
-    return Gibbs() if scouts is None else Survey(scouts=scouts)
+        # Format 1's drift laid its swarm out for another model. That swarm is evaluated and
+        # counted, and the cloud goes on with the shape that the drift had learned.
+        if newton["earned"] is not None:
+            known.nested.covariance.reshape(newton["earned"], np.random.default_rng(known.seed))
+        known.control.refresh()
+        return Given(held=True)
+    if old is None:
+        return Gibbs()
+    pairs = mirrored_rows(known.particles).count("plus")
+    scouts = Scouts(**pick(old, "edges radius"), count=pairs)
+    return Survey(scouts=scouts, **pick(old, "bar bend"), width=old["level"])

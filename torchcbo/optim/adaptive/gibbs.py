@@ -1,5 +1,6 @@
 """The Gibbs phase: draw from the cloud, and move it towards the particles of best rank."""
 
+import math
 from dataclasses import field
 
 from torch import Tensor
@@ -18,9 +19,12 @@ from torchcbo.schema import stored
 
 @stored("gibbs")
 class Gibbs(Phase):
-    """One step long. Its `reading` is kept only for the choice of the next phase."""
+    """One step long. What it observed is kept only for the choice of the next phase."""
 
+    particles: Tensor = field(init=False)
+    evaluation: Evaluation = field(init=False)
     reading: Reading = field(init=False)
+    weights: Array = field(init=False)
 
     def rows(self, known: Knowledge) -> Rows:
         return mirrored_rows(known.particles)
@@ -29,9 +33,10 @@ class Gibbs(Phase):
         known.cloud.draw(swarm, self.rows(known), known.control, known.rng(setup), setup.generator)
         known.fold_(swarm, setup)
 
-    def observe(self, known: Knowledge, evaluation: Evaluation, setup: Setup) -> Array:
+    def observe(self, known: Knowledge, evaluation: Evaluation, setup: Setup) -> Array | Tensor:
         cloud, control, growth = known.cloud, known.control, known.growth
         self.reading = reading = Reading(evaluation.energies, self.rows(known), evaluation.eps)
+        self.evaluation, known.solved = evaluation, False
         lr = setup.settings["lr"]
         move = control.judge(reading, cloud.size, lr, cloud.mirrored, cloud.narrow)
         cloud.adapt(move, reading, control)
@@ -39,6 +44,11 @@ class Gibbs(Phase):
             growth.rescale(move.stretch)
         growth.settled = growth.settled and known.active_status().converged
         known.drift_pause = max(0, known.drift_pause - 1)
+        # A swarm that fits is about as far above its centre as that is above the minimum, for
+        # each direction that it can resolve.
+        fitting = move.selection is not None and not move.drowned
+        known.active_gain = reading.scatter() * cloud.size if fitting else math.inf
+        self.weights = move.weights
         return move.weights
 
     def damage_beside(self, known: Knowledge) -> str | None:

@@ -34,6 +34,9 @@ class Knowledge:
         margin: under bounds, how far inside them the fold begins to bend.
         drift_pause: Gibbs steps until the drift may start again.
         drift_failures: how many times in a row it did little.
+        dormant_gain, active_gain: what the last scouts, and the last Gibbs swarm, promised in all.
+        hasty: whether a drift on `Terms` may start before any probe has found a parabola.
+        solved: whether the drift has just found nothing more to gain.
     """
 
     cloud: Cloud = saved("cloud")
@@ -44,6 +47,10 @@ class Knowledge:
     margin: Tensor | None = saved("margin", "M", finite=True)
     drift_pause: int = saved("drift_pause", default=0)
     drift_failures: int = saved("drift_failures", default=0)
+    dormant_gain: float = saved("dormant_gain", default=math.inf)
+    active_gain: float = saved("active_gain", default=math.inf)
+    hasty: bool = saved("hasty", default=True)
+    solved: bool = saved("solved", default=False)
 
     @staticmethod
     def at(start: Start, particles: int, setup: Setup) -> "Knowledge":
@@ -91,6 +98,10 @@ class Knowledge:
     def rng(self, setup: Setup, use: int = 0) -> np.random.Generator:
         """One of four streams that belong to this step, so that a checkpoint need hold none."""
         return np.random.default_rng(self.seed + ((4 * setup.steps + use) << 64))
+
+    def seed_for(self, setup: Setup) -> int:
+        """A seed for what this step plans."""
+        return int(self.rng(setup, 3).integers(2**62))
 
     def fold_(self, points: Tensor, setup: Setup) -> Tensor:
         """Map (N, M) points from the cloud's free coordinates into the bounds, in place."""

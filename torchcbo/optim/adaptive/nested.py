@@ -1,7 +1,6 @@
 """A cloud on a growing set of modes. It lives on the host, where small matrices are fast."""
 
 import math
-from dataclasses import field
 
 import numpy as np
 import torch
@@ -53,9 +52,6 @@ class NestedCloud(Cloud):
     lowest: float = saved("lowest", default=math.inf)
     reach: float = saved("reach", default=_REACH)
     collapsed: bool = saved("collapsed", default=False)
-    # What the last Gibbs step did, for the choice of the next phase.
-    last_stretch: float = field(init=False)
-    confined: Array = field(init=False)
 
     @property
     def size(self) -> int:
@@ -74,6 +70,33 @@ class NestedCloud(Cloud):
         self.centre[self.active] = as_array(point)[self.active]
         self.origin = self.centre.copy()
 
+    def modes_and_prior(self) -> tuple[Modes, Modes, Array]:
+        return self.active, self.dormant, self.prior
+
+    def shape(self) -> Array:
+        axes = self.covariance.axes()
+        return axes if axes is not None and self.covariance.is_skewed() else self.deviations()
+
+    def bend(self, reading: Reading) -> float:
+        axes = self.covariance.axes()
+        drawn = (
+            self.offsets / self.deviations()
+            if axes is None
+            else np.linalg.solve(axes, self.offsets.T)
+        )
+        return float(reading.curvatures.sum() / np.square(drawn).sum())
+
+    def land(
+        self, point: Tensor, active: Modes, shape: Array | None, rng: np.random.Generator
+    ) -> None:
+        if len(opened := active[self.size :]):
+            self.open(opened, np.ones(len(opened)), rng)
+        self.centre[active] = as_array(point)[active]
+        if shape is not None:
+            self.covariance.reshape(shape, rng)
+        self.collapsed = False
+        self.confine()
+
     def points(self, offsets: Array) -> Array:
         """The (N, K) active coefficients of the particles at `offsets`."""
         return self.centre[self.active] + offsets * self.prior[self.active]
@@ -84,9 +107,9 @@ class NestedCloud(Cloud):
 
     def write(self, swarm: Tensor, points: Array) -> None:
         """Make the (N, M) `swarm` the centre, but for its (N, K) active coefficients."""
-        swarm.copy_(torch.from_numpy(self.centre))
+        swarm.copy_(torch.from_numpy(self.centre).to(swarm.dtype))
         active = torch.from_numpy(self.active).to(swarm.device)
-        swarm.index_copy_(1, active, torch.from_numpy(points).to(swarm))
+        swarm.index_copy_(1, active, torch.from_numpy(points).to(swarm.dtype).to(swarm.device))
 
     def draw(
         self,
@@ -119,13 +142,12 @@ class NestedCloud(Cloud):
             stretch = covariance.learn(self.normals, move.selection, gain, random)
             if move.drowned:
                 stretch = DROWNED_GROWTH if self.deviations().max() < 1 else 1.0
-        self.last_stretch = stretch
         factors = self.room_for(stretch) if move.across_plateau else stretch
         covariance.scales = covariance.scales * factors
         if reading.lowest < self.lowest or move.stretch > 1:
             self.lowest = min(self.lowest, reading.lowest)
             self.reach = max(_REACH, _REACH * float(self.deviations().max()))
-        self.confined = deviations = self.confine(self.reach)
+        deviations = self.confine(self.reach)
         self.collapsed = self.unresolved(deviations)
         width, size = (deviations * self.prior[self.active]).max(), np.abs(self.centre[self.active])
         self.narrow = bool(width <= covariance.eps**LEAST_DIGITS * size.max())

@@ -31,6 +31,17 @@ def rank_weights(ranks: Array, alive: Mask | bool = True) -> Array:
     return weights / weights.sum()
 
 
+def promised_falls(slopes: Array, curvatures: Array, doubt: float, trusted: float) -> Array:
+    """The fall that each parabola offers within `trusted` of its centre.
+
+    Slopes are first made less favourable by `doubt`, and curvatures, being noisier, by more.
+    """
+    slopes, curvatures = np.maximum(np.abs(slopes) - doubt, 0), curvatures + 4 * doubt
+    reach = np.where(trusted * curvatures > slopes, slopes / curvatures, trusted)
+    falls = reach * (slopes - reach * curvatures / 2)
+    return np.where(np.isfinite(falls), falls, 0.0)
+
+
 class Reading:
     """The (N,) energies of a mirrored swarm, in which a failed particle has +inf.
 
@@ -63,27 +74,22 @@ class Reading:
         """The typical distance of the pairs' energies from their median."""
         return median(np.abs(self.mirrored - self.middle))
 
-    def roughness(self) -> float:
+    def roughness(self, mirrored: bool = True) -> float:
         """How far the objective is from a parabola along the first pair, beside its curvature.
 
         The spare must lie half way out along the first offset. Zero for a quadratic, in
         proportion to the swarm's size where smooth, and near one at kinks, ripples or randomness.
+        Unless the swarm is `mirrored`, only its first pair is.
         """
+        curvature = self.curvature if mirrored else np.abs(self.curvatures[0])
         parabola = self.centre_energy + self.slopes[0] / 2 + self.curvatures[0] / 8
         # The unit is the miss at a kink in the centre, times three halves.
-        miss = float(abs(self.spare_energy - parabola) / (3 / 16 * self.curvature))
-        return miss if math.isfinite(miss) and math.isfinite(self.curvature) else math.inf
+        miss = float(abs(self.spare_energy - parabola) / (3 / 16 * curvature))
+        return miss if math.isfinite(miss) and math.isfinite(curvature) else math.inf
 
     def promises(self, doubt: float = 0.0) -> Array:
-        """The fall in energy that each pair's parabola offers.
-
-        Slopes are first made less favourable by `doubt`, and curvatures, being noisier, by more.
-        """
-        slopes = np.maximum(np.abs(self.slopes) - doubt, 0)
-        curvatures = self.curvatures + 4 * doubt
-        reach = np.where(_TRUSTED * curvatures > slopes, slopes / curvatures, _TRUSTED)
-        falls = reach * (slopes - reach * curvatures / 2)
-        return np.where(np.isfinite(falls), falls, 0.0)
+        """The fall in energy that each pair's parabola offers, less what `doubt` explains."""
+        return promised_falls(self.slopes, self.curvatures, doubt, _TRUSTED)
 
     def centre_weights(self) -> Array:
         """(N,) weights that pick the centre, or failing that the best particle."""

@@ -22,14 +22,24 @@ class Phase:
         """Write every row of the (N, M) `swarm`, inside the bounds."""
         raise NotImplementedError
 
-    def observe(self, known: Knowledge, evaluation: Evaluation, setup: Setup) -> Array:
-        """Learn from that swarm's evaluation. Returns the (N,) weights of its consensus."""
+    def observe(self, known: Knowledge, evaluation: Evaluation, setup: Setup) -> Array | Tensor:
+        """Learn from that swarm's evaluation, whose energies are merits under constraints.
+
+        Returns the (N,) weights of its consensus, or a new (M,) tensor that is the consensus.
+        """
         raise NotImplementedError
 
     @property
     def done(self) -> bool:
         """Whether, having observed, it has no more swarms to propose."""
         return True
+
+    def active_modes(self, known: Knowledge) -> int:
+        return known.cloud.size
+
+    def expected_gain(self, known: Knowledge) -> float:
+        """How much lower the energy can still go, as far as it can tell."""
+        return known.active_gain + (known.dormant_gain if known.has_dormant else 0.0)
 
     def step_size(self, known: Knowledge) -> float:
         """The typical width of its swarms, in units of the prior."""

@@ -1,6 +1,9 @@
 """Which rows of a swarm do what."""
 
 import functools
+from collections.abc import Iterator
+
+from torchcbo.host import Modes
 
 # A smaller swarm does without a spare particle, to keep its pairs.
 _SPARE_FROM = 6
@@ -28,6 +31,14 @@ class Rows:
 
     def count(self, name: str) -> int:
         return self._counts[name]
+
+    def sort(self, rows: Modes) -> Iterator[tuple[str, Modes, Modes]]:
+        """For each name among `rows`: their places in `rows`, and in that name's run."""
+        for name, run in self._slices.items():
+            if run.stop > run.start:
+                (places,) = ((rows >= run.start) & (rows < run.stop)).nonzero()
+                if len(places):
+                    yield name, places, rows[places] - run.start
 
 
 @functools.cache

@@ -7,39 +7,51 @@ from torch import Tensor
 
 from torchcbo.host import Array
 from torchcbo.objectives.evaluation import Evaluation
+from torchcbo.optim.adaptive.drift import handover
+from torchcbo.optim.adaptive.drift.gauss_newton import GaussNewton
+from torchcbo.optim.adaptive.drift.model import Outcome
 from torchcbo.optim.adaptive.drift.phase import Drift
 from torchcbo.optim.adaptive.gibbs import Gibbs
 from torchcbo.optim.adaptive.given import Given
 from torchcbo.optim.adaptive.knowledge import Knowledge
 from torchcbo.optim.adaptive.linear import finest_width
+from torchcbo.optim.adaptive.lookout import Lookout
 from torchcbo.optim.adaptive.phase import Phase
 from torchcbo.optim.adaptive.survey import Survey
+from torchcbo.optim.merit import Merit
 from torchcbo.optim.scheme import PATIENCE, Scheme, Setup, Status, variance_about
 from torchcbo.optim.start import Start
 from torchcbo.optim.weights import effective_size, weighted_mean
 from torchcbo.schema import saved, stored
 
-# The drift starts once this many probes in a row have found a parabola.
-_PARABOLAS = 2
 # Learning a spectrum takes about this many evaluations for each mode, but not for ever.
 _LEARNING, _LONGEST_PATIENCE = 30, 2000
 
 
-def following(phase: Phase, known: Knowledge, consensus: Tensor, setup: Setup) -> Phase:
+def following(
+    phase: Phase, known: Knowledge, merit: Merit | None, consensus: Tensor, setup: Setup
+) -> Phase:
     """The phase that follows one that is done."""
-    if isinstance(phase, Given):
-        known.cloud.recentre(known.unfold(consensus, setup))
-    if not isinstance(phase, Gibbs):
-        return Gibbs()
-    smooth = known.control.parabolas >= _PARABOLAS and not known.drift_pause
-    if smooth and Drift.is_possible(known) and not known.active_status().converged:
-        return Drift.after(phase.reading, known)
-    return (known.has_dormant and _grow(phase, known, setup)) or Gibbs()
+    match phase:
+        case Lookout(rival=int(rival)):
+            return handover.from_particle(phase, rival, known, setup)
+        case Lookout():
+            handover.land(phase.drift, known, merit, consensus, setup)
+        case Gibbs():
+            drift = handover.depart(phase, known, consensus, setup)
+            return drift or (known.has_dormant and _grow(phase, known, setup)) or Gibbs()
+        case Drift(model=GaussNewton(outcome=Outcome.SOLVED)) if known.hasty:
+            return Lookout(drift=phase)
+        case Drift():
+            handover.land(phase, known, merit, consensus, setup)
+        case Given():
+            known.cloud.recentre(known.unfold(consensus, setup))
+    return Gibbs()
 
 
 def _grow(phase: Gibbs, known: Knowledge, setup: Setup) -> Survey | None:
     """Open the next modes if the last ones mattered; else perhaps send out scouts."""
-    cloud, growth, deviations = known.nested, known.growth, known.nested.confined
+    cloud, growth, deviations = known.nested, known.growth, known.nested.deviations()
     exhausted, on_plateau = known.active_status().converged, known.control.plateau.reached
     growth.age += 1
     growth.unscouted += 1
@@ -47,7 +59,7 @@ def _grow(phase: Gibbs, known: Knowledge, setup: Setup) -> Survey | None:
         modes = cloud.dormant[: max(1, cloud.size // 2)]
         known.open(modes, np.ones(len(modes)), setup)
     elif growth.should_survey(finest_width(deviations), exhausted, on_plateau):
-        return Survey.after(phase.reading, known, deviations, exhausted and not growth.settled)
+        return Survey.after(phase.reading, known, exhausted and not growth.settled, setup)
     return None
 
 
@@ -72,21 +84,47 @@ class AdaptiveScheme(Scheme):
             phase=phase,
         )
 
+    @property
+    def particles(self) -> int:
+        return self.known.particles
+
+    @property
+    def may_all_fail(self) -> bool:
+        return isinstance(self.phase, Drift) and not self.phase.rows(self.known).count("centre")
+
+    @property
+    def modelled(self) -> bool:
+        return isinstance(self.phase, Drift | Lookout) or self.known.solved
+
     def observe(self, evaluation: Evaluation, setup: Setup) -> None:
         # Failed particles bring inf and NaN, which the parts let through their comparisons.
         with np.errstate(all="ignore"):
-            self._form_consensus(self.phase.observe(self.known, evaluation, setup), setup)
-            if self.phase.done:
-                self.phase = following(self.phase, self.known, self.consensus, setup)
+            phase, known, ranked = self.phase, self.known, self.ranked(evaluation)
+            consensus = phase.observe(known, ranked, setup)
+            if isinstance(phase, Gibbs) and not evaluation.columns.is_plain:
+                phase.particles = self.swarm.clone()
+                self._adapt_merit(phase, evaluation)
+            self._form_consensus(consensus, setup)
+            if phase.done:
+                self.phase = following(phase, known, self.merit, self.consensus, setup)
 
     def propose(self, setup: Setup) -> None:
+        count = len(self.phase.rows(self.known))
+        if count != len(self.swarm):
+            self.swarm = self.swarm.new_empty(count, self.swarm.shape[1])
         with np.errstate(all="ignore"):
             self.phase.propose(self.known, self.swarm, setup)
 
     def status(self, setup: Setup) -> Status:
         known = self.known
+        if known.solved:
+            return Status.SOLVED
         surveyed = known.growth.settled or not known.has_dormant
+        surveyed &= type(self.phase) is Gibbs
         return known.active_status() if surveyed else Status.RUNNING
+
+    def expected_gain(self) -> float:
+        return self.phase.expected_gain(self.known)
 
     def patience(self, setup: Setup) -> float:
         if isinstance(self.phase, Drift):
@@ -100,7 +138,7 @@ class AdaptiveScheme(Scheme):
 
     def diagnostics(self) -> dict[str, float]:
         return {
-            "swarm/active_dimension": self.known.cloud.size,
+            "swarm/active_dimension": self.phase.active_modes(self.known),
             "swarm/step_size": self.phase.step_size(self.known),
         }
 
@@ -109,11 +147,22 @@ class AdaptiveScheme(Scheme):
             return "the swarm has not the rows that its phase claims"
         return self.phase.damage_beside(self.known)
 
-    def _form_consensus(self, weights: Array, setup: Setup) -> None:
+    def _adapt_merit(self, gibbs: Gibbs, evaluation: Evaluation) -> None:
+        if self.merit is None:
+            return
+        self.merit.learn(evaluation, gibbs.weights)
+        for merit in self.merit.of(
+            evaluation.table[gibbs.reading.rows["centre"]], evaluation.columns
+        ):
+            self.known.control.shift(merit - gibbs.reading.centre_energy)
+
+    def _form_consensus(self, weights: Array | Tensor, setup: Setup) -> None:
         """Set the consensus and variance. It spends the swarm, to need no copy of that size."""
         swarm = self.swarm
-        # Relative to one particle, so that a mode in which all agree keeps its value exactly.
-        consensus = swarm[int(weights.argmax())].clone()
+        if isinstance(weights, Tensor):
+            consensus, weights = weights.to(swarm.dtype).to(swarm.device), np.ones(1)
+        else:  # Relative to one particle, so that a mode in which all agree keeps its value.
+            consensus = swarm[int(weights.argmax())].clone()
         swarm.sub_(consensus)
         if weights.max() < 1:
             shift = weighted_mean(weights, swarm)

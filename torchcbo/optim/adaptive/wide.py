@@ -6,10 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcbo.host import Array, on_host
+from torchcbo.host import Array, Modes, as_array, on_host
 from torchcbo.optim.adaptive.cloud import DROWNED_GROWTH, FLOOR, Cloud
 from torchcbo.optim.adaptive.detectors.control import Control, Spare
 from torchcbo.optim.adaptive.detectors.move import Move
+from torchcbo.optim.adaptive.linear import row_norms
 from torchcbo.optim.adaptive.pairs import Reading, Selection
 from torchcbo.optim.adaptive.rows import Rows
 from torchcbo.schema import saved, stored
@@ -91,6 +92,31 @@ class WideCloud(Cloud):
     def recentre(self, point: Tensor) -> None:
         self.centre = self.last_centre = point
 
+    def modes_and_prior(self) -> tuple[Modes, Modes, Array]:
+        prior = as_array(self.prior)
+        return np.flatnonzero(prior), np.empty(0, np.int64), prior
+
+    def shape(self) -> Array:
+        return as_array(self.scales[self.prior > 0])
+
+    def bend(self, reading: Reading) -> float:
+        return float(reading.curvatures[0]) / self.modes
+
+    def rest(self) -> None:
+        self.normals = self.normals.new_empty(0, len(self.centre))
+
+    def land(
+        self, point: Tensor, active: Modes, shape: Array | None, rng: np.random.Generator
+    ) -> None:
+        self.recentre(point)
+        self.one_sided = 0
+        if shape is not None:
+            scales = np.ones(len(point))
+            scales[active] = shape if shape.ndim == 1 else row_norms(shape)
+            self.scales = torch.from_numpy(scales).to(point.dtype).to(point.device)
+            self.scales = self.scales.clamp(min=FLOOR).minimum(self.ceiling)
+            self.path, self.path_variance = torch.zeros_like(point), 0.0
+
     def draw(
         self,
         swarm: Tensor,
@@ -104,6 +130,7 @@ class WideCloud(Cloud):
             self.normals = torch.empty_like(swarm[drawn])
         if self.one_sided:
             self.normals.normal_(generator=generator)
+            torch.neg(self.normals[0], out=self.normals[rows["minus"].start])  # for the probe
         else:
             plus = self.normals[rows["plus"]].normal_(generator=generator)
             torch.neg(plus, out=self.normals[rows["minus"]])
@@ -111,7 +138,10 @@ class WideCloud(Cloud):
         deviations = self.prior * self._zoomed(self.zoom)
         torch.addcmul(self.centre, self.normals, deviations, out=swarm[drawn])
         swarm[rows["centre"]] = self.centre
-        swarm[rows["spare"]] = self.last_centre if control.spare is Spare.ECHO else self.centre
+        if control.spare is Spare.PROBE:
+            swarm[rows["spare"]] = self.centre.lerp(swarm[0], 0.5)
+        else:
+            swarm[rows["spare"]] = self.last_centre if control.spare is Spare.ECHO else self.centre
 
     def adapt(self, move: Move, reading: Reading, control: Control) -> None:
         deviations = self.prior * self._zoomed(self.zoom)
@@ -139,7 +169,10 @@ class WideCloud(Cloud):
         return room.clamp(self.scales, self.scales * zoom)
 
     def _combine(self, coefficients: Array) -> Tensor:
-        return torch.from_numpy(coefficients).to(self.normals) @ self.normals
+        return (
+            torch.from_numpy(coefficients).to(self.normals.dtype).to(self.normals.device)
+            @ self.normals
+        )
 
     def _direction(self, selection: Selection, rows: Rows) -> Tensor:
         """From the worst particles towards the best; standard normal, if the ranks are random."""

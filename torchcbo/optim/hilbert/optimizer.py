@@ -15,7 +15,7 @@ from torchcbo.optim.hilbert import contraction
 from torchcbo.optim.hilbert.region import Project, Region, check_same_set
 from torchcbo.optim.hilbert.scheme import HilbertScheme
 from torchcbo.optim.hilbert.variants import Variants
-from torchcbo.optim.scheme import Scheme, Settings, Setup
+from torchcbo.optim.scheme import Scheme, Settings
 from torchcbo.optim.start import Start
 from torchcbo.schema import DamageError
 
@@ -168,26 +168,19 @@ class HilbertCBO(SwarmOptimizer):
         super()._adopt(scheme)
         self._scheme.region = self._region()
 
-    def _current_setup(self) -> Setup:
-        if self._project is not None:  # every step begins here
-            self._tally_before = vars(self._tally).copy()
-        return super()._current_setup()
-
-    def _advance(self, evaluation: Evaluation) -> None:
+    def _advance(self, evaluation: Evaluation, points: Tensor) -> Tensor:
         if self._project is None:
-            super()._advance(evaluation)
-            return
-        scheme, setup = self._scheme, self._setup
+            return super()._advance(evaluation, points)
+        scheme, setup, tally = self._scheme, self._setup, copy.copy(self._tally)
         before, draws = vars(scheme).copy(), setup.generator.get_state()
         if scheme.merit is not None:
             before["merit"] = copy.deepcopy(scheme.merit)
         try:
-            super()._advance(evaluation)
+            return super()._advance(evaluation, points)
         except BaseException:
             vars(scheme).update(before)
-            vars(self._tally).update(self._tally_before)
+            self._tally, setup.steps = tally, tally.steps
             setup.generator.set_state(draws)
-            setup.steps = self.steps
             raise
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:

@@ -15,7 +15,11 @@ from torchcbo.optim.scheme import Status
 from torchcbo.schema import saved, stored
 
 # The roughness below which the objective counts as a parabola.
-_SMOOTH = 0.1
+_SMOOTH = 0.3
+# One so exact that it is no chance counts twice.
+_EXACT = 1e-4
+# Randomness above this share of the curvature would drown the drift's differences.
+_STEADY = 0.1
 
 
 class Spare(Enum):
@@ -68,12 +72,24 @@ class Control:
         self.precision.resolved, self.precision.idle = False, 0
         self.plateau, self.width.fitting = Plateau(), 0
 
+    def shift(self, change: float) -> None:
+        """New multipliers have changed the merit at the last centre by so much."""
+        if not math.isfinite(change):
+            return
+        randomness = self.randomness
+        self.last_energy, randomness.mean_energy, randomness.mark = (
+            None if energy is None else energy + change
+            for energy in (self.last_energy, randomness.mean_energy, randomness.mark)
+        )
+        randomness.first_energy += change
+        self.precision.idle_energy += change
+
     def judge(
         self, reading: Reading, modes: int, lr: float, mirrored: bool = True, narrow: bool = False
     ) -> Move:
         """The move that follows a swarm in `modes` modes."""
         if reading.spare_energy is not None:
-            self._read_spare(reading, reading.spare_energy)
+            self._read_spare(reading, reading.spare_energy, mirrored)
         lowest = min(reading.lowest, reading.centre_energy)
         if not self.steps and lowest < math.inf:
             self.precision.first_size = abs(lowest)
@@ -105,14 +121,15 @@ class Control:
             weights = share * weights + (1 - share) * reading.centre_weights()
         return Move(weights, share, selection=selection, drowned=drowned)
 
-    def _read_spare(self, reading: Reading, energy: float) -> None:
+    def _read_spare(self, reading: Reading, energy: float, mirrored: bool) -> None:
         spare = self.spare
         if spare is Spare.PROBE:
-            self.parabolas = self.parabolas + 1 if reading.roughness() < _SMOOTH else 0
+            roughness = reading.roughness(mirrored)
+            self.parabolas = self.parabolas + 1 + (roughness < _EXACT) if roughness < _SMOOTH else 0
             return
         twin = spare is Spare.TWIN
         before = reading.centre_energy if twin or self.last_energy is None else self.last_energy
         rounding = batch_rounding(energy, reading, self.precision.first_size)
         usable = self.randomness.compare(energy, before, rounding, same_step=twin)
-        if usable and not twin and self.randomness.between_steps > _SMOOTH * reading.curvature:
+        if usable and not twin and self.randomness.between_steps > _STEADY * reading.curvature:
             self.parabolas = 0

@@ -17,6 +17,11 @@ _CLEARLY_VARIED = 100
 _IDLE_STEPS, _IDLE_SWEEPS = 10, 4
 
 
+def usual_rounding(energy: float, eps: float) -> float:
+    """The difference from `energy` that most objectives can't resolve."""
+    return eps**_USUAL_DIGITS / 4 * abs(energy)
+
+
 @stored("precision")
 class Precision:
     """
@@ -38,7 +43,7 @@ class Precision:
         """`narrow` says that the particles themselves agree to most digits."""
         lowest = min(reading.lowest, reading.centre_energy)
         span = max(reading.highest, reading.centre_energy) - lowest
-        rounding = reading.eps**_USUAL_DIGITS / 4 * abs(lowest)
+        rounding = usual_rounding(lowest, reading.eps)
         self.varied |= span > _CLEARLY_VARIED * rounding
         # An objective that loses more shows a range that is small, and has stopped shrinking.
         small = span <= reading.eps**LEAST_DIGITS * abs(lowest)

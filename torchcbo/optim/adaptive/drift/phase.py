@@ -1,109 +1,149 @@
-"""The drift as a phase: it lends the swarm to a model, and moves as the model says."""
+"""The drift as a phase: it serves a model's batches swarm by swarm, and repeats what failed."""
+
+import math
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcbo.host import Array
+from torchcbo.host import Array, Mask, Modes
 from torchcbo.objectives.evaluation import Evaluation
-from torchcbo.optim.adaptive.drift.conjugate import ConjugateAxes, Stage
+from torchcbo.optim.adaptive.drift.frame import Frame
+from torchcbo.optim.adaptive.drift.model import Model, Outcome
 from torchcbo.optim.adaptive.knowledge import Knowledge
-from torchcbo.optim.adaptive.linear import finest_width, geometric_mean
-from torchcbo.optim.adaptive.nested import NestedCloud
-from torchcbo.optim.adaptive.pairs import Reading
+from torchcbo.optim.adaptive.linear import geometric_mean
 from torchcbo.optim.adaptive.phase import Phase
-from torchcbo.optim.adaptive.rows import Rows, mirrored_rows
-from torchcbo.optim.adaptive.scouts import Scouts
+from torchcbo.optim.adaptive.rows import Rows
 from torchcbo.optim.scheme import Setup
 from torchcbo.schema import saved, stored
 
-# The line search shares a swarm with scouts, and needs this many particles.
-_LEAST_PARTICLES = 12
+# Points are made on the host in blocks of this many numbers, so that no copy of a swarm is needed.
+_BLOCK = 2**18
+# A centre that fails so often in a row does so by no chance.
+_CENTRE_TRIES = 3
 
 
 @stored("drift")
 class Drift(Phase):
-    model: ConjugateAxes = saved("model")
-    scouts: Scouts | None = saved("scouts", default=None)
-    over: bool = saved("over", default=False)
+    """Each swarm is the centre, then the next rows of the batch, repeated to fill it.
+
+    Attributes:
+        table: the batch's outputs so far; NaN in the rows still to come, and +inf in failed ones.
+        repeated: the rows that have had their second try.
+        centre_tries: swarms in a row in which the centre failed.
+        steps: taken in this phase.
+    """
+
+    frame: Frame = saved("frame")
+    model: Model = saved("model")
+    table: Array = saved("table", "r T")
+    repeated: Mask = saved("repeated", "r")
+    centre_tries: int = saved("centre_tries", default=0)
+    steps: int = saved("steps", default=0)
 
     @staticmethod
-    def is_possible(known: Knowledge) -> bool:
-        cloud = known.cloud
-        full = isinstance(cloud, NestedCloud) and cloud.covariance.factor is not None
-        return full and known.particles >= _LEAST_PARTICLES
-
-    @staticmethod
-    def after(reading: Reading, known: Knowledge) -> "Drift":
-        cloud = known.nested
-        axes = cloud.covariance.axes()
-        assert axes is not None
-        bend = reading.curvatures.sum() / np.square(cloud.normals).sum() * cloud.last_stretch**2
-        return Drift(model=ConjugateAxes.on(axes, known.particles, float(bend)))
+    def of(frame: Frame, model: Model, outputs: int) -> "Drift":
+        table = np.full((len(model.rows(frame)), outputs), np.nan)
+        return Drift(frame=frame, model=model, table=table, repeated=np.zeros(len(table), bool))
 
     @property
     def done(self) -> bool:
-        return self.over
+        return self.model.outcome is not Outcome.GOING
+
+    def active_modes(self, known: Knowledge) -> int:
+        return self.frame.size
 
     def step_size(self, known: Knowledge) -> float:
-        return geometric_mean(self.model.deviations())
+        return geometric_mean(self.model.deviations(self.frame))
+
+    def expected_gain(self, known: Knowledge) -> float:
+        return self.model.gain + (self.frame.dormant_gain if len(self.frame.dormant) else 0.0)
 
     def rows(self, known: Knowledge) -> Rows:
-        line = self.model.stage is Stage.LINE
-        return mirrored_rows(known.particles, min(known.particles // 4, 8) if line else None)
+        if self.frame.room:
+            return Rows(centre=1, batch=self.frame.room)
+        waiting = len(self._waiting())
+        centre = self.frame.here is None or (
+            self.model.wants_centre() and waiting == len(self.table)
+        )
+        return Rows(centre=int(centre), batch=min(waiting, known.particles - centre))
 
     def propose(self, known: Knowledge, swarm: Tensor, setup: Setup) -> None:
-        cloud, model, rows = known.nested, self.model, self.rows(known)
-        line = model.stage is Stage.LINE
-        if self.scouts is None:
-            cloud.write(swarm, cloud.points(model.line(len(rows)) if line else model.stencil()))
+        frame, rows = self.frame, self.rows(known)
+        chosen, batch = self._chosen(rows), swarm[rows["batch"]]
+        swarm.copy_(torch.from_numpy(frame.centre).to(swarm.dtype))
+        most = max(1, _BLOCK // len(frame.centre))
+        for first in range(0, len(chosen), most):
+            points = self._points(chosen[first : first + most])
+            batch[first : first + len(points)] = torch.from_numpy(points).to(swarm.dtype)
+        if setup.box is not None:
+            setup.box.clamp_(swarm)
+
+    def observe(self, known: Knowledge, evaluation: Evaluation, setup: Setup) -> Tensor:
+        frame, model, rows = self.frame, self.model, self.rows(known)
+        outputs = evaluation.table if self.model.reads_terms else evaluation.energies[:, None]
+        frame.lr, self.steps = setup.settings["lr"], self.steps + 1
+        self._enter(self._chosen(rows), outputs[rows["batch"]])
+        for again in outputs[rows["centre"]]:
+            self._enter_centre(again)
+
+        if len(self._waiting()):
+            model.review(frame, self.table)
+            self._repeat(np.isinf(self.table[:, 0]))  # they ride along
+        elif frame.here is not None:
+            self._repeat(model.retries(frame, np.isinf(self.table[:, 0])))
+        if frame.here is not None and not len(self._waiting()) and not self.done:
+            model.learn(frame, frame.here, self.table)
+            count = 0 if self.done else len(model.rows(frame))
+            self.table = np.full((count, self.table.shape[1]), np.nan)
+            self.repeated = np.zeros(len(self.table), dtype=bool)
+        return torch.from_numpy(frame.centre.copy())
+
+    def damage_beside(self, known: Knowledge) -> str | None:
+        whole = len(self.table) == len(self.model.rows(self.frame))
+        return None if whole else "the drift's table is not that of its model's batch"
+
+    def _waiting(self) -> Modes:
+        return np.flatnonzero(np.isnan(self.table[:, 0]))
+
+    def _chosen(self, rows: Rows) -> Modes:
+        """The rows of the batch that this swarm holds."""
+        waiting = self._waiting()
+        return np.resize(waiting, rows.count("batch")) if len(waiting) else waiting
+
+    def _points(self, chosen: Modes) -> Array:
+        frame, rows = self.frame, self.model.rows(self.frame)
+        points, offsets = (
+            np.tile(frame.centre, (len(chosen), 1)),
+            np.empty((len(chosen), frame.size)),
+        )
+        scouts = None
+        for name, places, which in rows.sort(chosen):
+            offsets[places] = self.model.offsets(frame, name, which)
+            if name.endswith("scouts") and frame.scouts is not None:
+                scouts = scouts or frame.scouts.directions(frame.dormant, frame.prior)
+                for place, scout in zip(places, which, strict=True):
+                    modes, offset = scouts[scout]
+                    points[place, modes] += offset if name == "scouts" else -offset
+        points[:, frame.active] = frame.points(offsets)
+        return points
+
+    def _enter(self, chosen: Modes, outputs: Array) -> None:
+        """Of a row that the swarm held more than once, any success counts."""
+        self.table[chosen] = math.inf
+        alive = outputs[: len(chosen), 0] < math.inf
+        self.table[chosen[alive]] = outputs[: len(chosen)][alive]
+
+    def _enter_centre(self, outputs: Array) -> None:
+        frame = self.frame
+        if outputs[0] < math.inf:
+            frame.wobble = None if frame.here is None else np.abs(outputs - frame.here)
+            frame.here, self.centre_tries = outputs.copy(), 0
         else:
-            points, first = np.tile(cloud.centre, (len(rows), 1)), rows["centre"].start
-            self.scouts.place(points, rows, cloud, known.rng(setup))
-            if line:
-                points[first:, cloud.active] = cloud.points(model.line(len(rows) - first))
-            swarm.copy_(torch.from_numpy(points))
-        known.fold_(swarm, setup)
+            self.centre_tries += 1
+            if self.centre_tries >= _CENTRE_TRIES:
+                self.model.outcome = Outcome.STUCK
 
-    def observe(self, known: Knowledge, evaluation: Evaluation, setup: Setup) -> Array:
-        cloud, model, scouts, energies = known.nested, self.model, self.scouts, evaluation.energies
-        reading = Reading(energies, self.rows(known), evaluation.eps)
-        if model.stage is Stage.LINE:
-            bend, first = model.bend * model.unit, reading.rows["centre"].start if scouts else 0
-            offset, fall = model.search(energies[first:], setup.settings["lr"])
-            cloud.move(offset)
-            if scouts is not None:
-                scouts.bar, scouts.bend = fall / len(offset), bend
-        elif scouts is None:
-            model.measure(energies)
-        if scouts is not None:
-            pairs = mirrored_rows(known.particles).count("plus")
-            found = scouts.report(reading, cloud, known.control.randomness.within_step, pairs)
-            if found is not None:
-                self.scouts = None
-                if len(found[0]):
-                    model.open(found[1])
-                    known.open(*found, setup)
-        if self.scouts is None:
-            self._continue(known, setup)
-        return reading.only(evaluation.leader)
-
-    def _continue(self, known: Knowledge, setup: Setup) -> None:
-        cloud, model = known.nested, self.model
-        if model.stage is Stage.OVER or not self.is_possible(known):
-            self._end(known, setup)
-        elif model.stage is Stage.LINE and len(cloud.dormant):
-            width, pairs = finest_width(model.deviations()), self.rows(known).count("plus")
-            self.scouts = Scouts.over(cloud, pairs, width, model.radius * width)
-        elif model.stage is Stage.AXES and not model.done and cloud.unresolved(model.deviations()):
-            self._end(known, setup)
-
-    def _end(self, known: Knowledge, setup: Setup) -> None:
-        """Return to Gibbs steps, and wait twice as long each time that the drift did little."""
-        if self.model.earned is not None:
-            known.nested.covariance.reshape(self.model.earned, known.rng(setup, 2))
-            known.nested.confine()
-        known.drift_failures = 0 if self.model.successes > 3 else min(known.drift_failures + 1, 8)
-        known.drift_pause, known.growth.age = 2 * 2**known.drift_failures, 0
-        known.control.refresh()
-        self.over = True
+    def _repeat(self, failed: Mask) -> None:
+        failed = failed & ~self.repeated
+        self.table[failed], self.repeated = np.nan, self.repeated | failed

@@ -1,0 +1,174 @@
+"""A poll: is anything lower along any one unknown, at any scale?
+
+Each side of each direction has a ladder of steps. It goes down while the energy rises, and up while
+that stays flat or keeps falling. A jump between a flat step and a steep one is bisected, which
+finds the next value of a rounded unknown.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcbo.host import Array, Modes, as_array
+from torchcbo.objectives.evaluation import Evaluation
+from torchcbo.optim.handle import Run
+from torchcbo.schema import saved, stored
+
+# The first step, beside an unknown's size, and the factors down and up the ladder.
+_FIRST, _DOWN, _UP = 1e-2, 100.0, 30.0
+# The longest step, which is as far as a search across a plateau goes, and the shortest.
+_LONGEST, _SHORTEST = 2.0**27, 1e-30
+# A jump is bisected until its two steps are this close, or it is within so many times a parabola's.
+_CLOSE, _CONTINUOUS = 1.2, 10
+# The powers of the precision that are lost in an energy itself, and in a rise from it.
+_ENERGY_DIGITS, _RISE_DIGITS = 0.6, 0.75
+
+
+@stored("poll")
+class Poll:
+    """The leading unknowns have a direction each; the others share them, in bands that double.
+
+    Attributes:
+        order: the free modes, by falling prior variance; `edges` cuts it into directions.
+        sizes: each mode's offset at a step of 1.
+        steps, rises: a row for each rung, with a column for each side. A side that is finished has
+            step 0, and a rise still to be measured is NaN.
+        gained: how far the energy has fallen since the first swarm.
+        enough: a fall or a rise that the user doesn't care about.
+    """
+
+    point: Array = saved("point", "M", finite=True)
+    energy: float = saved("energy", finite=True)
+    order: Modes = saved("order", "_")
+    edges: list[int] = saved("edges", "_")
+    sizes: Array = saved("sizes", "M", finite=True)
+    steps: Array = saved("steps", "r s", finite=True)
+    rises: Array = saved("rises", "r s")
+    gained: float = saved("gained")
+    enough: float = saved("enough")
+    eps: float = saved("eps", finite=True)
+
+    @staticmethod
+    def around_best(run: Run, alone: int, gained: float, enough: float) -> "Poll":
+        """A poll in which the first `alone` unknowns have directions of their own."""
+        point, prior = as_array(run.tally.best), as_array(run.start.spread)
+        sizes = np.maximum(np.abs(point), prior) * (prior > 0)
+        if run.box is not None:
+            sizes = np.minimum(sizes, as_array(run.box.upper) - as_array(run.box.lower))
+        order = np.argsort(-as_array(run.eigenvalues), kind="stable")
+        order = order[sizes[order] > 0]
+        edges = list(range(min(alone, len(order)) + 1))
+        while edges[-1] < len(order):
+            edges.append(min(2 * edges[-1], len(order)))
+        banded = order[alone:]  # Signs keep the slopes in a band from cancelling.
+        sizes[banded] *= np.random.default_rng(0).choice([-1, 1], len(banded))
+        steps = np.full((1, 2 * len(edges) - 2), _FIRST)
+        eps = max(run.tally.eps, torch.finfo(run.tally.best.dtype).eps)
+        return Poll(
+            point=point,
+            energy=run.tally.best_energy,
+            order=order,
+            edges=edges,
+            sizes=sizes,
+            steps=steps,
+            rises=steps * np.nan,
+            gained=gained,
+            enough=enough,
+            eps=eps,
+        )
+
+    def waiting(self, most: int) -> Modes:
+        """Up to `most` sides whose next step is to be measured; none, once it is done."""
+        return np.flatnonzero(np.isnan(self.rises[-1]) & (self.steps[-1] > 0))[:most]
+
+    def points(self, sides: Modes, run: Run) -> Tensor:
+        """The (len(sides), M) points of their next steps."""
+        return self._at(sides, self.steps[-1, sides], run)
+
+    def enter(self, sides: Modes, points: Tensor, evaluation: Evaluation, slack: float) -> None:
+        """Take the evaluation of `points`. A fall within `slack` comes from the tolerance."""
+        rises = evaluation.energies - self.energy
+        rises = np.where(rises < 0, np.minimum(rises + slack, 0), rises)
+        if evaluation.violations is not None:
+            outside = evaluation.violations > evaluation.columns.tolerance
+            rises = np.where(outside, np.abs(evaluation.energies - self.energy), rises)
+        self.rises[-1, sides] = rises
+        # A step that a bound or rounding has undone ends its ladder.
+        self.steps[-1, sides] *= (as_array(points) != self.point).any(axis=1)
+        if not len(self.waiting(1)) and (steps := self._next_steps()).any():
+            self.steps = np.vstack([self.steps, steps])
+            self.rises = np.vstack([self.rises, steps * np.nan])
+
+    @property
+    def usual_rise(self) -> float:
+        """The rise at a first step; no more than the search has gained, as the sizes may be off."""
+        rises = np.sort(self.rises[0][(self.rises[0] > 0) & (self.rises[0] < math.inf)])
+        rise = float(rises[(len(rises) - 1) // 2]) if len(rises) else 0.0
+        return min(rise, self.gained or math.inf)
+
+    @property
+    def rounding(self) -> float:
+        """A change of the energy that means nothing."""
+        return (
+            self.eps**_ENERGY_DIGITS * abs(self.energy) + self.eps**_RISE_DIGITS * self.usual_rise
+        )
+
+    @property
+    def margin(self) -> float:
+        return max(self.rounding, self.enough)
+
+    def finds_lower(self) -> bool:
+        falls = -np.fmin.reduce(self.rises, axis=0, initial=0)
+        return bool(falls[falls > self.rounding].sum() > self.margin)
+
+    def finds_kink(self) -> bool:
+        """Whether the energy rises like a V, and not like a parabola, along some direction."""
+        paired = (self.steps[:, ::2] == self.steps[:, 1::2]) & (self.steps[:, ::2] > 0)
+        bends = np.where(paired, self.rises[:, ::2] + self.rises[:, 1::2], np.nan)
+        down = self.steps[1:, ::2] < self.steps[:-1, ::2]
+        return bool((down & (bends[1:] > np.maximum(bends[:-1] / _DOWN**1.5, self.rounding))).any())
+
+    def widths(self) -> Array:
+        """(M,) deviations for a new run: where the energy fell most, or rises by a usual amount."""
+        rises, steps = np.nan_to_num(self.rises, nan=math.inf, posinf=math.inf), self.steps
+        mild = (rises <= 2 * max(self.usual_rise, self.margin)) & (steps <= 1)
+        shortest = np.where(steps > 0, steps, _FIRST).min(axis=0)
+        sides = np.maximum((steps * mild).max(axis=0), shortest).reshape(-1, 2).min(axis=1)
+        at_lowest = steps[rises.argmin(axis=0), np.arange(steps.shape[1])]
+        fell = (at_lowest * (rises.min(axis=0) < -self.rounding)).reshape(-1, 2).max(axis=1)
+        widths = np.zeros(len(self.point))
+        widths[self.order] = np.repeat(np.maximum(sides, fell), np.diff(self.edges))
+        return widths * np.abs(self.sizes)
+
+    def damage(self) -> str | None:
+        whole = self.steps.shape[1] == 2 * len(self.edges) - 2 and len(self.steps) > 0
+        return None if whole and self.edges[-1] == len(self.order) else "the directions don't fit"
+
+    def _at(self, sides: Modes, steps: Array, run: Run) -> Tensor:
+        points = np.tile(self.point, (len(sides), 1))
+        for point, side, step in zip(points, sides, steps, strict=True):
+            modes = self.order[self.edges[side // 2] : self.edges[side // 2 + 1]]
+            point[modes] += (-step if side % 2 else step) * self.sizes[modes]
+        return run.admitted(points)
+
+    def _next_steps(self) -> Array:
+        steps, rises, flat = self.steps, self.rises, self.rounding
+        with np.errstate(all="ignore"):
+            level = np.where(np.abs(rises) <= flat, steps, 0).max(axis=0)
+            steep = np.where(rises > flat, steps, math.inf).min(axis=0)
+            rise = np.where(steps == steep, rises, 0).max(axis=0)
+            gap, lowest = steep / level, np.fmin.reduce(rises, axis=0)
+            fell, last = lowest < -flat, steps[-1]
+            jump = (gap > _CLOSE) & (rise > _CONTINUOUS * max(flat, self.enough) * gap**2)
+            following = np.select(
+                [fell, steep == math.inf, level == 0, jump],
+                [
+                    last * _UP * ((rises[-1] == lowest) & (last == steps.max(axis=0))),
+                    level * _UP,
+                    steep / _DOWN * (rise > self.enough),
+                    np.sqrt(level * steep),
+                ],
+            )
+        return following * ((last > 0) & (following > _SHORTEST) & (following < _LONGEST))

@@ -1,0 +1,50 @@
+"""Put a search's answer, and what may be claimed of it, into a `Result`."""
+
+from torchcbo.driver.answer import choose
+from torchcbo.driver.check import Verdict
+from torchcbo.driver.result import Result
+from torchcbo.driver.search import Search
+from torchcbo.driver.stopping import Ending, Stop
+
+_UNBOUNDED = "It may be unbounded; if not, raise scale or sigma, or use AdaptiveCBO."
+
+
+def report(search: Search, stop: Stop) -> Result:
+    run, record, tally = search.run, search.record, search.run.tally
+    answer, verdict = choose(run, record, search.look), record.check.verdict_on(tally.best_energy)
+    if verdict is Verdict.MINIMUM and search.look and search.look.is_on_slope(run):
+        verdict = Verdict.SLOPE
+        stop = Stop(Ending.STAGNATED, stop.reason) if stop.ending is Ending.CONVERGED else stop
+
+    success, remark = False, ""
+    if tally.steps and not answer.violation <= tally.tolerance and tally.columns is not None:
+        remark = (
+            f"No feasible point was found: at the least violating one, "
+            f"{tally.columns.name(tally.worst)} misses by {tally.best_violation:.3g}, and the "
+            f"tolerance is {tally.tolerance:g}. The constraints may contradict each other."
+        )
+        if tally.feasible:
+            remark = f"x misses a constraint by {answer.violation:.3g}."
+    elif stop.ending in (Ending.TARGET, Ending.INTERRUPTED):
+        success = stop.ending is Ending.TARGET
+    elif record.diverged == tally.best_energy and stop.ending is not Ending.FAILED:
+        remark = "x is from a run that diverged, so the objective may be unbounded."
+    elif search.limits.target is not None:
+        remark = "The target was not reached."
+    elif verdict is Verdict.MINIMUM:
+        success = True
+        if stop.ending is not Ending.CONVERGED:
+            remark = "A run had converged before, and x is its checked minimum."
+    elif verdict is not Verdict.OPEN or record.check.poll is not None:
+        remark = f"But {verdict.value}. {_UNBOUNDED if verdict is Verdict.SLOPE else ''}".strip()
+    return Result(
+        x=answer.point,
+        fun=run.sign * answer.energy,
+        nfev=search.evaluations,
+        nit=tally.steps,
+        success=success,
+        message=" ".join(filter(None, [stop.message, remark, answer.note])),
+        history=record.history(run.sign),
+        violation=answer.violation,
+        failures=tally.failures + record.extra_failures,
+    )

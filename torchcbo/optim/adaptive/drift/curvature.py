@@ -1,0 +1,200 @@
+"""The Hessian of a scalar objective: a full matrix for few modes, limited memory for any number."""
+
+import numpy as np
+
+from torchcbo.host import Array, Mask, Single
+from torchcbo.optim.adaptive.covariance import FULL_LIMIT
+from torchcbo.optim.adaptive.drift.model import finite_or
+from torchcbo.optim.adaptive.drift.stencil import Differences, Stencil
+from torchcbo.optim.adaptive.linear import bordered, cholesky
+from torchcbo.schema import saved, stored
+
+# A move counts as bending at least this share of what was expected (Powell's damping).
+_LEAST_BEND = 0.2
+# A block's softest direction, beside its stiffest, that one measurement can resolve.
+_SOFTEST = 1e-6
+# Away from a parabola, a direction that seems softer than this share would give a wild step.
+_SOFTEST_CURVING = 0.3
+# The most that a measurement may change a curvature: at first, and once it is known.
+_FIRST_CORRECTION, _CORRECTION = 1e6, 100.0
+# Limited memory keeps this many moves, or for very many modes as many as fit in so many numbers,
+_MEMORY, _MEMORY_NUMBERS = 40, 2**22
+# but no fewer than this.
+_LEAST_MEMORY = 4
+
+
+@stored(None)
+class Curvature:
+    """A positive definite matrix on the active modes."""
+
+    @staticmethod
+    def of_swarm(shape: Array) -> "Curvature":
+        """The inverse covariance of a Gibbs swarm with these (A, A) axes or (A,) deviations."""
+        if shape.ndim == 1:
+            return Bfgs(hessian=np.eye(0)).extended(shape**-2)
+        inverse = np.linalg.inv(shape)
+        return Bfgs(hessian=inverse.T @ inverse)
+
+    def parts(self) -> tuple[Array, Array]:
+        """The matrix on the leading modes, and the diagonal on the rest, to fit a stencil to."""
+        raise NotImplementedError
+
+    def diagonal(self) -> Array:
+        matrix, rest = self.parts()
+        return np.append(matrix.diagonal(), rest)
+
+    def solve(self, slopes: Array, free: Mask) -> Array:
+        """The inverse of the `free` modes' matrix, times their slopes; zero in the others."""
+        raise NotImplementedError
+
+    def correct(self, stencil: Stencil, found: Differences, new: Mask, curving: float) -> None:
+        """Take the curvatures that a stencil found. Those of `new` modes were a mere guess.
+
+        `curving` is how far the objective is from a parabola.
+        """
+        limits = np.where(new, _FIRST_CORRECTION, _CORRECTION)
+        ratios = finite_or(np.abs(found.bends[:, 0]) / stencil.bends, 1.0).clip(1 / limits, limits)
+        units = np.sqrt(stencil.bends[: stencil.block])
+        block = found.mixed[..., 0] / units / units[:, None]
+        self.rescale(stencil, ratios, block, min(curving, _SOFTEST_CURVING))
+
+    def rescale(self, stencil: Stencil, ratios: Array, block: Array, softest: float) -> None:
+        """Multiply the curvature along each axis by its ratio, and take the `block`, if any.
+
+        The block is in multiples of the present curvatures, and counts as at least `softest`.
+        """
+        raise NotImplementedError
+
+    def secant(self, move: Array, change: Array) -> None:
+        """Learn from a move, and the change of slopes that it caused."""
+        raise NotImplementedError
+
+    def extended(self, diagonal: Array) -> "Curvature":
+        """The same, with more modes."""
+        raise NotImplementedError
+
+
+@stored("bfgs")
+class Bfgs(Curvature):
+    hessian: Array = saved("hessian", "d d", finite=True)
+
+    def parts(self) -> tuple[Array, Array]:
+        return self.hessian, np.empty(0)
+
+    def solve(self, slopes: Array, free: Mask) -> Array:
+        from scipy.linalg.lapack import dpotrs
+
+        result = np.zeros(len(slopes))
+        if free.any():
+            root = cholesky(self.hessian if free.all() else self.hessian[np.ix_(free, free)])
+            result[free] = dpotrs(root, slopes[free], lower=True)[0]
+        return result
+
+    def rescale(self, stencil: Stencil, ratios: Array, block: Array, softest: float) -> None:
+        # A change of coordinates, unlike setting entries, keeps the matrix positive definite.
+        measured = stencil.order[: stencil.twice]
+        measured = measured[measured < len(self.hessian)]
+        if not len(measured):
+            return
+        units = np.sqrt(stencil.bends[measured])
+        axes, duals = stencil.axes[:, measured] / units, stencil.duals[measured] * units[:, None]
+        change = np.diag(np.sqrt(ratios[measured]))
+        if (count := len(block)) > 1:
+            before = axes[:, :count].T @ self.hessian @ axes[:, :count]
+            scales = change.diagonal()[:count]
+            after = np.where(np.isnan(block), before * scales * scales[:, None], block)
+            change[:count, :count] = _power(before, -0.5) @ _power(after, 0.5, softest)
+        stretch = np.eye(len(axes)) + axes @ (change - np.eye(len(change))) @ duals
+        self._become(stretch.T @ self.hessian @ stretch)
+
+    def secant(self, move: Array, change: Array) -> None:
+        self._become(bfgs_update(self.hessian, move, change))
+
+    def extended(self, diagonal: Array) -> Curvature:
+        if len(self.hessian) + len(diagonal) <= FULL_LIMIT:
+            return Bfgs(hessian=bordered(self.hessian, diagonal))
+        return LimitedMemory.of(self, diagonal)
+
+    def _become(self, hessian: Array) -> None:
+        if np.isfinite(hessian).all() and (hessian.diagonal() > 0).all():
+            self.hessian = (hessian + hessian.T) / 2
+
+
+@stored("limited memory")
+class LimitedMemory(Curvature):
+    """L-BFGS, on top of what a full matrix had learned before it was outgrown, and a diagonal.
+
+    Attributes:
+        moves, changes: the last few, oldest first, scaled to a product of one.
+    """
+
+    leading: Bfgs = saved("leading")
+    rest: Array = saved("rest", "_", finite=True)
+    moves: Single = saved("moves", "m A")
+    changes: Single = saved("changes", "m A")
+
+    @staticmethod
+    def of(leading: Bfgs, rest: Array) -> "LimitedMemory":
+        none = np.empty((0, len(leading.hessian) + len(rest)), np.float32)
+        return LimitedMemory(leading=leading, rest=rest, moves=none, changes=none)
+
+    def parts(self) -> tuple[Array, Array]:
+        return self.leading.hessian, self.rest
+
+    def solve(self, slopes: Array, free: Mask) -> Array:
+        """The two-loop recursion, on the part of each move that the free modes made."""
+        result, memory = slopes * free, []
+        for move, change in zip(self.moves[::-1], self.changes[::-1], strict=True):
+            if (bend := float((move * free).astype(np.float64) @ change)) > _LEAST_BEND:
+                share = (move @ result) / bend
+                result -= share * change * free
+                memory.append((move, change, bend, share))
+        result = self._first_guess(result, free)
+        if memory:
+            _, change, bend, _ = memory[0]
+            result *= bend / (change @ self._first_guess(change.astype(np.float64), free))
+        for move, change, bend, share in reversed(memory):
+            result += (share - (change @ result) / bend) * move * free
+        return result
+
+    def rescale(self, stencil: Stencil, ratios: Array, block: Array, softest: float) -> None:
+        self.leading.rescale(stencil, ratios, block, softest)
+        self.rest = self.rest * ratios[len(self.leading.hessian) :]
+
+    def secant(self, move: Array, change: Array) -> None:
+        bend = float(move @ change)
+        pair = (np.stack([move, change]) / np.sqrt(bend)).astype(np.float32)
+        if bend > 0 and np.isfinite(pair).all():
+            kept = min(_MEMORY, max(_LEAST_MEMORY, _MEMORY_NUMBERS // len(move))) - 1
+            self.moves = np.concatenate([self.moves[-kept:], pair[:1]])
+            self.changes = np.concatenate([self.changes[-kept:], pair[1:]])
+
+    def extended(self, diagonal: Array) -> Curvature:
+        wider = (0, 0), (0, len(diagonal))
+        self.moves, self.changes = np.pad(self.moves, wider), np.pad(self.changes, wider)
+        self.rest = np.append(self.rest, diagonal)
+        return self
+
+    def _first_guess(self, slopes: Array, free: Mask) -> Array:
+        dense = len(self.leading.hessian)
+        leading = self.leading.solve(slopes[:dense], free[:dense])
+        return np.append(leading, slopes[dense:] * free[dense:] / self.rest)
+
+
+def bfgs_update(hessian: Array, move: Array, change: Array) -> Array:
+    """The nearest positive definite matrix that maps `move` to `change`, or nearly so."""
+    pushed = hessian @ move
+    expected, bend = float(move @ pushed), float(move @ change)
+    if not expected > 0 or not np.isfinite(bend):
+        return hessian
+    if bend < _LEAST_BEND * expected:
+        share = (1 - _LEAST_BEND) * expected / (expected - bend)
+        change, bend = share * change + (1 - share) * pushed, _LEAST_BEND * expected
+    return hessian + np.outer(change, change / bend) - np.outer(pushed, pushed / expected)
+
+
+def _power(matrix: Array, exponent: float, softest: float = 0) -> Array:
+    # Absolute values turn a saddle's rising directions into falling ones.
+    values, vectors = np.linalg.eigh(matrix)
+    values = np.maximum(np.abs(values), max(softest, _SOFTEST * np.abs(values).max()))
+    return (vectors * values**exponent) @ vectors.T

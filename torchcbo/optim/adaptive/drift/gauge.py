@@ -1,0 +1,71 @@
+"""How noisy the outputs of `Terms` are, and so how long a difference must be."""
+
+import numpy as np
+
+from torchcbo.host import Array
+from torchcbo.objectives.table import Columns
+from torchcbo.optim.adaptive.drift.frame import Frame
+from torchcbo.optim.adaptive.drift.model import finite_or
+from torchcbo.schema import saved, stored
+
+# The power of the precision that a difference is long, beside the size of its mode: for slopes
+# alone, and where curvatures are measured too.
+_SLOPE_DIGITS, _BEND_DIGITS = 0.45, 0.27
+# A mode's size is at least the swarm's width, or for slopes alone this share of it.
+_SMALLEST_SIZE = 0.1
+# Differences are good enough if noise is this share of them, and are widened to a third of it.
+_CLEAN = 3e-3
+# Above this share they are all noise, which tells nothing of how much wider they must be.
+_DROWNED, _BLIND_WIDENING = 0.3, 1e3
+# Beyond this share of the swarm's width, or this much randomness, no short difference will do.
+_LONGEST, _RANDOM = 0.03, 1e-4
+
+
+@stored("gauge")
+class Gauge:
+    """
+    Attributes:
+        width: of the Gibbs swarm before the drift, in units of the prior.
+        noise: of each output, where it is more than rounding.
+        widening: a factor on the differences.
+        settled: whether they have been tested.
+        wide: whether they must span as much as a step does, and be averaged.
+    """
+
+    width: float = saved("width", finite=True)
+    noise: Array = saved("noise", "T")
+    widening: float = saved("widening", default=1.0)
+    settled: bool = saved("settled", default=False)
+    wide: bool = saved("wide", default=False)
+
+    def lengths(self, frame: Frame, bends: bool) -> Array:
+        """(A,) of short differences."""
+        eps = max(frame.eps, frame.point_eps)
+        digits, least = (_BEND_DIGITS, 1.0) if bends else (_SLOPE_DIGITS, _SMALLEST_SIZE)
+        return eps**digits * self.widening * np.maximum(frame.sizes(), least * self.width)
+
+    def accepts(
+        self, frame: Frame, here: Array, miss: Array, signal: Array, columns: Columns, bends: bool
+    ) -> bool:
+        """Test a round by a probe's (T,) `miss` of its parabola, beside the differences' `signal`.
+
+        If that fails, the next round is wider.
+        """
+        wobble = np.zeros(len(here)) if frame.wobble is None else frame.wobble
+        self.noise = np.maximum(finite_or(miss, 0.0), wobble)
+        share = np.fmax.reduce(self.shares(signal, columns))
+        if share < _CLEAN:
+            self.settled = True
+            self.noise *= self.widening > 1
+            return True
+        # Outputs that didn't change at all may have been rounded.
+        self.widening *= 3 * share / _CLEAN if share < _DROWNED else _BLIND_WIDENING
+        random = np.linalg.norm(wobble) > _RANDOM * np.linalg.norm(here)
+        if random or self.lengths(frame, bends).min() > _LONGEST * self.width:
+            self.settled = self.wide = True
+        return False
+
+    def shares(self, signal: Array, columns: Columns) -> Array:
+        """The noise's share of `signal` in the energy, the residuals and the constraints."""
+        parts = zip(columns.split(self.noise), columns.split(finite_or(signal, 0.0)), strict=True)
+        return np.array([np.linalg.norm(noise) / np.linalg.norm(part) for noise, part in parts])

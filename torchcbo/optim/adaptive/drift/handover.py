@@ -1,0 +1,116 @@
+"""From Gibbs steps to the drift, and back."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcbo.host import Array, as_array
+from torchcbo.objectives.evaluation import Evaluation
+from torchcbo.optim.adaptive.drift.frame import Frame
+from torchcbo.optim.adaptive.drift.gauss_newton import GaussNewton
+from torchcbo.optim.adaptive.drift.model import Outcome
+from torchcbo.optim.adaptive.drift.phase import Drift
+from torchcbo.optim.adaptive.drift.quasi_newton import Gate, QuasiNewton
+from torchcbo.optim.adaptive.fold import fold_slopes
+from torchcbo.optim.adaptive.gibbs import Gibbs
+from torchcbo.optim.adaptive.knowledge import Knowledge
+from torchcbo.optim.adaptive.linear import row_norms
+from torchcbo.optim.merit import Merit
+from torchcbo.optim.scheme import Setup
+
+# A line search shares a swarm with scouts, and needs this many particles.
+_LEAST_PARTICLES = 12
+# The drift starts once this many probes in a row have found a parabola.
+_PARABOLAS = 2
+# After a drift that did little the next waits twice as long, so many times at most.
+_MOST_DOUBLINGS = 8
+
+
+def depart(gibbs: Gibbs, known: Knowledge, consensus: Tensor, setup: Setup) -> Drift | None:
+    """The drift that should follow this Gibbs step, if any."""
+    cloud, control, evaluation = known.cloud, known.control, gibbs.evaluation
+    if known.drift_pause or not setup.settings["lr"] or known.active_status().converged:
+        return None
+    linear = not evaluation.columns.is_plain and GaussNewton.fits(cloud.size, evaluation.columns)
+    if linear and known.hasty:
+        # Terms repay a drift at once, unless the swarm has yet to find the problem's scale.
+        searching = control.plateau.reached or 0 < control.width.depth < math.inf
+        return None if searching else from_particle(gibbs, evaluation.leader, known, setup)
+    probed = control.parabolas >= _PARABOLAS
+    # The fold bends a parabola, so beside a bound the probes can't tell, and the drift must try.
+    blind = setup.box is not None and control.width.fitting >= 2 and not control.randomness.seen
+    # A round stands still for longer than this, so a shorter run is better off without.
+    worked = control.steps * known.particles >= cloud.size
+    if not (probed or blind) or not worked or (known.particles < _LEAST_PARTICLES and not linear):
+        return None
+    frame = _frame(known, consensus, evaluation, known.particles - 1, setup)
+    shape, bend = cloud.shape(), cloud.bend(gibbs.reading)
+    slopes = _fold_slopes(frame, shape, known, setup)
+    if not (probed or slopes.min() < 1) or not 0 < bend < math.inf:
+        return None
+    if linear:
+        return from_particle(gibbs, evaluation.leader, known, setup)
+    cloud.rest()
+    gate = Gate.PROBED if probed else Gate.UNPROBED
+    return Drift.of(frame, QuasiNewton.begin(frame, (shape.T * slopes).T, bend, gate), 1)
+
+
+def from_particle(gibbs: Gibbs, particle: int, known: Knowledge, setup: Setup) -> Drift:
+    """A drift on `Terms`, from one particle of the swarm just evaluated."""
+    evaluation, room = gibbs.evaluation, 0 if setup.elastic else known.particles - 1
+    frame = _frame(known, gibbs.particles[particle], evaluation, room, setup)
+    frame.here = evaluation.table[particle].copy()
+    # A first swarm that looked too wide is no reason for a short first step: a trial will tell.
+    width = max(known.cloud.step_size(), 1.0 if known.control.steps == 1 else 0.0)
+    known.cloud.rest()
+    model = GaussNewton.begin(frame, evaluation.columns, width)
+    return Drift.of(frame, model, evaluation.columns.total)
+
+
+def land(drift: Drift, known: Knowledge, merit: Merit | None, point: Tensor, setup: Setup) -> None:
+    """Bring the cloud to the `point` where the drift ended."""
+    frame, model = drift.frame, drift.model
+    shape = model.shape(frame, merit)
+    if shape is not None:
+        shape = (shape.T / _fold_slopes(frame, shape, known, setup)).T
+        shape = shape if np.isfinite(shape).all() else None
+    known.cloud.land(known.unfold(point, setup), frame.active, shape, known.rng(setup, 2))
+    known.control.refresh()
+    known.growth.age, known.dormant_gain, known.hasty = 0, frame.dormant_gain, False
+    if isinstance(model, GaussNewton):
+        known.control.randomness.averaged += model.averaged
+    # A model of the merit has solved for one set of multipliers only.
+    known.solved = model.outcome is Outcome.SOLVED and (merit is None or model.reads_terms)
+    known.drift_failures = min(known.drift_failures + 1, _MOST_DOUBLINGS) if model.did_little else 0
+    round_steps = max(2, min(drift.steps, 2 * frame.size // known.particles))
+    known.drift_pause = round_steps * 2**known.drift_failures
+
+
+def _frame(
+    known: Knowledge, point: Tensor, evaluation: Evaluation, room: int, setup: Setup
+) -> Frame:
+    box, (active, dormant, prior) = setup.box, known.cloud.modes_and_prior()
+    return Frame(
+        centre=as_array(point),
+        prior=prior,
+        active=active,
+        dormant=dormant,
+        lower=None if box is None else as_array(box.lower),
+        upper=None if box is None else as_array(box.upper),
+        single=point.dtype == torch.float32,
+        eps=evaluation.eps,
+        room=room,
+        lr=setup.settings["lr"],
+        seed=known.seed_for(setup),
+    )
+
+
+def _fold_slopes(frame: Frame, shape: Array, known: Knowledge, setup: Setup) -> Array:
+    """(A,) how much the fold shrinks a swarm of this shape at the frame's centre."""
+    if setup.box is None or known.margin is None:
+        return np.ones(1)
+    widths = np.zeros(len(frame.centre))
+    widths[frame.active] = shape if shape.ndim == 1 else row_norms(shape)
+    return fold_slopes(frame.centre, widths * frame.prior, setup.box, known.margin)[frame.active]

@@ -1,0 +1,159 @@
+"""The derivatives of every output of `Terms`, and how rounds of differences keep them."""
+
+import numpy as np
+
+from torchcbo.host import Array, Mask
+from torchcbo.objectives.table import Columns
+from torchcbo.optim.adaptive.drift.curvature import bfgs_update
+from torchcbo.optim.adaptive.drift.frame import Frame
+from torchcbo.optim.adaptive.drift.model import finite_or
+from torchcbo.optim.adaptive.drift.stencil import Differences, Stencil
+from torchcbo.optim.adaptive.drift.subproblem import Subproblem
+from torchcbo.optim.adaptive.linear import bordered
+from torchcbo.schema import saved, stored
+
+# Curvatures that change by less than this share are taken as constant, and not measured again.
+_STEADY = 0.02
+# The least curvature, beside the usual one and the energy's slope.
+_LEAST_BEND = 1e-8
+# A move that bends less than this share of what was expected says little of a Lagrangian's shape.
+_TELLING = 0.05
+# A constraint's unit may fall to this share a round, as its gradient does.
+_UNIT_MEMORY = 0.5
+
+
+@stored("linearization")
+class Linearization:
+    """
+    Attributes:
+        bends: each output's second derivative in each mode; None for residuals alone.
+        curvature: of the Lagrangian, but for the residuals' Gauss-Newton matrix: BFGS for the
+            correlations, and `bends` for the diagonal.
+        hessian: the two together.
+        unmeasured: the modes opened since the last round.
+        moved: the centre's move since then.
+        units: in which the constraints' misses are compared: the lengths of their gradients, or
+            with `own_units` the user's.
+    """
+
+    columns: Columns = saved("columns")
+    jacobian: Array = saved("jacobian", "A T")
+    bends: Array | None = saved("bends", "A T")
+    steady: bool = saved("steady", default=False)
+    curvature: Array | None = saved("curvature", "A A")
+    hessian: Array = saved("hessian", "A A")
+    unmeasured: Mask = saved("unmeasured", "A")
+    moved: Array = saved("moved", "A", finite=True)
+    multipliers: Array = saved("multipliers", "C")
+    units: Array = saved("units", "C")
+    own_units: bool = saved("own_units", default=False)
+
+    @staticmethod
+    def blank(modes: int, columns: Columns) -> "Linearization":
+        curved = bool(columns.energy or columns.constraints)
+        return Linearization(
+            columns=columns,
+            jacobian=np.zeros((modes, columns.total)),
+            bends=np.zeros((modes, columns.total)) if curved else None,
+            curvature=np.zeros((modes, modes)) if curved else None,
+            hessian=np.zeros((modes, modes)),
+            unmeasured=np.ones(modes, dtype=bool),
+            moved=np.zeros(modes),
+            multipliers=np.zeros(columns.constraints),
+            units=np.full(columns.constraints, 1e-100),
+        )
+
+    @property
+    def curved(self) -> bool:
+        """Whether there is an energy or a constraint, whose curvature must be measured."""
+        return self.bends is not None
+
+    def subproblem(self, frame: Frame) -> Subproblem:
+        return Subproblem(
+            self.columns, self.jacobian, self.curvature, self.hessian, self.units, frame.limits()
+        )
+
+    def weights(self, outputs: Array) -> Array:
+        """(T,) the derivative of the Lagrangian by each output."""
+        residuals = self.columns.split(outputs)[1]
+        return np.concatenate([np.ones(self.columns.energy), residuals, self.multipliers])
+
+    def expected_bends(self, stencil: Stencil) -> Array:
+        """The outputs' curvatures along a stencil's axes, for those measured on one side."""
+        if self.bends is None or len(stencil.axes):
+            return np.zeros((1, 1))
+        return self.bends * stencil.lengths[:, None] ** 2
+
+    def take(
+        self,
+        frame: Frame,
+        here: Array,
+        stencil: Stencil,
+        found: Differences,
+        radius: float,
+        share: float | None,
+    ) -> None:
+        """Take a round's differences. If they are noisy, old modes go only a `share` of the way."""
+        before, dense = self.jacobian, len(stencil.axes)
+        known = np.isfinite(found.slopes).all(axis=1, keepdims=True)
+        self.jacobian = stencil.by_mode(
+            found.slopes if known.all() else np.where(known, found.slopes, stencil.by_axis(before))
+        )
+        if share is not None:
+            shares = np.where(self.unmeasured, 1.0, share)[:, None]
+            self.jacobian = before + shares * (self.jacobian - before)
+        _, residuals, constraints = self.columns.split(self.jacobian)
+        if not self.own_units:
+            least = np.maximum(_UNIT_MEMORY * self.units, self.columns.tolerance)
+            self.units = np.maximum(np.linalg.norm(constraints, axis=0), least)
+        self.hessian = gauss = residuals @ residuals.T
+
+        if self.bends is not None:
+            weights, bends = self.weights(here), np.full_like(self.bends, np.nan)
+            bends[dense:] = found.bends[dense:] / stencil.lengths[:, None] ** 2
+            if share is not None:  # the residuals' own curvature is lost in their noise
+                self.columns.split(weights)[1][:] = 0
+            fresh = np.isfinite(bends[:, 0])
+            if (again := fresh & ~self.unmeasured).any():
+                now, then = bends[again] @ weights, self.bends[again] @ weights
+                self.steady = bool((np.abs(now - then) <= _STEADY * np.abs(then)).all())
+            self.bends = finite_or(bends, self.bends)
+            if self.unmeasured.all() and self.columns.constraints:
+                # The curvature depends on the multipliers, so a first guess of it finds those.
+                self.hessian = gauss + self._curve(weights, before, fresh, radius)
+                self.multipliers = self.subproblem(frame).solve(here, radius).multipliers
+                weights[len(weights) - len(self.multipliers) :] = self.multipliers
+            self.curvature = self._curve(weights, before, fresh, radius)
+            self.hessian = gauss + self.curvature
+        self.unmeasured[:], self.moved = False, np.zeros(frame.size)
+
+    def extend(self, count: int, bend: float) -> None:
+        """Add modes, along which the objective curves by about `bend`."""
+        below = (0, count), (0, 0)
+        self.jacobian = np.pad(self.jacobian, below)
+        self.hessian = bordered(self.hessian, np.full(count, bend))
+        if self.bends is not None and self.curvature is not None:
+            self.bends = np.pad(self.bends, below)
+            self.curvature = bordered(self.curvature, np.zeros(count))
+        self.unmeasured = np.append(self.unmeasured, np.ones(count, dtype=bool))
+        self.moved = np.pad(self.moved, (0, count))
+
+    def damage(self) -> str | None:
+        whole = (self.columns.total, self.columns.constraints) == (
+            self.jacobian.shape[1],
+            len(self.units),
+        )
+        whole &= (self.bends is None) == (self.curvature is None)
+        return None if whole else "the derivatives don't match the terms"
+
+    def _curve(self, weights: Array, before: Array, fresh: Mask, radius: float) -> Array:
+        assert self.bends is not None and self.curvature is not None
+        diagonal, new = np.abs(self.bends @ weights), self.unmeasured
+        slope = np.abs(self.columns.split(self.jacobian)[0]).max()
+        diagonal += _LEAST_BEND * (np.median(diagonal) + slope / max(radius, 1)) + 1e-150
+        curvature, change = self.curvature.copy(), ((self.jacobian - before) @ weights) * ~new
+        if self.moved @ change > _TELLING * (self.moved @ curvature @ self.moved):
+            curvature = bfgs_update(curvature, self.moved, change)
+        curvature[new, new] = diagonal[new]
+        ratios = np.where(fresh | self.steady, np.sqrt(diagonal / curvature.diagonal()), 1.0)
+        return curvature * ratios * ratios[:, None]

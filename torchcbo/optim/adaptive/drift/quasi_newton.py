@@ -1,0 +1,386 @@
+"""A model of a scalar objective: slopes from differences, and a curvature that they teach.
+
+A round measures the slopes and aims a Newton step. A long round is followed by a search along the
+step. A short one can't repay a swarm for that, so the next round stands at the end of the step,
+and the centre follows if the energy fell there.
+"""
+
+import math
+from enum import Enum
+
+import numpy as np
+
+from torchcbo.host import Array, Mask, Modes
+from torchcbo.optim.adaptive.detectors.precision import usual_rounding
+from torchcbo.optim.adaptive.drift.curvature import Curvature
+from torchcbo.optim.adaptive.drift.frame import Frame
+from torchcbo.optim.adaptive.drift.ledger import Ledger
+from torchcbo.optim.adaptive.drift.model import Model, Outcome, finite_or
+from torchcbo.optim.adaptive.drift.stencil import Differences, Stencil
+from torchcbo.optim.adaptive.drift.steps import (
+    end_curvature,
+    gridded,
+    line_lengths,
+    line_minimum,
+    newton_step,
+)
+from torchcbo.optim.adaptive.linear import finest_width, inverse_root
+from torchcbo.optim.adaptive.pairs import promised_falls
+from torchcbo.optim.adaptive.rows import Rows
+from torchcbo.optim.merit import Merit
+from torchcbo.schema import saved, stored
+
+# The length of an axis: beside the last step after a miss, and else beside its share in one mode.
+_WIDE, _FINE = 0.2, 0.03
+# An axis must bend the energy by this many roundings, and be this many grains long.
+_ROUNDINGS, _GRAINS = 1e3, 100
+# A centre whose energy changes by this share of the rises ends the drift.
+_WOBBLY = 0.3
+# A round of fewer swarms than this is short.
+_SHORT_ROUND = 2
+# Scouts in a round, and at most in a line search.
+_SCOUTS, _LINE_SCOUTS = 3, 6
+# They are due when a step gains under this share of their last promise, or after so many rounds.
+_DUE, _UNSCOUTED = 0.3, 5
+# A band is opened if each of its modes promises this many times what an active mode does.
+_FUSSINESS = 3
+# A step may reach this many times as far as any before.
+_REACH = 30
+# A step that rose by this many times the fall expected has left the model's range.
+_WILD = 3
+# Failed rows are repeated if they are over this share, or the batch is over so many swarms,
+_MANY_FAILED, _LONG_BATCH = 0.3, 3
+# or the objective is within this of a parabola, so that the step would be the last.
+_EXACT = 1e-3
+
+
+class Stage(Enum):
+    ROUND, LINE, SCOUTING = "round", "line", "scouting"
+
+
+class Gate(Enum):
+    """What the first round must show."""
+
+    PROBED = "probed"  # Gibbs probes found a parabola: that it holds on a smaller scale too
+    UNPROBED = "unprobed"  # they can't tell: a parabola on the swarm's own scale
+    PASSED = "passed"
+
+
+# For each gate: the axes' length beside a Gibbs offset, and the roughness that is tolerated.
+_GATES = {Gate.PROBED: (0.1, 0.3), Gate.UNPROBED: (0.5, 0.1)}
+_PROBES = 3
+# Ripples and kinks change the curvature between those scales by more than this factor.
+_SAME_BEND = 4
+
+
+@stored("quasi-newton")
+class QuasiNewton(Model):
+    """Energies are counted in `unit`s, and lengths by the curvature: a step of 1 gains a half.
+
+    Attributes:
+        slopes: at the centre, or `moved` before it; NaN in a mode never measured.
+        unmeasured: the modes whose curvature is a guess.
+        step: the Newton step from the centre, if one is `aimed`; `stride` is its length.
+        pace: the length of step that the next stencil is fitted to; its axes are `span` long.
+        reach: the furthest that a move has gone in any mode.
+        rejections: rounds in a row that stood at the end of a step in vain.
+        turn: the next axis to have its curvature measured by a spare row.
+    """
+
+    curvature: Curvature = saved("curvature")
+    ledger: Ledger = saved("ledger", default_factory=Ledger)
+    stage: Stage = saved("stage", default=Stage.ROUND)
+    gate: Gate = saved("gate")
+    stencil: Stencil | None = saved("stencil", default=None)
+    slopes: Array = saved("slopes", "A")
+    moved: Array = saved("moved", "A", finite=True)
+    unmeasured: Mask = saved("unmeasured", "A")
+    step: Array = saved("step", "A", finite=True)
+    aimed: bool = saved("aimed", default=False)
+    unit: float = saved("unit", finite=True)
+    energy: float = saved("energy", default=0.0)
+    stride: float = saved("stride", default=0.0)
+    pace: float = saved("pace")
+    span: float = saved("span", default=0.0)
+    reach: float = saved("reach")
+    rejections: int = saved("rejections", default=0)
+    turn: int = saved("turn", default=0)
+
+    @staticmethod
+    def begin(frame: Frame, shape: Array, bend: float, gate: Gate) -> "QuasiNewton":
+        """From a Gibbs swarm's axes or deviations, and the mean curvature along one of them."""
+        model = QuasiNewton(
+            curvature=Curvature.of_swarm(shape),
+            gate=gate,
+            slopes=np.full(frame.size, np.nan),
+            moved=np.zeros(frame.size),
+            unmeasured=np.ones(frame.size, dtype=bool),
+            step=np.zeros(frame.size),
+            unit=bend,
+            pace=math.sqrt(frame.size),
+            reach=float(np.abs(shape).reshape(frame.size, -1).sum(axis=1).max()),
+        )
+        model._plan_round(frame, ahead=False)
+        return model
+
+    @property
+    def did_little(self) -> bool:
+        return not self.ledger.sound
+
+    def rows(self, frame: Frame) -> Rows:
+        scouts = frame.scout_rows(mirrored=True)
+        if self.stencil is not None:
+            return Rows(base=int(self.stencil.base.any()), **self.stencil.counts(), **scouts)
+        return Rows(line=(frame.room - sum(scouts.values())) * (self.stage is Stage.LINE), **scouts)
+
+    def offsets(self, frame: Frame, name: str, which: Modes) -> Array:
+        if self.stencil is not None:
+            return self.stencil.offsets(name, which)
+        if name == "line":
+            return line_lengths(self.rows(frame).count("line"))[which, None] * self.step
+        return np.zeros((len(which), frame.size))
+
+    def retries(self, frame: Frame, failed: Mask) -> Mask:
+        """A few missing slopes are taken as predicted, which costs less than another swarm."""
+        if self.stencil is None:
+            return np.zeros_like(failed)
+        vital = failed[self.rows(frame)["base"]].any() or failed.mean() > _MANY_FAILED
+        return failed & (
+            vital or len(failed) > _LONG_BATCH * frame.room or self.ledger.curving < _EXACT
+        )
+
+    def review(self, frame: Frame, table: Array) -> None:
+        if self.stencil is not None and self.stencil.probes and frame.here is not None:
+            self._differences(frame, self.stencil, table, frame.here[0])
+
+    def learn(self, frame: Frame, here: Array, table: Array) -> None:
+        rows, self.energy = self.rows(frame), float(here[0])
+        base = self.energy
+        if self.stencil is not None:
+            base = float(table[0, 0]) if rows.count("base") else base
+            self._learn_round(frame, self.stencil, table, base)
+        elif self.stage is Stage.LINE:
+            self._learn_line(frame, table[rows["line"], 0])
+        if self.ledger.is_stuck:
+            self.outcome = Outcome.STUCK
+        if self.outcome is Outcome.GOING:
+            self._hear_scouts(frame, gridded(table[rows["scouts"].start :, 0], base, self.unit))
+            self._plan(frame)
+
+    def _plan(self, frame: Frame) -> None:
+        """Choose the next batch."""
+        self.stencil, self.stage = None, Stage.SCOUTING
+        if frame.scouts is not None:  # they are narrowing a band down
+            return
+        done = self.aimed and self._is_done(frame)
+        if not self.aimed or (done and self.unmeasured.any()):
+            self._plan_round(frame, ahead=False)
+        elif done and frame.unscouted and len(frame.dormant):
+            self._send_scouts(frame, frame.room // 2)
+        elif done:
+            self.outcome = Outcome.SOLVED
+        elif self._may_go_ahead(frame):
+            self._plan_round(frame, ahead=True)
+        else:
+            self.stage = Stage.LINE
+            self._send_scouts(frame, min(_LINE_SCOUTS, frame.room // 4))
+
+    def _may_go_ahead(self, frame: Frame) -> bool:
+        if self.ledger.last_fall is None or self.ledger.misses or self.rejections > 1:
+            return False
+        rows = 1 + frame.size + int(self.unmeasured.sum())
+        due = self.gain < _DUE * frame.dormant_gain or frame.unscouted > _UNSCOUTED
+        if due and len(frame.dormant) and -rows % frame.room < 2 * _SCOUTS:
+            return False  # a line search has room for them
+        return rows <= _SHORT_ROUND * frame.room and frame.lr == 1 and not frame.clips(self.step)
+
+    def _is_done(self, frame: Frame) -> bool:
+        """Whether the active modes have nothing more to give."""
+        lost = bool((np.abs(self.step) <= 4 * frame.grain()).all())
+        return lost or self.gain <= usual_rounding(self.energy, frame.eps)
+
+    # A round.
+
+    def _plan_round(self, frame: Frame, ahead: bool) -> None:
+        modes, (matrix, rest) = frame.size, self.curvature.parts()
+        careful, shortest = self.ledger.misses > 0, self._shortest(frame)
+        share = (
+            _GATES[self.gate][0]
+            if self.gate in _GATES
+            else _WIDE
+            if careful
+            else _FINE / math.sqrt(modes)
+        )
+        self.stage, self.span = Stage.ROUND, max(share * self.pace, shortest)
+        base = frame.reached(self.step) if ahead else np.zeros(modes)
+        longest = np.maximum(self.reach, 1e-3 * frame.sizes())
+        self.stencil = stencil = Stencil.fitted(frame, base, matrix, rest, self.span, longest)
+        stencil.probes = min(_PROBES, modes) * (self.gate in _GATES)
+
+        # One side will do where the curvature is known, and the axis short beside the step.
+        twice = self.unmeasured | careful | (shortest > _WIDE * self.pace / math.sqrt(modes))
+        cost = ahead + stencil.probes + modes + int(twice.sum())
+        left, searched = self.left / self.unit, frame.room * (not ahead)
+        if not len(rest) and self.ledger.should_buy(modes, frame.room, left, cost + searched):
+            cost += int((~twice).sum()) + modes * (modes - 1) // 2
+            twice[:], stencil.block = True, modes
+        spare = -cost % frame.room
+        spare -= 2 * self._send_scouts(frame, _SCOUTS * (ahead and spare >= 2 * _SCOUTS))
+        turns = np.roll(np.arange(modes), -self.turn)
+        count = int(np.searchsorted(np.cumsum(~twice[turns]), spare, "right"))
+        twice[turns[:count]], self.turn = True, (self.turn + count) % modes
+        stencil.measure_twice(twice)
+
+    def _learn_round(self, frame: Frame, stencil: Stencil, table: Array, at_base: float) -> None:
+        ahead, ledger = stencil.base.any(), self.ledger
+        if not at_base - self.energy <= _WILD * self.gain:
+            self.rejections, frame.scouts = 2, None
+            return
+        if (found := self._differences(frame, stencil, table, at_base)) is None:
+            return
+        self.curvature.correct(stencil, found, self.unmeasured, ledger.curving)
+        self.unmeasured &= np.isnan(found.bends[:, 0])
+        self.gate, ledger.bought = Gate.PASSED, stencil.block > 1
+
+        # After a Newton step the model expects no slope, so that stands in for a failed one.
+        slopes = stencil.by_mode(finite_or(found.slopes, 0.0))[:, 0]
+        move, change = self.moved + stencil.base, finite_or(slopes - self.slopes, 0.0)
+        fall = -float(gridded(np.array([at_base]), self.energy, self.unit)[0])
+        parabola = -float(finite_or(slopes + self.slopes, 0.0) @ move) / 2
+        # Over a move no longer than the axes, the slopes change less than they err.
+        if move.any() and not ledger.bought and self.stride > 0.3 * self.span:
+            share = end_curvature(fall - parabola, float(move @ change)) if ahead else 1.0
+            self.curvature.secant(move, share * change)
+        self.rejections = self.rejections + 1 if ahead and not fall > 0 else 0
+        if ahead and fall > 0:
+            ledger.judge(fall, parabola, self.stride**2 / 2, blind=True)
+            self._move(frame, stencil.base, np.array([at_base]))
+            self.energy = at_base
+        if not self.rejections:
+            self.slopes, self.moved = slopes, np.zeros(frame.size)
+        self._aim(frame)
+
+    def _differences(
+        self, frame: Frame, stencil: Stencil, table: Array, at_base: float
+    ) -> Differences | None:
+        """The derivatives so far; None, and the drift is over, if they show it to be useless."""
+        rows, rises = self.rows(frame), gridded(table, at_base, self.unit)
+        found = stencil.differences(rises, rows, stencil.bends[:, None])
+        sizes = np.abs(rises[np.isfinite(rises)]) * self.unit
+        wobble = 0.0 if frame.wobble is None else frame.wobble[0]
+        usable = len(sizes) and wobble <= _WOBBLY * sizes.mean() + usual_rounding(
+            at_base, frame.eps
+        )
+        if usable and self.gate in _GATES:
+            bends, known = np.abs(found.bends[:, 0]), np.isfinite(found.bends[:, 0])
+            worst = np.nanmax(stencil.roughness(rises, rows, found), initial=0)
+            usable = known.any() and not worst > _GATES[self.gate][1] * bends[known].mean()
+            if usable and known.all() and self.gate is Gate.PROBED:
+                usable = 1 / _SAME_BEND < (bends / stencil.bends).mean() < _SAME_BEND
+        if not usable:
+            self.outcome = Outcome.STUCK
+        return found if usable else None
+
+    def _aim(self, frame: Frame) -> None:
+        slopes = finite_or(self.slopes, 0.0)
+        step = newton_step(self.curvature, slopes, frame.limits())
+        if not math.isfinite(fall := max(-float(slopes @ step) / 2, 0.0)):
+            self.outcome = Outcome.STUCK
+            return
+        share = min(1.0, _REACH * self.reach / max(np.abs(step).max(), 1e-300))
+        self.aimed, self.step, self.stride = True, share * step, share * math.sqrt(2 * fall)
+        self.gain = fall * self.unit
+        self.left = 0.0 if self._is_done(frame) else self.gain
+        if (
+            not self.ledger.misses
+        ):  # A sudden fall may be the model's error, so it is followed slowly.
+            self.pace = max(self.stride, self.pace / 100)
+
+    def _shortest(self, frame: Frame) -> float:
+        """The length of an axis that rounding leaves usable."""
+        grains = _GRAINS**2 * float(self.curvature.diagonal() @ frame.grain() ** 2)
+        return math.sqrt(max(_ROUNDINGS * frame.eps * abs(self.energy) / self.unit, grains))
+
+    # Moving.
+
+    def _learn_line(self, frame: Frame, energies: Array) -> None:
+        lengths = line_lengths(len(energies))
+        length, fall = line_minimum(lengths, gridded(energies, self.energy, self.unit))
+        move = length * self.step
+        parabola = -float(finite_or(self.slopes, 0.0) @ frame.reached(move)) / 2
+        cut_short = length == lengths[-1] or frame.clips(move)
+        self.ledger.judge(fall, parabola, self.stride**2 / 2, cut_short)
+        if length:
+            self.moved, self.stride = frame.reached(frame.lr * move), self.stride * length
+            self.pace *= max(length, 0.1)
+            self._move(frame, frame.lr * move, None)
+        self.gain, self.aimed = fall * self.unit, False
+        # A step that was the right length leaves little to gain in the active modes.
+        self.left = self.gain * min(1.0, 3 * abs(length - 1))
+
+    def _move(self, frame: Frame, offset: Array, outputs: Array | None) -> None:
+        self.reach = max(self.reach, float(np.abs(offset).max()))
+        frame.move(offset, outputs)
+
+    # The dormant modes.
+
+    def _width(self) -> float:
+        """The offset that has length 1 in the finest active modes."""
+        return finest_width(self.curvature.diagonal() ** -0.5)
+
+    def _send_scouts(self, frame: Frame, most: int) -> int:
+        if not most or not len(frame.dormant):
+            return frame.send_scouts(0, 0.0)
+        return frame.send_scouts(most, max(self.pace, self._shortest(frame)) * self._width())
+
+    def _hear_scouts(self, frame: Frame, rises: Array) -> None:
+        """Open the bands that promise more than the active modes have left."""
+        if (scouts := frame.scouts) is None:
+            return
+        plus, minus = rises.reshape(2, -1)
+        width, rounding = self._width(), usual_rounding(self.energy, frame.eps) / self.unit
+        expected = (scouts.radius / width) ** 2
+        bends = np.maximum(np.abs(plus + minus), expected / 1e4)
+        promises = promised_falls((plus - minus) / 2, bends, rounding, math.inf) * self.unit
+        bar = max(_FUSSINESS * self.left / frame.size, rounding * self.unit)
+        # Where the active modes are all but done, rounds are wasted on a slow growth.
+        hurry = self.left <= promises.min() / 1e3
+        multiples = frame.follow_scouts(
+            promises,
+            scouts.worthy(promises, math.inf if self.ledger.misses else bar),
+            expected / scouts.by_band(bends),
+            2.0 if hurry else 0.5,
+            fill=not hurry,
+        )
+        if new := len(multiples):
+            self.curvature = self.curvature.extended((multiples * width) ** -2)
+            self.slopes = np.append(self.slopes, np.full(new, np.nan))
+            self.unmeasured = np.append(self.unmeasured, np.ones(new, dtype=bool))
+            self.moved, self.step = np.pad(self.moved, (0, new)), np.pad(self.step, (0, new))
+            coming = math.sqrt(2 * promises.max() / self.unit * new)
+            self.pace = max(self.pace * (self.left > 0), coming)
+
+    # What Gibbs steps get.
+
+    def deviations(self, frame: Frame) -> Array:
+        return self.pace / np.sqrt(frame.size * self.curvature.diagonal())
+
+    def shape(self, frame: Frame, merit: Merit | None) -> Array | None:
+        solved = self.outcome is Outcome.SOLVED
+        if not solved and not self.ledger.sound:
+            return None
+        length = self.stride if solved else math.sqrt(2 * (self.ledger.last_fall or 0.0))
+        size = max(length, self.pace * (not solved), 1e-100) / math.sqrt(frame.size)
+        # A mode that presses on a bound costs energy by its slope.
+        slopes, pressing = finite_or(self.slopes, 0.0), np.zeros(frame.size)
+        if (limits := frame.limits()) is not None:
+            pressing = (slopes * (np.where(slopes > 0, *limits) == 0) / size) ** 2
+        matrix, rest = self.curvature.parts()
+        if len(rest):
+            return size / np.sqrt(self.curvature.diagonal() + pressing)
+        return size * inverse_root(matrix + np.diag(pressing))
+
+    def damage(self) -> str | None:
+        whole = (self.stencil is not None) == (self.stage is Stage.ROUND)
+        whole &= len(self.curvature.diagonal()) == len(self.step)
+        return None if whole else "the stencil or the curvature doesn't fit the model"

@@ -1,0 +1,77 @@
+"""The arithmetic of a scalar model's step: its direction, and a search along it in one swarm."""
+
+import numpy as np
+
+from torchcbo.host import Array
+from torchcbo.optim.adaptive.drift.curvature import Curvature
+from torchcbo.optim.adaptive.linear import median
+
+# The samples span these powers of two, times the model's step.
+_SHORTEST, _LONGEST = -6, 3
+# A mode that meets a bound within this share of the step is held where it is.
+_BLOCKED = 0.01
+# A cubic is trusted to change a curvature by this factor.
+_CUBIC = 3.0
+# The grid of the rises, beside the typical one: far above rounding, and far below what matters.
+_GRID = 2.0**-22
+
+
+def line_lengths(count: int) -> Array:
+    """Rising multiples of the model's step, evenly in their logarithms. One is 1.
+
+    >>> line_lengths(4).tolist()
+    [0.015625, 0.125, 1.0, 8.0]
+    """
+    spacing = (_LONGEST - _SHORTEST) / (count - 1)
+    return np.exp2((np.arange(count) - round(-_SHORTEST / spacing)) * spacing)
+
+
+def line_minimum(lengths: Array, rises: Array) -> tuple[float, float]:
+    """Where the parabola through the best sample and its neighbours is lowest, and by how much.
+
+    The rises are over length zero. A failed sample is passed over, unless none beyond it is left.
+    """
+    alive = np.isfinite(rises)
+    lengths, rises = np.append(0, lengths[alive]), np.append(0, rises[alive])
+    best = int(rises.argmin())
+    if best in (0, len(rises) - 1):
+        return float(lengths[best]), -float(rises[best])
+    (a, b, c), (at_a, at_b, at_c) = lengths[best - 1 : best + 2], rises[best - 1 : best + 2]
+    slope = (at_b - at_a) / (b - a)
+    bend = ((at_c - at_b) / (c - b) - slope) / (c - a)
+    length = (a + b) / 2 - slope / (2 * bend)
+    return float(length), -float(at_a + (length - a) * (slope + bend * (length - b)))
+
+
+def newton_step(curvature: Curvature, slopes: Array, limits: tuple[Array, Array] | None) -> Array:
+    """The Newton step. The modes that press on a bound are an active set, and are held there."""
+    if limits is None:
+        return -curvature.solve(slopes, np.ones(len(slopes), dtype=bool))
+    # As in Bertsekas's projected Newton method: those that would reach a bound on their own.
+    alone = -slopes / curvature.diagonal()
+    held = alone.clip(*limits)
+    free = held == alone
+    while True:
+        step = np.where(free, -curvature.solve(slopes, free), held)
+        blocked = free & (np.abs(step.clip(*limits)) < _BLOCKED * np.abs(step))
+        if not blocked.any():
+            return step
+        free, held = free & ~blocked, np.where(blocked, 0.0, held)
+
+
+def end_curvature(excess: float, bend: float) -> float:
+    """The curvature at the end of a move, as a multiple of the mean, by the cubic through its ends.
+
+    `bend` is the mean, and `excess` is how much further the energy fell than along a parabola.
+    """
+    return float(np.clip(1 + 6 * excess / abs(bend), 1 / _CUBIC, _CUBIC)) if bend else 1.0
+
+
+def gridded(energies: Array, base: float, unit: float) -> Array:
+    """Rises over `base`, in `unit`s, on a grid that a scaled or shifted objective shares."""
+    rises = (energies - base) / unit
+    sizes = np.abs(rises[np.isfinite(rises)])
+    if len(sizes) and (typical := median(sizes) or sizes.max()):
+        grid = np.exp2(np.rint(np.log2(typical))) * _GRID
+        rises = np.rint(rises / grid) * grid
+    return np.where(np.abs(rises) > 1e100, np.inf, rises)
