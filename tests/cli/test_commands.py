@@ -1,4 +1,5 @@
 import re
+import shlex
 import subprocess
 import sys
 
@@ -6,7 +7,7 @@ import numpy as np
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from torchcbo import HilbertCBO, problems
+from torchcbo import HilbertCBO, __version__, problems
 from torchcbo.cli import main
 
 
@@ -68,6 +69,35 @@ def test_flags_reach_the_problem_and_the_optimizer(run, command, problem):
 
 def test_adaptive_method_reaches_the_optimum(run):
     assert printed("gap", run("inverse-source --method adaptive")) <= 1e-10
+
+
+@pytest.mark.parametrize("flags", ["inverse-source", "elliptic-energy --modes 9 --raw"])
+def test_the_papers_scheme_names_the_command_that_goes_on_to_the_optimum(run, flags):
+    text = run(f"{flags} --quick")
+    assert "stops short" in text and printed("gap", text) > 1e-4
+    _, module, name, *words = shlex.split(text.splitlines()[-1])
+    assert [module, name] == ["-m", "torchcbo"] and set(flags.split()) < set(words)
+    text = run(shlex.join(words))
+    assert "stops short" not in text and printed("gap", text) <= 1e-10
+
+
+@pytest.mark.parametrize(("name", "optimum"), [("chain", 5.068480), ("obstacle", 0.130768)])
+def test_a_constrained_problem_is_solved_and_its_violation_printed(run, tmp_path, name, optimum):
+    text = run(name)
+    assert printed("energy", text) == pytest.approx(optimum, abs=1.01e-4)
+    assert printed("violation", text) <= 1e-6
+    assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_run_cut_short_shows_its_violation(run):
+    text = run("chain --method hilbert --particles 5 --steps 1")
+    assert printed("violation", text) > 0.01 and np.isfinite(printed("energy", text))
+
+
+def test_version_is_the_packages(capsys):
+    with pytest.raises(SystemExit) as stop:
+        main(["--version"])
+    assert stop.value.code == 0 and capsys.readouterr().out == f"torchcbo {__version__}\n"
 
 
 def test_a_maximum_is_approached_from_below(run):

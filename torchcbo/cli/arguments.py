@@ -7,6 +7,7 @@ from typing import NoReturn
 
 import torch
 
+from torchcbo import __version__
 from torchcbo.cli.catalogue import (
     COMMANDS,
     QUICK_PARTICLES,
@@ -32,6 +33,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         description="Solve a ready problem without gradients, and write its logs and figure.",
         epilog=f"Start with: {PROGRAM} inverse-source. Each problem has its own --help.",
     )
+    parser.add_argument("--version", action="version", version=f"torchcbo {__version__}")
     choices = parser.add_subparsers(dest="problem", metavar="PROBLEM", required=True)
     for name, command in COMMANDS.items():
         sub = choices.add_parser(name, help=command.summary, description=command.summary)

@@ -16,6 +16,8 @@ class Command:
     """A problem with its defaults. `particles`, `steps` and `sigma` are for `HilbertCBO`.
 
     Attributes:
+        unknown: what a figure calls the function that is sought.
+        constrained: whether the problem has constraints, which only its `terms` carry.
         modes: None if the problem has a fixed size.
         evaluations: the budget of `AdaptiveCBO`.
         tolerance: the gap at which it stops.
@@ -25,6 +27,8 @@ class Command:
     make: Callable[..., problems.Problem]
     modes: int | None
     method: str
+    unknown: str
+    constrained: bool = False
     particles: int = 500
     steps: int = 500
     sigma: float = 0.2
@@ -38,12 +42,14 @@ COMMANDS = {
         problems.inverse_source,
         modes=10,
         method="hilbert",
+        unknown="source u",
     ),
     "step-source": Command(
         "one run of the paper's Example 2: the same, with a discontinuous target",
         problems.step_source,
         modes=50,
         method="hilbert",
+        unknown="source u",
         particles=20_000,
         sigma=0.1,
     ),
@@ -52,6 +58,7 @@ COMMANDS = {
         problems.elliptic_energy,
         modes=36,
         method="hilbert",
+        unknown="u",
         particles=20_000,
         steps=800,
         sigma=0.1,
@@ -61,6 +68,7 @@ COMMANDS = {
         problems.cstr,
         modes=32,
         method="adaptive",
+        unknown="cooling u",
         tolerance=1e-4,
     ),
     "catalyst-blend": Command(
@@ -68,6 +76,7 @@ COMMANDS = {
         problems.catalyst_blend,
         modes=None,
         method="adaptive",
+        unknown="blend",
         evaluations=50_000,
         tolerance=1e-4,
     ),
@@ -76,6 +85,25 @@ COMMANDS = {
         problems.aristoff_bangerth,
         modes=None,
         method="adaptive",
+        unknown="log permeability",
         tolerance=1e-2,
+    ),
+    "chain": Command(
+        "hang a chain of a given length: an equality constraint",
+        problems.chain,
+        modes=64,
+        method="adaptive",
+        unknown="height u",
+        constrained=True,
+        tolerance=1e-4,
+    ),
+    "obstacle": Command(
+        "stretch a string over an obstacle: 201 inequality constraints",
+        problems.obstacle,
+        modes=64,
+        method="adaptive",
+        unknown="height u",
+        constrained=True,
+        tolerance=1e-4,
     ),
 }

@@ -8,16 +8,18 @@ import torch
 from torch import Tensor
 
 from torchcbo.cli.catalogue import Command
+from torchcbo.objectives.terms import Terms
 from torchcbo.optim.base import SwarmOptimizer
 from torchcbo.optim.hilbert import HilbertCBO
 from torchcbo.problems import Problem
+from torchcbo.problems.problem import value_of, violation_of
 
 
 class Curves:
     """One entry a step: the variance, the consensus and the best particle's energy."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    def __init__(self, command: Command, problem: Problem) -> None:
+        self.command, self.problem = command, problem
         self.variances: list[float] = []
         self.path: list[Tensor] = []
         self.best_energies: list[float] = []
@@ -30,16 +32,30 @@ class Curves:
     def consensus_gaps(self) -> Tensor:
         """Evaluated afterwards, in one batch that is no part of the search."""
         assert self.problem.optimum is not None
-        return (self.problem.energy(torch.stack(self.path)) - self.problem.optimum).abs().cpu()
+        return (self.energies(torch.stack(self.path)) - self.problem.optimum).abs().cpu()
+
+    def energies(self, points: Tensor) -> Tensor:
+        """With no penalty, and finite also where a constraint is missed."""
+        if self.command.constrained:
+            return value_of(self._terms(points))
+        return self.problem.energy(points)
+
+    def violations(self, points: Tensor) -> Tensor | None:
+        return violation_of(self._terms(points)) if self.command.constrained else None
+
+    def _terms(self, points: Tensor) -> Terms:
+        assert self.problem.terms is not None
+        return self.problem.terms(points)
 
 
 def run_hilbert(
-    optimizer: HilbertCBO, problem: Problem, steps: int, tick: Callable[[], Any]
+    optimizer: HilbertCBO, command: Command, problem: Problem, steps: int, tick: Callable[[], Any]
 ) -> Curves:
     """Take a fixed number of steps, as the paper does."""
-    curves = Curves(problem)
+    curves = Curves(command, problem)
+    objective = problem.terms if command.constrained else problem.energy
     for _ in range(steps):
-        curves.record(optimizer, optimizer.step(problem.energy))
+        curves.record(optimizer, optimizer.step(objective))
         tick()
     return curves
 

@@ -10,6 +10,7 @@ from torchcbo.bases.base import plot_points_of
 from torchcbo.cli.curves import Curves
 from torchcbo.monitor.plots import plot_convergence, plot_field, plot_function
 from torchcbo.problems import Problem
+from torchcbo.problems.obstacle import floor
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,19 +18,24 @@ if TYPE_CHECKING:
 
 
 def run(curves: Curves, found: Tensor) -> "Figure":
-    """Variance, gaps and the function found; for a field, gaps and the optimal and found fields."""
-    problem = curves.problem
+    """Variance (under constraints, violation), gaps and the function found; for a field, gaps and
+    the optimal and found fields."""
+    problem, unknown = curves.problem, curves.command.unknown
     figure, (left, middle, right) = _three_panels()
     if (planar := _as_fields(problem, found)) is not None:
         _gaps(curves, left)
         points, fields = planar
         limits = float(fields.min()), float(fields.max())
         for ax, values, title in [(middle, fields[0], "Optimum"), (right, fields[1], "Found")]:
-            plot_field(points, values, limits=limits, ax=ax).set_title(title)
+            plot_field(points, values, limits=limits, label=unknown, ax=ax).set_title(title)
+        return figure
+    if (violations := curves.violations(torch.stack(curves.path))) is None:
+        plot_convergence(curves.variances, ax=left).set(title="Swarm variance", ylabel="variance")
     else:
-        plot_convergence(curves.variances, ax=left).set_title("Swarm variance")
-        _gaps(curves, middle)
-        _solution(problem, found, right)
+        _violations(violations, left)
+    _gaps(curves, middle)
+    _solution(problem, found, right)
+    right.set_ylabel(unknown)
     return figure
 
 
@@ -66,13 +72,21 @@ def _as_fields(problem: Problem, found: Tensor) -> tuple[Tensor, Tensor] | None:
     return None if points is None or points.ndim == 1 else (points, problem.basis(both, points))
 
 
+def _violations(violations: Tensor, ax: "Axes") -> None:
+    plot_convergence(violations, ax=ax).lines[-1].set(linestyle="", marker=".", clip_on=False)
+    ax.set_yscale("symlog", linthresh=1e-8)  # a logarithmic axis has no place for a miss of zero
+    ax.set(
+        title="Violation at the consensus", ylabel="largest miss of a constraint", ylim=(0, None)
+    )
+
+
 def _gaps(curves: Curves, ax: "Axes") -> None:
     plot_convergence(curves.consensus_gaps(), label="consensus", ax=ax)
     plot_convergence(
         curves.best_energies, minimum=curves.problem.optimum, label="best particle", ax=ax
     )
     ax.lines[-1].set_linestyle("--")
-    ax.set(title="Energy gap", ylabel="")
+    ax.set(title="Energy gap", ylabel="gap to the optimum")
     ax.legend()
 
 
@@ -85,6 +99,9 @@ def _solution(problem: Problem, found: Tensor, ax: "Axes") -> None:
             exact.set(marker="x", markersize=8, color="black")
         else:
             exact.set(linestyle="--", color="black")
+    if problem.name == "obstacle":
+        x = torch.linspace(0.25, 0.75, 101)  # where it stands above the ends of the string
+        ax.fill_between(x, floor(x), color="0.85", label="obstacle")
     ax.set_title("Solution")
     ax.legend()
 

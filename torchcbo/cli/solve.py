@@ -2,6 +2,8 @@
 
 import itertools
 import shlex
+import shutil
+import sys
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -24,16 +26,39 @@ def solve(arguments: Namespace) -> None:
     run = _with_hilbert if arguments.method == "hilbert" else _with_adaptive
     curves, found, summary = run(command, problem, arguments, logs)
 
-    energy = float(problem.energy(found))
+    energy = float(curves.energies(found))
     assert problem.optimum is not None
     print(f"{problem.name}, M = {problem.basis.dim}: {summary}")
     print(f"energy    {energy:.10g} (optimum {problem.optimum:.10g})")
     print(f"gap       {abs(energy - problem.optimum):.3e}")
+    if (violation := curves.violations(found)) is not None:
+        print(f"violation {float(violation):.3e} (the largest miss of a constraint)")
     print(f"variance  {curves.variances[-1]:.3e} (at first {curves.variances[0]:.3e})")
     figure = arguments.output / "figure.png"
     figures.run(curves, found).savefig(figure)
     print(f"figure    {figure}")
     print(f"logs      {logs} (see them with: tensorboard --logdir {shlex.quote(str(logs.parent))})")
+    if arguments.method == "hilbert":
+        print(
+            "\nThe paper's scheme stops short of the optimum by design: its swarm contracts at a\n"
+            "fixed rate, whether or not it has arrived. AdaptiveCBO goes on to the optimum:\n"
+            f"    {shlex.join(_adaptive_command(command, arguments))}"
+        )
+
+
+def _adaptive_command(command: Command, arguments: Namespace) -> list[str]:
+    """The words that solve the same problem with `AdaptiveCBO`, in the user's own shell."""
+    python, given = Path(sys.executable), vars(arguments)
+    if shutil.which("python") == sys.executable:
+        python = Path("python")
+    elif python.parent.is_relative_to(Path.cwd()) and python.parent != Path.cwd():
+        python = python.relative_to(Path.cwd())  # as under `make`, which activates no environment
+    words = [str(python), "-m", "torchcbo", arguments.problem, "--method", "adaptive"]
+    if given.get("modes") != command.modes:
+        words += ["--modes", str(arguments.modes)]
+    if given.get("measurements"):
+        words += ["--measurements", str(arguments.measurements)]
+    return words + ["--raw"] * given.get("raw", False)
 
 
 def _with_hilbert(
@@ -46,7 +71,7 @@ def _with_hilbert(
         TensorBoardMonitor(optimizer, logs, minimum=problem.optimum),
         tqdm(total=arguments.steps, unit="step", disable=None) as bar,
     ):
-        curves = run_hilbert(optimizer, problem, arguments.steps, bar.update)
+        curves = run_hilbert(optimizer, command, problem, arguments.steps, bar.update)
     summary = f"HilbertCBO, {arguments.steps:,} steps of {arguments.particles:,} particles."
     return curves, optimizer.consensus, summary
 
@@ -54,7 +79,7 @@ def _with_hilbert(
 def _with_adaptive(
     command: Command, problem: Problem, arguments: Namespace, logs: Path
 ) -> tuple[Curves, Tensor, str]:
-    curves = Curves(problem)
+    curves = Curves(command, problem)
 
     def after_step(optimizer: SwarmOptimizer) -> bool:
         curves.record(optimizer, optimizer.best_energy)
@@ -63,7 +88,7 @@ def _with_adaptive(
     assert problem.optimum is not None
     sign = -1 if problem.options.get("maximize") else 1
     result = minimize(
-        problem.energy,
+        problem.terms or problem.energy,
         problem.basis,
         max_evaluations=max(command.evaluations, (arguments.particles or 0) * 500),
         target=problem.optimum + sign * command.tolerance,

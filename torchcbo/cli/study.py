@@ -59,7 +59,7 @@ def _resolution(
 
     def gaps(**options: Any) -> Tensor:
         optimizer = hilbert(command, problem, arguments, **options)
-        return run_hilbert(optimizer, problem, arguments.steps, tick).consensus_gaps()
+        return run_hilbert(optimizer, command, problem, arguments.steps, tick).consensus_gaps()
 
     trace_class = [gaps(seed=arguments.seed + run) for run in range(runs)]
     first_swarm = hilbert(command, problem, arguments).swarm  # that of the first run above

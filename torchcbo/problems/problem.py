@@ -104,14 +104,19 @@ def value_of(terms: Terms) -> Tensor:
     return squares if terms.energy is None else terms.energy + squares
 
 
+def violation_of(terms: Terms) -> Tensor | None:
+    """The largest miss of a constraint, `(N,)`; None if there are none."""
+    misses = [] if terms.zero is None else [terms.zero.abs()]
+    misses += [] if terms.nonpositive is None else [terms.nonpositive.clamp(min=0)]
+    return torch.cat(misses, dim=-1).amax(dim=-1) if misses else None
+
+
 def feasible_value(terms: Terms) -> Tensor:
     """`value_of`, but `inf` where a constraint is missed or the value is NaN."""
-    value = value_of(terms)
+    value, violation = value_of(terms), violation_of(terms)
     feasible = ~value.isnan()
-    if terms.zero is not None:
-        feasible &= (terms.zero.abs() <= terms.tolerance).all(dim=-1)
-    if terms.nonpositive is not None:
-        feasible &= (terms.nonpositive <= terms.tolerance).all(dim=-1)
+    if violation is not None:
+        feasible &= violation <= terms.tolerance
     return value.where(feasible, math.inf)
 
 
