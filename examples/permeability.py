@@ -30,7 +30,7 @@ except (OSError, ValueError) as error:
     parser.error(str(error))
 target = problem.optimum + (20.0 if args.quick else 0.01)
 result = torchcbo.minimize(
-    problem.energy,
+    problem.terms,  # the residuals; `problem.energy` is half their squared norm
     problem.basis,
     target=target,
     max_evaluations=30_000,
@@ -38,7 +38,7 @@ result = torchcbo.minimize(
     **problem.options,
 )
 print(f"energy {result.fun:.5f} after {result.nfev:,} evaluations")
-print(f"least squares on the residuals gives {problem.optimum:.5f}")
+print(f"SciPy's least_squares gives {problem.optimum:.5f}")
 
 
 def centres(count, margin):
@@ -48,10 +48,11 @@ def centres(count, margin):
 
 figure = Figure(figsize=(12, 3.4), layout="constrained")
 left, middle, right = figure.subplots(1, 3)
-plot_field(centres(13, 1 / 14), problem.energy.measurements, ax=left).set_title("measured pressure")
+plot_field(centres(13, 1 / 14), problem.energy.measurements, label="pressure", ax=left)
+left.set_title("measured")
 blocks = centres(8, 1 / 16).flip(1)  # x varies fastest
-plot_field(blocks, result.x, limits=(-2.5, 2.5), cmap="RdBu_r", ax=middle)
-middle.set_title("log permeability found")
+plot_field(blocks, result.x, limits=(-2.5, 2.5), cmap="RdBu_r", label="log permeability", ax=middle)
+middle.set_title("found")
 plot_convergence(result.history, minimum=problem.optimum, ax=right)
 args.output.mkdir(parents=True, exist_ok=True)
 figure.savefig(args.output / "permeability.png", dpi=80)

@@ -33,9 +33,9 @@ lbfgs.step(closure)
 local = float(problem.energy(control.detach()))
 
 result = torchcbo.minimize(
-    problem.energy,
+    problem.terms,  # the running cost as residuals
     problem.basis,
-    max_evaluations=3_000,
+    max_evaluations=6_000,
     target=problem.optimum + 2e-4 if args.quick else None,
     seed=0,
     **problem.options,
