@@ -15,6 +15,7 @@ SCRIPTS = (
     "speed",
     "scaling",
     "soak",
+    "paper",
 )
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
