@@ -101,7 +101,7 @@ def test_restarts_grow_the_swarm_keep_the_best_and_stay_in_bounds(quick, bowl):
     result = quick(energy, SineBasis(2), restarts=2, **options)
     first, second, third = sizes
     assert first < second < third
-    assert result.fun == energy.lowest and result.success
+    assert result.fun == pytest.approx(energy.lowest, abs=1e-6) and result.success
 
 
 def test_restarts_grow_the_swarm_enough_to_see_past_ripples():

@@ -80,7 +80,7 @@ class Checkpoint:
             snapshot.check_header(saved, {"optimizer": _KIND})
             self._check_problem(member(saved, "problem", "it"))
             opt.load_state_dict(member(saved, "state_dict", "it"))
-            self.search.record = _record(saved, opt.swarm)
+            self.search.resume(_record(saved, opt.swarm))
         except (ValueError, DamageError) as error:
             cause = error if isinstance(error, ValueError) else f"It is damaged: {error}."
             raise ValueError(f"Can't resume from {self.path}. {cause} {_REMEDY}") from error

@@ -26,6 +26,7 @@ class Course:
         recent: of its last swarms, the mean or the median, whichever is worse: rare failures
             escape a median.
         rival: an energy that it is meant to beat, or else may be cut short.
+        returned: whether it has come back to the point that it was to confirm.
         strictness: the share of `tol` that it is held to, which falls if it was too hopeful.
     """
 
@@ -35,6 +36,7 @@ class Course:
     violations: list[float] = saved("violations", "d", default_factory=list)
     recent: list[float] = saved("recent", "_", default_factory=list)
     rival: float | None = saved("rival", default=None)
+    returned: bool = saved("returned", default=False)
     strictness: float = saved("strictness", default=1.0)
 
     @property
@@ -49,6 +51,7 @@ class Record:
         evaluations, best_energy, median_energy, variance: the history, an entry for each step.
         particles: of the last run that was no check, once there has been another.
         homed: whether a narrow run has descended from the start.
+        tol: under which the check was made.
         setbacks: runs in a row that ended in an error or an infeasible point.
         broken: if an error has ended the current run, whether that was divergence.
         diverged: the best energy when a run last diverged.
@@ -69,6 +72,7 @@ class Record:
     restarts: int = saved("restarts", default=0)
     particles: int | None = saved("particles", default=None)
     homed: bool = saved("homed", default=False)
+    tol: float | None = saved("tol", default=None)
     setbacks: int = saved("setbacks", default=0)
     broken: bool | None = saved("broken", default=None)
     diverged: float | None = saved("diverged", default=None)

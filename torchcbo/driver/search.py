@@ -6,7 +6,7 @@ from typing import Any
 
 from torchcbo.driver import restarts
 from torchcbo.driver.answer import Look
-from torchcbo.driver.check import Verdict
+from torchcbo.driver.check import Check, Verdict
 from torchcbo.driver.record import Record
 from torchcbo.driver.stopping import Ending, Limits, Stop, run_ending, surely_below
 from torchcbo.interrupts import uninterrupted
@@ -16,7 +16,7 @@ from torchcbo.optim.start import Start
 
 # Without a budget, so many runs may follow a swarm that failed whole, and so many another setback.
 _FAILED_TRIES, _OTHER_TRIES = 12, 2
-# A consensus is as good as a minimum if less than this share of the gain is left beside it.
+# A consensus is as good as a minimum if less than this share of the swarm's fall is left.
 _CONSENSUS_TOL = 1e-6
 # A run that was too hopeful of its `tol` is held to this share of it.
 _STRICTER = 0.1
@@ -27,7 +27,7 @@ class Search:
 
     def __init__(self, run: Run, objective: Callable[..., Any], limits: Limits) -> None:
         self.run, self.objective, self.limits = run, objective, limits
-        self.record, self.first_particles = Record(), run.particles
+        self.record, self.first_particles = Record(tol=limits.tol), run.particles
         self.look: Look | None = None
         self.error: SearchError | None = None  # that ended the current run, or the last
         if limits.evaluations < run.asked:
@@ -41,6 +41,12 @@ class Search:
         # The look is not in the record, so that a finished search resumes like an unbroken one.
         looked = self.look.evaluations if self.look else 0
         return self.run.tally.evaluations + self.record.extra + looked
+
+    def resume(self, record: Record) -> None:
+        """Go on from a checkpoint's record. A verdict under another `tol` no longer holds."""
+        if record.tol != self.limits.tol:
+            record.tol, record.check, record.course.returned = self.limits.tol, Check(), False
+        self.record = record
 
     def decide(self) -> Stop | None:
         """Say why the search is over, or get ready to advance, by a new run or a check."""
@@ -158,8 +164,10 @@ class Search:
             return self._after_poll()
         elif not check.weigh(run, record.course.lowest):
             return check.poll is not None and self._confirm()
-        share = tol or (_CONSENSUS_TOL if run.collapses_anywhere else 0.0)
-        check.begin_poll(run, self.evaluations, record.gained(), share * record.gained())
+        enough = (tol or 0.0) * record.gained()
+        if run.collapses_anywhere and tol is None:
+            enough = _CONSENSUS_TOL * abs(record.median_energy[0] - run.tally.best_energy)
+        check.begin_poll(run, self.evaluations, record.gained(), enough)
         return bool(self._polled()) or self._after_poll()
 
     def _should_go_home(self) -> bool:
@@ -198,7 +206,7 @@ class Search:
     def _recover(self, stop: Stop) -> Stop | None:
         """Look elsewhere after a run that failed, diverged or stayed infeasible, if allowed."""
         run, record, limits = self.run, self.record, self.limits
-        if record.broken:
+        if record.broken and record.course.lowest <= run.tally.best_energy:
             record.diverged = run.tally.best_energy
         if record.check.poll is not None:
             record.check.conclude(Verdict.UNCONFIRMED, run)

@@ -14,6 +14,8 @@ from torchcbo.optim.handle import Run
 
 # A run with a rival is cut short when it is not ahead, and expects under this share of the gain.
 _RIVAL_TOL = 1e-4
+# A scheme expects too little as a rule: it sees the modes one by one, and some by a single sample.
+_CAUTION = 5
 
 
 class Ending(Enum):
@@ -96,7 +98,8 @@ def run_ending(run: Run, record: Record, limits: Limits) -> Stop | None:
         return None  # a few more such swarms will show that this is no luck
     if status.converged:
         reason = status.value
-    elif _has_come_back(run, record):
+    elif course.returned or _has_come_back(run, record):
+        course.returned = True
         reason = "a second run, from beside the best point, has come back to it"
     elif _has_lost(run, record):
         return Stop(Ending.STAGNATED, "a run from the start has found nothing better.")
@@ -179,6 +182,6 @@ def _has_lost(run: Run, record: Record) -> bool:
 def _is_within(tol: float, run: Run, record: Record) -> bool:
     """Whether both the scheme and the run's history expect less than `tol` of the gain so far."""
     enough, progress = tol * record.gained(), record.course.progress
-    if not run.expected_gain() < enough or record.course.lowest == math.inf:
+    if not _CAUTION * run.expected_gain() < enough or record.course.lowest == math.inf:
         return False
     return still_to_gain(record.evaluations[-len(progress) :], progress) < enough

@@ -8,14 +8,13 @@ from torch import Tensor
 from torchcbo.host import Array
 from torchcbo.objectives.evaluation import Evaluation
 from torchcbo.optim.adaptive.drift import handover
-from torchcbo.optim.adaptive.drift.gauss_newton import GaussNewton
 from torchcbo.optim.adaptive.drift.model import Outcome
 from torchcbo.optim.adaptive.drift.phase import Drift
 from torchcbo.optim.adaptive.gibbs import Gibbs
 from torchcbo.optim.adaptive.given import Given
 from torchcbo.optim.adaptive.knowledge import Knowledge
 from torchcbo.optim.adaptive.linear import finest_width
-from torchcbo.optim.adaptive.lookout import Lookout
+from torchcbo.optim.adaptive.lookout import Lookout, wants_lookout
 from torchcbo.optim.adaptive.phase import Phase
 from torchcbo.optim.adaptive.survey import Survey
 from torchcbo.optim.merit import Merit
@@ -35,12 +34,15 @@ def following(
     match phase:
         case Lookout(rival=int(rival)):
             return handover.from_particle(phase, rival, known, setup)
+        case Lookout() if phase.drift.model.outcome is Outcome.GOING:
+            known.hasty = False
+            return phase.drift
         case Lookout():
             handover.land(phase.drift, known, merit, consensus, setup)
         case Gibbs():
             drift = handover.depart(phase, known, consensus, setup)
             return drift or (known.has_dormant and _grow(phase, known, setup)) or Gibbs()
-        case Drift(model=GaussNewton(outcome=Outcome.SOLVED)) if known.hasty:
+        case Drift() if wants_lookout(phase, known):
             return Lookout(drift=phase)
         case Drift():
             handover.land(phase, known, merit, consensus, setup)
@@ -90,7 +92,8 @@ class AdaptiveScheme(Scheme):
 
     @property
     def may_all_fail(self) -> bool:
-        return isinstance(self.phase, Drift) and not self.phase.rows(self.known).count("centre")
+        rows = self.phase.rows(self.known)
+        return isinstance(self.phase, Drift) and not rows.count("centre") + rows.count("preview")
 
     @property
     def modelled(self) -> bool:
@@ -105,7 +108,7 @@ class AdaptiveScheme(Scheme):
                 phase.particles = self.swarm.clone()
                 self._adapt_merit(phase, evaluation)
             self._form_consensus(consensus, setup)
-            if phase.done:
+            if phase.done or wants_lookout(phase, known):
                 self.phase = following(phase, known, self.merit, self.consensus, setup)
 
     def propose(self, setup: Setup) -> None:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from torchcbo.host import Array, Mask, Modes
+from torchcbo.objectives.evaluation import Evaluation
 from torchcbo.objectives.table import Columns
 from torchcbo.optim.adaptive.detectors.precision import usual_rounding
 from torchcbo.optim.adaptive.drift.frame import Frame
@@ -122,12 +123,15 @@ class GaussNewton(Model):
             self._measure_scouts(frame, here, table)
             self._go_on(frame, here)
 
-    def improves(self, frame: Frame, table: Array) -> Array:
-        """By how much each row of outputs is better than the centre, beyond rounding."""
+    def improves(self, frame: Frame, evaluation: Evaluation) -> bool:
+        """Whether the best point of an evaluation is feasible, and clearly better than the centre."""
         assert frame.here is not None
-        problem = self.linear.subproblem(frame)
-        falls = problem.merit(frame.here, self.penalty) - problem.merit(table, self.penalty)
-        return falls - self._rounding(frame, frame.here)
+        columns, leader = self.linear.columns, evaluation.leader
+        if not evaluation.violation(leader) <= columns.tolerance:
+            return False
+        slack = np.abs(self.linear.multipliers).sum() * columns.tolerance
+        bar = columns.values(frame.here) - self._rounding(frame, frame.here) - slack
+        return self.infeasible or bool(evaluation.energies[leader] < bar)
 
     # A round.
 

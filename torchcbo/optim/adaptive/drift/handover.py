@@ -50,8 +50,9 @@ def depart(gibbs: Gibbs, known: Knowledge, consensus: Tensor, setup: Setup) -> D
     slopes = _fold_slopes(frame, shape, known, setup)
     if not (probed or slopes.min() < 1) or not 0 < bend < math.inf:
         return None
-    if linear:
-        return from_particle(gibbs, evaluation.leader, known, setup)
+    if linear:  # Under randomness a new Jacobian would only undo the averaging of the last.
+        random = control.randomness.seen and control.randomness.averaged > 0
+        return None if random else from_particle(gibbs, evaluation.leader, known, setup)
     cloud.rest()
     gate = Gate.PROBED if probed else Gate.UNPROBED
     return Drift.of(frame, QuasiNewton.begin(frame, (shape.T * slopes).T, bend, gate), 1)

@@ -18,6 +18,8 @@ _STEADY = 0.02
 _LEAST_BEND = 1e-8
 # A move that bends less than this share of what was expected says little of a Lagrangian's shape.
 _TELLING = 0.05
+# A curvature below this share of another doesn't matter.
+_MATTERS = 0.02
 # A constraint's unit may fall to this share a round, as its gradient does.
 _UNIT_MEMORY = 0.5
 
@@ -29,6 +31,7 @@ class Linearization:
         bends: each output's second derivative in each mode; None for residuals alone.
         curvature: of the Lagrangian, but for the residuals' Gauss-Newton matrix: BFGS for the
             correlations, and `bends` for the diagonal.
+        secants: for residuals alone, what moves have shown of that curvature.
         hessian: the two together.
         unmeasured: the modes opened since the last round.
         moved: the centre's move since then.
@@ -41,6 +44,7 @@ class Linearization:
     bends: Array | None = saved("bends", "A T")
     steady: bool = saved("steady", default=False)
     curvature: Array | None = saved("curvature", "A A")
+    secants: Array | None = saved("secants", "A A", default=None)
     hessian: Array = saved("hessian", "A A")
     unmeasured: Mask = saved("unmeasured", "A")
     moved: Array = saved("moved", "A", finite=True)
@@ -125,6 +129,9 @@ class Linearization:
                 weights[len(weights) - len(self.multipliers) :] = self.multipliers
             self.curvature = self._curve(weights, before, fresh, radius)
             self.hessian = gauss + self.curvature
+        elif share is None:
+            self.curvature = self._residual_curvature(self.weights(here), before, gauss)
+            self.hessian = gauss if self.curvature is None else gauss + self.curvature
         self.unmeasured[:], self.moved = False, np.zeros(frame.size)
 
     def extend(self, count: int, bend: float) -> None:
@@ -132,9 +139,11 @@ class Linearization:
         below = (0, count), (0, 0)
         self.jacobian = np.pad(self.jacobian, below)
         self.hessian = bordered(self.hessian, np.full(count, bend))
-        if self.bends is not None and self.curvature is not None:
-            self.bends = np.pad(self.bends, below)
-            self.curvature = bordered(self.curvature, np.zeros(count))
+        self.bends = None if self.bends is None else np.pad(self.bends, below)
+        self.curvature, self.secants = (
+            None if matrix is None else bordered(matrix, np.zeros(count))
+            for matrix in (self.curvature, self.secants)
+        )
         self.unmeasured = np.append(self.unmeasured, np.ones(count, dtype=bool))
         self.moved = np.pad(self.moved, (0, count))
 
@@ -143,8 +152,32 @@ class Linearization:
             self.jacobian.shape[1],
             len(self.units),
         )
-        whole &= (self.bends is None) == (self.curvature is None)
+        whole &= self.bends is None or self.curvature is not None
         return None if whole else "the derivatives don't match the terms"
+
+    def _residual_curvature(self, residuals: Array, before: Array, gauss: Array) -> Array | None:
+        """What Gauss-Newton leaves out, if it matters: with large residuals it converges slowly.
+
+        As in NL2SOL it is learned from the moves, here by SR1, and used while it predicts them.
+        """
+        move, change = self.moved, ((self.jacobian - before) @ residuals) * ~self.unmeasured
+        if not abs(move @ change) > _MATTERS * (move @ gauss @ move):
+            return None
+        secants = np.zeros_like(gauss) if self.secants is None else self.secants
+        pushed = secants @ move
+        predicted = np.linalg.norm(change - pushed) < np.linalg.norm(change) / 2
+        share = min(1.0, abs(move @ change) / max(abs(move @ pushed), 1e-300))
+        miss = change - share * pushed
+        self.secants = share * secants
+        if abs(miss @ move) > _MATTERS * np.linalg.norm(miss) * np.linalg.norm(move):
+            self.secants += np.outer(miss, miss / (miss @ move))
+        if not predicted:
+            return None
+        try:
+            np.linalg.cholesky((1 - _MATTERS) * gauss + self.secants)
+        except np.linalg.LinAlgError:
+            return None
+        return self.secants
 
     def _curve(self, weights: Array, before: Array, fresh: Mask, radius: float) -> Array:
         assert self.bends is not None and self.curvature is not None

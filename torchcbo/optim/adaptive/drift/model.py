@@ -65,6 +65,10 @@ class Model:
     def review(self, frame: Frame, table: Array) -> None:
         """A chance to give up on a batch that is under way, whose missing rows are NaN."""
 
+    def preview(self, frame: Frame, table: Array) -> Array | None:
+        """An (A,) offset that the rows measured so far suggest, if they can."""
+        return None
+
     def deviations(self, frame: Frame) -> Array:
         """(A,) the deviations of a Gibbs swarm that would go on from here."""
         raise NotImplementedError

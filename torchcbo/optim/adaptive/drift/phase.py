@@ -21,6 +21,8 @@ from torchcbo.schema import saved, stored
 _BLOCK = 2**18
 # A centre that fails so often in a row does so by no chance.
 _CENTRE_TRIES = 3
+# A batch of more swarms than this has a preview every so many, so that the run doesn't stand still.
+_PREVIEW_EVERY = 4
 
 
 @stored("drift")
@@ -32,6 +34,9 @@ class Drift(Phase):
         repeated: the rows that have had their second try.
         centre_tries: swarms in a row in which the centre failed.
         steps: taken in this phase.
+        preview: in a long batch, a point that now and then takes the centre's row: a `share` of
+            the step that the rows so far suggest.
+        lead: the best of those, which is the consensus until the centre does better.
     """
 
     frame: Frame = saved("frame")
@@ -40,6 +45,10 @@ class Drift(Phase):
     repeated: Mask = saved("repeated", "r")
     centre_tries: int = saved("centre_tries", default=0)
     steps: int = saved("steps", default=0)
+    preview: Array | None = saved("preview", "M", finite=True, default=None)
+    share: float = saved("share", default=1.0)
+    lead: Array | None = saved("lead", "M", finite=True, default=None)
+    lead_energy: float = saved("lead_energy", default=math.inf)
 
     @staticmethod
     def of(frame: Frame, model: Model, outputs: int) -> "Drift":
@@ -61,12 +70,13 @@ class Drift(Phase):
 
     def rows(self, known: Knowledge) -> Rows:
         if self.frame.room:
-            return Rows(centre=1, batch=self.frame.room)
+            previews = int(self.preview is not None)
+            return Rows(centre=1 - previews, preview=previews, batch=self.frame.room)
         waiting = len(self._waiting())
         centre = self.frame.here is None or (
             self.model.wants_centre() and waiting == len(self.table)
         )
-        return Rows(centre=int(centre), batch=min(waiting, known.particles - centre))
+        return Rows(centre=int(centre), preview=0, batch=min(waiting, known.particles - centre))
 
     def propose(self, known: Knowledge, swarm: Tensor, setup: Setup) -> None:
         frame, rows = self.frame, self.rows(known)
@@ -76,6 +86,8 @@ class Drift(Phase):
         for first in range(0, len(chosen), most):
             points = self._points(chosen[first : first + most])
             batch[first : first + len(points)] = torch.from_numpy(points).to(swarm.dtype)
+        if self.preview is not None:
+            swarm[rows["preview"]] = torch.from_numpy(self.preview).to(swarm.dtype)
         if setup.box is not None:
             setup.box.clamp_(swarm)
 
@@ -86,10 +98,13 @@ class Drift(Phase):
         self._enter(self._chosen(rows), outputs[rows["batch"]])
         for again in outputs[rows["centre"]]:
             self._enter_centre(again)
+        for previewed in outputs[rows["preview"], 0]:
+            self._enter_preview(previewed)
 
         if len(self._waiting()):
             model.review(frame, self.table)
             self._repeat(np.isinf(self.table[:, 0]))  # they ride along
+            self._plan_preview()
         elif frame.here is not None:
             self._repeat(model.retries(frame, np.isinf(self.table[:, 0])))
         if frame.here is not None and not len(self._waiting()) and not self.done:
@@ -97,7 +112,10 @@ class Drift(Phase):
             count = 0 if self.done else len(model.rows(frame))
             self.table = np.full((count, self.table.shape[1]), np.nan)
             self.repeated = np.zeros(len(self.table), dtype=bool)
-        return torch.from_numpy(frame.centre.copy())
+        if self.done or (frame.here is not None and frame.here[0] <= self.lead_energy):
+            self.lead, self.lead_energy = None, math.inf
+        moved = frame.here is None
+        return torch.from_numpy((frame.centre if self.lead is None or moved else self.lead).copy())
 
     def damage_beside(self, known: Knowledge) -> str | None:
         whole = len(self.table) == len(self.model.rows(self.frame))
@@ -143,6 +161,22 @@ class Drift(Phase):
             self.centre_tries += 1
             if self.centre_tries >= _CENTRE_TRIES:
                 self.model.outcome = Outcome.STUCK
+
+    def _plan_preview(self) -> None:
+        frame, due = self.frame, self.steps % _PREVIEW_EVERY == 0
+        if due and len(self.table) > _PREVIEW_EVERY * frame.room > 0:
+            offset = self.model.preview(frame, self.table)
+            if offset is not None:
+                self.preview = frame.centre.copy()
+                self.preview[frame.active] = frame.points(frame.lr * self.share * offset)
+
+    def _enter_preview(self, energy: float) -> None:
+        assert self.frame.here is not None
+        if energy < min(self.lead_energy, self.frame.here[0]):
+            self.lead, self.lead_energy, self.share = self.preview, energy, min(1.0, 2 * self.share)
+        else:
+            self.share /= 2
+        self.preview = None
 
     def _repeat(self, failed: Mask) -> None:
         failed = failed & ~self.repeated

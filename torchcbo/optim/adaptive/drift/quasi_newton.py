@@ -30,10 +30,15 @@ from torchcbo.optim.adaptive.rows import Rows
 from torchcbo.optim.merit import Merit
 from torchcbo.schema import saved, stored
 
-# The length of an axis: beside the last step after a miss, and else beside its share in one mode.
-_WIDE, _FINE = 0.2, 0.03
+# The length of an axis: beside the last step after a miss; and else beside its share in one mode,
+# on a parabola and where third derivatives would spoil the differences.
+_WIDE, _FINE, _FINEST = 0.2, 0.03, 0.007
 # An axis must bend the energy by this many roundings, and be this many grains long.
 _ROUNDINGS, _GRAINS = 1e3, 100
+# One that changes it by less than this share of what was expected has measured nothing.
+_SILENT = 1e-5
+# Curvatures that change by this factor were measured too finely; axes then grow by the second.
+_IMPLAUSIBLE, _COARSER = 8, 10
 # A centre whose energy changes by this share of the rises ends the drift.
 _WOBBLY = 0.3
 # A round of fewer swarms than this is short.
@@ -44,6 +49,8 @@ _SCOUTS, _LINE_SCOUTS = 3, 6
 _DUE, _UNSCOUTED = 0.3, 5
 # A band is opened if each of its modes promises this many times what an active mode does.
 _FUSSINESS = 3
+# A band waits if another promises this many times more.
+_OUTSHONE = 300
 # A step may reach this many times as far as any before.
 _REACH = 30
 # A step that rose by this many times the fall expected has left the model's range.
@@ -67,8 +74,9 @@ class Gate(Enum):
 
 
 # For each gate: the axes' length beside a Gibbs offset, and the roughness that is tolerated.
-_GATES = {Gate.PROBED: (0.1, 0.3), Gate.UNPROBED: (0.5, 0.1)}
-_PROBES = 3
+_GATES = {Gate.PROBED: (0.02, 0.035), Gate.UNPROBED: (0.5, 0.1)}
+# The fewest and the most axes that it probes.
+_PROBES = 3, 8
 # Ripples and kinks change the curvature between those scales by more than this factor.
 _SAME_BEND = 4
 
@@ -82,6 +90,7 @@ class QuasiNewton(Model):
         unmeasured: the modes whose curvature is a guess.
         step: the Newton step from the centre, if one is `aimed`; `stride` is its length.
         pace: the length of step that the next stencil is fitted to; its axes are `span` long.
+        coarseness: a factor on the axes, for an objective that loses digits.
         reach: the furthest that a move has gone in any mode.
         rejections: rounds in a row that stood at the end of a step in vain.
         turn: the next axis to have its curvature measured by a spare row.
@@ -102,6 +111,7 @@ class QuasiNewton(Model):
     stride: float = saved("stride", default=0.0)
     pace: float = saved("pace")
     span: float = saved("span", default=0.0)
+    coarseness: float = saved("coarseness", default=1.0)
     reach: float = saved("reach")
     rejections: int = saved("rejections", default=0)
     turn: int = saved("turn", default=0)
@@ -153,6 +163,14 @@ class QuasiNewton(Model):
         if self.stencil is not None and self.stencil.probes and frame.here is not None:
             self._differences(frame, self.stencil, table, frame.here[0])
 
+    def preview(self, frame: Frame, table: Array) -> Array | None:
+        if self.stencil is None or frame.here is None or self.stencil.base.any():
+            return None
+        rises, expected = self._rises(table, frame.here[0]), self.stencil.bends[:, None]
+        found = self.stencil.differences(rises, self.rows(frame), expected)
+        bends = np.fmax(np.abs(finite_or(found.bends, expected)), expected / 100)
+        return self.stencil.combined(-finite_or(found.slopes / bends, 0.0)[:, 0])
+
     def learn(self, frame: Frame, here: Array, table: Array) -> None:
         rows, self.energy = self.rows(frame), float(here[0])
         base = self.energy
@@ -164,7 +182,7 @@ class QuasiNewton(Model):
         if self.ledger.is_stuck:
             self.outcome = Outcome.STUCK
         if self.outcome is Outcome.GOING:
-            self._hear_scouts(frame, gridded(table[rows["scouts"].start :, 0], base, self.unit))
+            self._hear_scouts(frame, self._rises(table[rows["scouts"].start :, 0], base))
             self._plan(frame)
 
     def _plan(self, frame: Frame) -> None:
@@ -204,18 +222,15 @@ class QuasiNewton(Model):
     def _plan_round(self, frame: Frame, ahead: bool) -> None:
         modes, (matrix, rest) = frame.size, self.curvature.parts()
         careful, shortest = self.ledger.misses > 0, self._shortest(frame)
-        share = (
-            _GATES[self.gate][0]
-            if self.gate in _GATES
-            else _WIDE
-            if careful
-            else _FINE / math.sqrt(modes)
-        )
+        share = _FINE if self.ledger.curving < _EXACT else _FINEST
+        share = min(share * self.coarseness / math.sqrt(modes), _WIDE)
+        share = _GATES[self.gate][0] if self.gate in _GATES else _WIDE if careful else share
         self.stage, self.span = Stage.ROUND, max(share * self.pace, shortest)
         base = frame.reached(self.step) if ahead else np.zeros(modes)
-        longest = np.maximum(self.reach, 1e-3 * frame.sizes())
+        longest = np.maximum(np.maximum(self.reach, _WIDE * self.unmeasured), 1e-3 * frame.sizes())
         self.stencil = stencil = Stencil.fitted(frame, base, matrix, rest, self.span, longest)
-        stencil.probes = min(_PROBES, modes) * (self.gate in _GATES)
+        if self.gate in _GATES:
+            stencil.probes = min(modes, int(np.clip(-2 * modes % frame.room, *_PROBES)))
 
         # One side will do where the curvature is known, and the axis short beside the step.
         twice = self.unmeasured | careful | (shortest > _WIDE * self.pace / math.sqrt(modes))
@@ -238,14 +253,24 @@ class QuasiNewton(Model):
             return
         if (found := self._differences(frame, stencil, table, at_base)) is None:
             return
+        if self._is_implausible(stencil, found):
+            # Lost digits are cured by longer axes, and kinks are not.
+            if self.span >= _WIDE * self.pace / 2:
+                ledger.misses += 1
+            self.coarseness, self.aimed, frame.scouts = self.coarseness * _COARSER, False, None
+            return
         self.curvature.correct(stencil, found, self.unmeasured, ledger.curving)
-        self.unmeasured &= np.isnan(found.bends[:, 0])
+        # An axis that changed nothing was too short, unless it was as long as it may be.
+        response = np.abs(found.slopes[:, 0]) + np.abs(found.bends[:, 0])
+        silent = response <= max(frame.eps * abs(at_base) / self.unit, _SILENT * self.span**2)
+        self.unmeasured &= np.isnan(response) | (silent & (stencil.bends > self.span**2 / 2))
+        self.reach = max(self.reach, stencil.reach())
         self.gate, ledger.bought = Gate.PASSED, stencil.block > 1
 
         # After a Newton step the model expects no slope, so that stands in for a failed one.
         slopes = stencil.by_mode(finite_or(found.slopes, 0.0))[:, 0]
         move, change = self.moved + stencil.base, finite_or(slopes - self.slopes, 0.0)
-        fall = -float(gridded(np.array([at_base]), self.energy, self.unit)[0])
+        fall = -float(self._rises(np.array([at_base]), self.energy)[0])
         parabola = -float(finite_or(slopes + self.slopes, 0.0) @ move) / 2
         # Over a move no longer than the axes, the slopes change less than they err.
         if move.any() and not ledger.bought and self.stride > 0.3 * self.span:
@@ -260,11 +285,18 @@ class QuasiNewton(Model):
             self.slopes, self.moved = slopes, np.zeros(frame.size)
         self._aim(frame)
 
+    def _is_implausible(self, stencil: Stencil, found: Differences) -> bool:
+        """Whether most of the curvatures that were known have come out quite different."""
+        ratios = (np.abs(found.bends[:, 0]) / stencil.bends)[~self.unmeasured]
+        ratios = ratios[~np.isnan(ratios)]
+        odd = np.count_nonzero((ratios > _IMPLAUSIBLE) | (ratios < 1 / _IMPLAUSIBLE))
+        return len(ratios) > 1 and 2 * odd > len(ratios) and self.coarseness < _COARSER**4
+
     def _differences(
         self, frame: Frame, stencil: Stencil, table: Array, at_base: float
     ) -> Differences | None:
         """The derivatives so far; None, and the drift is over, if they show it to be useless."""
-        rows, rises = self.rows(frame), gridded(table, at_base, self.unit)
+        rows, rises = self.rows(frame), self._rises(table, at_base, stencil.block > 0)
         found = stencil.differences(rises, rows, stencil.bends[:, None])
         sizes = np.abs(rises[np.isfinite(rises)]) * self.unit
         wobble = 0.0 if frame.wobble is None else frame.wobble[0]
@@ -296,6 +328,9 @@ class QuasiNewton(Model):
         ):  # A sudden fall may be the model's error, so it is followed slowly.
             self.pace = max(self.stride, self.pace / 100)
 
+    def _rises(self, energies: Array, base: float, fine: bool = False) -> Array:
+        return gridded(energies, base, self.unit, fine or self.ledger.curving < _EXACT)
+
     def _shortest(self, frame: Frame) -> float:
         """The length of an axis that rounding leaves usable."""
         grains = _GRAINS**2 * float(self.curvature.diagonal() @ frame.grain() ** 2)
@@ -305,7 +340,7 @@ class QuasiNewton(Model):
 
     def _learn_line(self, frame: Frame, energies: Array) -> None:
         lengths = line_lengths(len(energies))
-        length, fall = line_minimum(lengths, gridded(energies, self.energy, self.unit))
+        length, fall = line_minimum(lengths, self._rises(energies, self.energy))
         move = length * self.step
         parabola = -float(finite_or(self.slopes, 0.0) @ frame.reached(move)) / 2
         cut_short = length == lengths[-1] or frame.clips(move)
@@ -342,7 +377,9 @@ class QuasiNewton(Model):
         expected = (scouts.radius / width) ** 2
         bends = np.maximum(np.abs(plus + minus), expected / 1e4)
         promises = promised_falls((plus - minus) / 2, bends, rounding, math.inf) * self.unit
-        bar = max(_FUSSINESS * self.left / frame.size, rounding * self.unit)
+        bar = max(
+            _FUSSINESS * self.left / frame.size, promises.max() / _OUTSHONE, rounding * self.unit
+        )
         # Where the active modes are all but done, rounds are wasted on a slow growth.
         hurry = self.left <= promises.min() / 1e3
         multiples = frame.follow_scouts(
@@ -357,7 +394,8 @@ class QuasiNewton(Model):
             self.slopes = np.append(self.slopes, np.full(new, np.nan))
             self.unmeasured = np.append(self.unmeasured, np.ones(new, dtype=bool))
             self.moved, self.step = np.pad(self.moved, (0, new)), np.pad(self.step, (0, new))
-            coming = math.sqrt(2 * promises.max() / self.unit * new)
+            # In whole octaves, so that the energies' last digits leave no trace.
+            coming = 2.0 ** round(math.log2(2 * promises.max() / self.unit * new) / 2)
             self.pace = max(self.pace * (self.left > 0), coming)
 
     # What Gibbs steps get.

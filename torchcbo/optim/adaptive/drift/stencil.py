@@ -92,6 +92,10 @@ class Stencil:
             order=np.arange(frame.size),
         )
 
+    def reach(self) -> float:
+        """The furthest that an axis goes in any mode."""
+        return float(max(np.abs(self.axes).max(initial=0), np.abs(self.lengths).max(initial=0)))
+
     def measure_twice(self, twice: Mask) -> None:
         """Choose the axes that get a second point."""
         self.order, self.twice = np.argsort(~twice, kind="stable"), int(twice.sum())
@@ -149,6 +153,11 @@ class Stencil:
         return np.concatenate(
             [self.duals.T @ slopes[:dense], slopes[dense:] / self.lengths[:, None]]
         )
+
+    def combined(self, multiples: Array) -> Array:
+        """The (A,) offset that is the sum of so many of each axis."""
+        dense = len(self.axes)
+        return np.append(self.axes @ multiples[:dense], self.lengths * multiples[dense:])
 
     def by_axis(self, slopes: Array) -> Array:
         """The inverse of `by_mode`."""

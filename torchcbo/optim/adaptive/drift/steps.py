@@ -12,8 +12,9 @@ _SHORTEST, _LONGEST = -6, 3
 _BLOCKED = 0.01
 # A cubic is trusted to change a curvature by this factor.
 _CUBIC = 3.0
-# The grid of the rises, beside the typical one: far above rounding, and far below what matters.
-_GRID = 2.0**-22
+# The grid of the rises, beside the typical one: far above rounding, and below what matters. The
+# fine one is for mixed derivatives, and for a parabola, which one exact step can finish.
+_GRID, _FINE_GRID = 2.0**-15, 2.0**-22
 
 
 def line_lengths(count: int) -> Array:
@@ -67,11 +68,11 @@ def end_curvature(excess: float, bend: float) -> float:
     return float(np.clip(1 + 6 * excess / abs(bend), 1 / _CUBIC, _CUBIC)) if bend else 1.0
 
 
-def gridded(energies: Array, base: float, unit: float) -> Array:
+def gridded(energies: Array, base: float, unit: float, fine: bool = True) -> Array:
     """Rises over `base`, in `unit`s, on a grid that a scaled or shifted objective shares."""
     rises = (energies - base) / unit
     sizes = np.abs(rises[np.isfinite(rises)])
     if len(sizes) and (typical := median(sizes) or sizes.max()):
-        grid = np.exp2(np.rint(np.log2(typical))) * _GRID
+        grid = np.exp2(np.rint(np.log2(typical))) * (_FINE_GRID if fine else _GRID)
         rises = np.rint(rises / grid) * grid
     return np.where(np.abs(rises) > 1e100, np.inf, rises)

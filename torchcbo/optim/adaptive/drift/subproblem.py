@@ -30,12 +30,18 @@ _DEAD_ZONE = 0.01
 
 @dataclass(frozen=True)
 class Step:
-    """An (A,) offset, the constraints' multipliers, and whether the radius cut it short."""
+    """
+    Attributes:
+        damping: of the second stage.
+        limited: whether the radius cut it short.
+        infeasible: whether the linearized constraints can't be met at any radius.
+    """
 
     offset: Array
     multipliers: Array
-    limited: bool = False
-    infeasible: bool = False  # whether the linearized constraints can't be met at any radius
+    damping: float
+    limited: bool
+    infeasible: bool
 
 
 @dataclass(frozen=True)
@@ -83,23 +89,22 @@ class Subproblem:
             fall -= float(offset @ self.curvature @ offset) / 2
         return fall + (penalty * self.relief(here, outputs, offset) if penalty else 0.0)
 
-    def solve(self, outputs: Array, radius: float) -> Step:
-        """The step from a point with these (T,) `outputs`."""
+    def solve(self, outputs: Array, radius: float, damping: float | None = None) -> Step:
+        """The step from a point with these (T,) `outputs`, damped as given or to the radius."""
         energy, residuals, _ = self.columns.split(self.jacobian)
         slopes = energy + residuals @ self.columns.split(outputs)[1]
         rows, room, sources = self._inequalities(outputs, radius)
         soft, count = sources >= 0, self.columns.constraints
-        normal, limited, infeasible = np.zeros(len(slopes)), False, False
+        normal, weight, infeasible = np.zeros(len(slopes)), _LEAST_WEIGHT, False
         if (before := float(-room[soft].min(initial=0))) > 0:
-            heaviest = (before / (2 * _NORMAL_SHARE * radius)) ** 2
-            (normal, _), limited = _within(
+            (normal, _), weight = _within(
                 lambda weight: _least_violation(rows, room, soft, weight),
                 _NORMAL_SHARE * radius,
                 _LEAST_WEIGHT,
-                max(heaviest, _LEAST_WEIGHT),
+                max((before / (2 * _NORMAL_SHARE * radius)) ** 2, _LEAST_WEIGHT),
             )
             left = float((rows[soft] @ normal - room[soft]).max(initial=0))
-            infeasible = not limited and left > before / 100
+            infeasible = weight == _LEAST_WEIGHT and left > before / 100
             # A little more than is left, so that the second stage has a choice.
             room = room + soft * (left + min(left, max(before - left, 1e-6 * left) / 100))
 
@@ -107,17 +112,18 @@ class Subproblem:
             root = cholesky(self.hessian + damping * np.eye(len(slopes)))
             return _least_quadratic(root, slopes, rows, room) or (normal, np.zeros(len(room)))
 
-        steep = max(
-            float(np.linalg.norm(slopes)) / radius, 1e-8 * self.hessian.diagonal().min(), 1e-150
-        )
-        least = _LEAST_CONSTRAINED if len(room) else _LEAST_DAMPING
-        (offset, forces), short = _within(tangential, radius, least * steep, steep)
+        softest = max(1e-8 * self.hessian.diagonal().min(), 1e-150)
+        steep = max(float(np.linalg.norm(slopes)) / radius, softest)
+        least = steep * (_LEAST_CONSTRAINED if len(room) else _LEAST_DAMPING)
+        least, reach = (least, radius) if damping is None else (damping, math.inf)
+        (offset, forces), damping = _within(tangential, reach, least, steep)
         # An equality's two sides are the constraint and, further down, its negative.
         signed = np.bincount(sources[soft], forces[soft], count + self.columns.zero)
         signed[: self.columns.zero] -= signed[count:]
         if self.limits is not None:
             offset = offset.clip(*self.limits)
-        return Step(offset, signed[:count] / self.units, limited or short, infeasible)
+        limited = weight > _LEAST_WEIGHT or damping > least
+        return Step(offset, signed[:count] / self.units, damping, limited, infeasible)
 
     def _inequalities(self, outputs: Array, radius: float) -> tuple[Array, Array, Array]:
         """`rows @ offset <= room`, and the constraint behind each row; -1 for a bound."""
@@ -142,18 +148,18 @@ class Subproblem:
 
 def _within(
     solve: Callable[[float], tuple[Array, Array]], radius: float, least: float, enough: float
-) -> tuple[tuple[Array, Array], bool]:
-    """Damp a step until it is about as long as the radius. Also says whether that was needed."""
+) -> tuple[tuple[Array, Array], float]:
+    """Damp a step until it is about as long as the radius. Returns that damping too."""
     answer = solve(least)
     if (longer := float(np.linalg.norm(answer[0]))) <= _NEAR_RADIUS[1] * radius:
-        return answer, False
-    low, high, damping, best = least, math.inf, enough, answer
+        return answer, least
+    low, high, damping, best = least, math.inf, enough, (answer, least)
     for _ in range(_TRIES):
         answer = solve(damping)
         if (length := float(np.linalg.norm(answer[0]))) > _NEAR_RADIUS[1] * radius:
-            low, longer, best = damping, length, answer if high == math.inf else best
+            low, longer, best = damping, length, (answer, damping) if high == math.inf else best
         else:
-            high, shorter, best = damping, length, answer
+            high, shorter, best = damping, length, (answer, damping)
             if length >= _NEAR_RADIUS[0] * radius:
                 break
         if high == math.inf:
@@ -161,7 +167,7 @@ def _within(
         else:  # The length is about a power of the damping, but the bracket must shrink.
             share = math.log(longer / radius) / math.log(longer / max(shorter, 1e-300))
             damping = low * (high / low) ** min(max(share, 0.3), 0.9)
-    return best, True
+    return best
 
 
 def _least_violation(rows: Array, room: Array, soft: Mask, weight: float) -> tuple[Array, Array]:

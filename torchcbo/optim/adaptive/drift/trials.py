@@ -19,7 +19,7 @@ _OTHER_RADII, _MODES_PER_RADIUS = (1 / 3, 3, 1 / 9, 1 / 27), 4
 _BENDINGS, _HELPS = 4, 0.5
 # if it hopes for this share of the fall so far, and changes the step by less than this share.
 _WORTH_HOPING, _NEAR = 1e-4, 0.7
-# A bent step may be this much longer.
+# A bent step may go this much further towards the constraints.
 _DETOUR = 1.2
 
 
@@ -28,7 +28,7 @@ class Trials:
     """The merit is the objective plus `penalty` times the violation.
 
     Attributes:
-        steps: those to evaluate next, each with its radius and the fall that it first promised.
+        steps: those to evaluate next, each with its radius, damping and first promised fall.
         hoped: how much more the best of them should fall than the best so far.
         step, outputs, fall, promise, radius: of the best so far.
         shortest, longest: the radii that were tried.
@@ -37,6 +37,7 @@ class Trials:
     penalty: float = saved("penalty")
     steps: Array = saved("steps", "n A", finite=True)
     radii: Array = saved("radii", "n")
+    dampings: Array = saved("dampings", "n")
     promises: Array = saved("promises", "n")
     bendings: int = saved("bendings", default=0)
     hoped: float = saved("hoped", default=0.0)
@@ -60,12 +61,14 @@ class Trials:
             else min(frame.size // _MODES_PER_RADIUS, 1 + first.limited)
         )
         radii = length * np.array([1, *factors[:most]])
-        steps = [first.offset, *(problem.solve(here, radius).offset for radius in radii[1:])]
+        solved = [first, *(problem.solve(here, radius) for radius in radii[1:])]
+        steps = [step.offset for step in solved]
         promises = [problem.fall(here, here, step, penalty) for step in steps]
         return Trials(
             penalty=penalty,
             steps=frame.reached(frame.lr * np.array(steps)),
             radii=radii,
+            dampings=np.array([step.damping for step in solved]),
             promises=frame.lr * np.array(promises),
             shortest=float(radii.min()),
         )
@@ -89,7 +92,8 @@ class Trials:
             step = self.steps[trial]
             shifted = table[trial] - step @ problem.jacobian
             shifted[: problem.columns.energy] = here[: problem.columns.energy]
-            bent = problem.solve(shifted, _DETOUR * self.radii[trial]).offset
+            # The same damping keeps the step, and so its miss, nearly the same.
+            bent = problem.solve(shifted, _DETOUR * self.radii[trial], self.dampings[trial]).offset
             hope = falls[trial] - self.fall + problem.fall(here, shifted, bent, self.penalty)
             hope -= problem.fall(here, shifted, step, self.penalty)
             near = np.linalg.norm(bent - step) < _NEAR * np.linalg.norm(step)
@@ -99,5 +103,6 @@ class Trials:
                 self.hoped = max(self.hoped, float(hope))
         if kept:
             self.steps, self.bendings = frame.reached(np.array(steps)), self.bendings + 1
+            self.dampings = self.dampings[kept]
             self.radii, self.promises = self.radii[kept], self.promises[kept]
         return bool(kept)
