@@ -35,6 +35,11 @@ class Cloud:
         raise NotImplementedError
 
     @property
+    def is_free(self) -> bool:
+        """Whether any mode may move."""
+        return True
+
+    @property
     def mirrored(self) -> bool:
         """Whether the last swarm drawn was mirrored."""
         return True

@@ -76,6 +76,10 @@ class WideCloud(Cloud):
         return self.modes
 
     @property
+    def is_free(self) -> bool:
+        return self.modes > 1 or bool(on_host(self.prior).any())
+
+    @property
     def mirrored(self) -> bool:
         return not self.one_sided
 

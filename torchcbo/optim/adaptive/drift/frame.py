@@ -59,6 +59,11 @@ class Frame:
         """The precision of the swarm."""
         return float(np.finfo(np.float32 if self.single else np.float64).eps)
 
+    @property
+    def largest(self) -> float:
+        """A coefficient that can still be squared."""
+        return 1e18 if self.single else 1e150
+
     def sizes(self) -> Array:
         """(A,) the magnitudes of the centre's coefficients, in units of the prior."""
         return np.abs(self.centre[self.active]) / self.prior[self.active]
@@ -94,7 +99,9 @@ class Frame:
 
     def move(self, offset: Array, outputs: Array | None) -> None:
         """Move the centre to a point with these `outputs`, if they are known."""
-        self.centre[self.active], self.here = self.points(offset), outputs
+        if not (np.abs(points := self.points(offset)) < self.largest).all():
+            raise OverflowError
+        self.centre[self.active], self.here = points, outputs
 
     def send_scouts(self, most: int, radius: float) -> int:
         """Send one scout into each of at most `most` bands. Returns how many went."""

@@ -35,6 +35,8 @@ _CRAWL = 6
 # Scouts in a round. A band is opened if each of its modes promises this share of what an active
 # mode has left, and its slope is this many deviations of the noise.
 _SCOUTS, _FUSSINESS, _DOUBT = 3, 0.3, 1.5
+# An energy or a constraint whose differences are this share noise can't be linearized.
+_SHAPELESS = 0.1
 # Under noise an axis changes the residuals by this many deviations, or by this share of a step,
 _NOISY_SPAN, _NOISY_SHARE = 2.0, 0.2
 # and scouts go this many widths out, where their fine modes are still nearly linear.
@@ -176,9 +178,13 @@ class GaussNewton(Model):
             )
             if not gauge.accepts(frame, here, miss, signal, linear.columns, linear.curved):
                 # Only residuals keep enough of their shape under noise to be worth linearizing.
-                if gauge.wide and (gauge.shares(signal, linear.columns)[::2] > 0.1).any():
+                energy, residuals, constraints = gauge.shares(signal, linear.columns)
+                if gauge.wide and (
+                    energy > _SHAPELESS or constraints > _SHAPELESS or not residuals > 0
+                ):
                     self.outcome = Outcome.STUCK
-                self._plan_round(frame)
+                else:
+                    self._plan_round(frame)
                 return
         share = 1 / min(1 + self.averaged, _JACOBIANS) if gauge.wide else None
         linear.take(frame, here, stencil, found, self.radius, share)

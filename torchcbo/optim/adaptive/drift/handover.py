@@ -31,7 +31,11 @@ _MOST_DOUBLINGS = 8
 def depart(gibbs: Gibbs, known: Knowledge, consensus: Tensor, setup: Setup) -> Drift | None:
     """The drift that should follow this Gibbs step, if any."""
     cloud, control, evaluation = known.cloud, known.control, gibbs.evaluation
-    if known.drift_pause or not setup.settings["lr"] or known.active_status().converged:
+    if (
+        known.drift_pause
+        or not (setup.settings["lr"] and cloud.is_free)
+        or known.active_status().converged
+    ):
         return None
     linear = not evaluation.columns.is_plain and GaussNewton.fits(cloud.size, evaluation.columns)
     if linear and known.hasty:
@@ -73,7 +77,7 @@ def from_particle(gibbs: Gibbs, particle: int, known: Knowledge, setup: Setup) -
 def land(drift: Drift, known: Knowledge, merit: Merit | None, point: Tensor, setup: Setup) -> None:
     """Bring the cloud to the `point` where the drift ended."""
     frame, model = drift.frame, drift.model
-    shape = model.shape(frame, merit)
+    shape = None if model.outcome is Outcome.BROKEN else model.shape(frame, merit)
     if shape is not None:
         shape = (shape.T / _fold_slopes(frame, shape, known, setup)).T
         shape = shape if np.isfinite(shape).all() else None
@@ -84,7 +88,8 @@ def land(drift: Drift, known: Knowledge, merit: Merit | None, point: Tensor, set
         known.control.randomness.averaged += model.averaged
     # A model of the merit has solved for one set of multipliers only.
     known.solved = model.outcome is Outcome.SOLVED and (merit is None or model.reads_terms)
-    known.drift_failures = min(known.drift_failures + 1, _MOST_DOUBLINGS) if model.did_little else 0
+    little = model.outcome is Outcome.BROKEN or model.did_little
+    known.drift_failures = min(known.drift_failures + 1, _MOST_DOUBLINGS) if little else 0
     round_steps = max(2, min(drift.steps, 2 * frame.size // known.particles))
     known.drift_pause = round_steps * 2**known.drift_failures
 

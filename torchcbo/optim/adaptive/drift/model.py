@@ -17,6 +17,7 @@ class Outcome(Enum):
     GOING = "going"
     SOLVED = "solved"  # nothing is left to gain, in the dormant modes either
     STUCK = "stuck"  # the model's predictions fail
+    BROKEN = "broken"  # its arithmetic has left the range of floats
 
 
 @stored(None)

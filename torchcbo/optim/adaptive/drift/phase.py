@@ -108,7 +108,10 @@ class Drift(Phase):
         elif frame.here is not None:
             self._repeat(model.retries(frame, np.isinf(self.table[:, 0])))
         if frame.here is not None and not len(self._waiting()) and not self.done:
-            model.learn(frame, frame.here, self.table)
+            try:
+                model.learn(frame, frame.here, self.table)
+            except (ArithmeticError, np.linalg.LinAlgError):
+                model.outcome = Outcome.BROKEN
             count = 0 if self.done else len(model.rows(frame))
             self.table = np.full((count, self.table.shape[1]), np.nan)
             self.repeated = np.zeros(len(self.table), dtype=bool)
@@ -144,7 +147,8 @@ class Drift(Phase):
                     modes, offset = scouts[scout]
                     points[place, modes] += offset if name == "scouts" else -offset
         points[:, frame.active] = frame.points(offsets)
-        return points
+        # No objective is handed a NaN. The centre in its place teaches nothing, and ends the drift.
+        return np.where(np.abs(points) < frame.largest, points, frame.centre)
 
     def _enter(self, chosen: Modes, outputs: Array) -> None:
         """Of a row that the swarm held more than once, any success counts."""

@@ -101,7 +101,7 @@ class Subproblem:
                 lambda weight: _least_violation(rows, room, soft, weight),
                 _NORMAL_SHARE * radius,
                 _LEAST_WEIGHT,
-                max((before / (2 * _NORMAL_SHARE * radius)) ** 2, _LEAST_WEIGHT),
+                max(min(before / (2 * _NORMAL_SHARE * radius), 1e100) ** 2, _LEAST_WEIGHT),
             )
             left = float((rows[soft] @ normal - room[soft]).max(initial=0))
             infeasible = weight == _LEAST_WEIGHT and left > before / 100

@@ -82,6 +82,7 @@ class Trials:
         if falls[best] > self.fall:
             self.step, self.outputs = self.steps[best].copy(), table[best].copy()
             self.fall, self.promise = float(falls[best]), float(self.promises[best])
+            self.promise = self.promise if self.promise > 0 else self.fall
             self.radius = float(self.radii[best])
         helped = not self.bendings or self.fall - before > _HELPS * self.hoped
         if self.bendings >= _BENDINGS or not helped or frame.lr != 1:
