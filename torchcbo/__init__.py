@@ -17,6 +17,7 @@ from torchcbo.bases import (
     TensorProductBasis,
 )
 from torchcbo.driver import Result, minimize
+from torchcbo.inverse import Posterior, invert, plot_posterior
 from torchcbo.monitor import TensorBoardMonitor, plot_convergence, plot_field, plot_function
 from torchcbo.noise import AnisotropicNoise, IsotropicNoise, TraceClassNoise
 from torchcbo.objectives.cluster import sharded
@@ -44,18 +45,21 @@ __all__ = [
     "LegendreBasis",
     "MeshBasis",
     "OrthonormalizedBasis",
+    "Posterior",
     "Result",
     "SineBasis",
     "TensorBoardMonitor",
     "TensorProductBasis",
     "Terms",
     "TraceClassNoise",
+    "invert",
     "minimize",
     "pde",
     "per_particle",
     "plot_convergence",
     "plot_field",
     "plot_function",
+    "plot_posterior",
     "problems",
     "sharded",
     "theory",

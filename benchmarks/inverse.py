@@ -1,0 +1,167 @@
+"""Measure `invert` and `sample` beside emcee and an ensemble smoother, for docs/inverse.md."""
+
+import argparse
+import json
+import re
+import statistics
+import warnings
+from importlib.metadata import version
+
+import numpy as np
+import torch
+
+import torchcbo
+from benchmarks import report
+from benchmarks.problems import darcy_pressures
+from benchmarks.problems.ingredients import midpoints
+from torchcbo.inverse.diagnostics import diagnose
+
+PAGE = report.ROOT / "docs" / "inverse.md"
+CACHE = report.ROOT / "runs" / "inverse"
+ERROR = 0.01
+POINTS = [0.1, 0.3, 0.5, 0.6, 0.9]  # where the log-permeability is compared
+
+
+class Darcy:
+    """The darcy benchmark as a model and data. Its prior has deviation 1/k in mode k."""
+
+    def __init__(self, modes):
+        x = midpoints(2048)
+        self.basis, self.prior = torchcbo.CosineBasis(modes), 1 / np.arange(1, modes + 1)
+        self.field = self.basis.on(x)
+        truth = 0.8 * torch.sin(2 * torch.pi * x) + 0.7 * ((x - 0.6).abs() < 0.15).double()
+        self.data = darcy_pressures(truth).numpy()
+
+    def predict(self, swarm):
+        return darcy_pressures(self.field(torch.as_tensor(swarm))).numpy()
+
+    def invert(self, seed):
+        return torchcbo.invert(self.predict, self.data, self.basis, error=ERROR, seed=seed)
+
+    def summary(self, evaluations, draws):
+        """Of draws (count, M), or chains (chains, length, M)."""
+        values = self.basis(torch.as_tensor(draws), POINTS).numpy()
+        flat = values.reshape(-1, len(POINTS))
+        found = {"evaluations": evaluations, "mean": flat.mean(axis=0).tolist()}
+        found["deviation"] = flat.std(axis=0, ddof=1).tolist()
+        if values.ndim == 3:
+            found["each"] = evaluations / diagnose(values)[0].min()
+        return found
+
+
+def laplace(problem, _, seed):
+    posterior = problem.invert(seed)
+    return problem.summary(posterior.nfev, posterior.draw(4000))
+
+
+def chains(problem, budget, seed):
+    posterior = problem.invert(seed)
+    sampled = posterior.sample(budget - posterior.nfev)
+    return problem.summary(posterior.nfev + sampled.nfev, sampled.draws)
+
+
+def emcee_chains(problem, budget, seed):
+    """The fewest walkers that it allows, started for free from our Gaussian approximation."""
+    import emcee
+
+    def log_density(swarm):
+        misfit = (problem.predict(swarm) - problem.data) / ERROR
+        return -(np.square(misfit).sum(axis=1) + np.square(swarm / problem.prior).sum(axis=1)) / 2
+
+    walkers, steps = 2 * problem.basis.dim, budget // (2 * problem.basis.dim) - 1
+    sampler = emcee.EnsembleSampler(walkers, problem.basis.dim, log_density, vectorize=True)
+    start = problem.invert(seed).draw(walkers).numpy()
+    state = emcee.State(start, random_state=np.random.RandomState(seed).get_state())
+    sampler.run_mcmc(state, steps)
+    draws = sampler.get_chain(discard=steps // 6).swapaxes(0, 1)
+    return problem.summary(walkers * (steps + 1), draws.copy())
+
+
+def smoother(problem, budget, seed, passes=8):
+    from iterative_ensemble_smoother import ESMDA
+
+    random, members = np.random.default_rng(seed), budget // passes
+    ensemble = problem.prior[:, None] * random.standard_normal((problem.basis.dim, members))
+    method = ESMDA(np.full(len(problem.data), ERROR**2), problem.data, alpha=passes, seed=random)
+    for _ in range(passes):
+        method.prepare_assimilation(Y=problem.predict(ensemble.T.copy()).T, truncation=1.0)
+        ensemble = method.assimilate_batch(X=ensemble)
+    return problem.summary(members * passes, ensemble.T.copy())
+
+
+# The name in the table, and the package whose version voids the cached runs. Ours are never cached.
+METHODS = {
+    laplace: ("`invert`", None),
+    chains: ("`invert` and `sample`", None),
+    smoother: ("ES-MDA", "iterative_ensemble_smoother"),
+    emcee_chains: ("emcee", "emcee"),
+}
+
+
+def measured(method, problem, budget, seed, quick):
+    package = METHODS[method][1]
+    if quick or package is None:
+        return method(problem, budget, seed)
+    path = CACHE / f"{package}-{version(package)}-{problem.basis.dim}-{budget}-{seed}.json"
+    if not path.exists():
+        CACHE.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(method(problem, budget, seed)))
+    return json.loads(path.read_text())
+
+
+def row(method, problem, runs, reference):
+    def median(key):
+        return statistics.median(run[key] for run in runs)
+
+    def miss(key):
+        errors = np.array([run[key] for run in runs]) - reference[key]
+        return f"{np.median(np.abs(errors / reference['deviation']).max(axis=1)):.0%}"
+
+    counts = sorted(run["evaluations"] for run in runs)
+    spent = f"{median('evaluations'):,.0f}"
+    spent += f" ({counts[0]} to {counts[-1]})" if method is laplace else ""
+    each = f"{median('each'):,.0f}" if "each" in runs[0] else ""
+    return [METHODS[method][0], problem.basis.dim, spent, miss("mean"), miss("deviation"), each]
+
+
+def darcy_table(quick):
+    shrink, rows = 10 if quick else 1, []
+    for modes in [16] if quick else [64, 1024]:
+        problem = Darcy(modes)
+        reference = chains(problem, 60_000 // shrink, seed=100)
+        entries = [(laplace, 0, 15), (smoother, 320, 15), (smoother, 4000, 5)]
+        entries += [(chains, 10_000 // shrink, 3)]
+        entries += [(emcee_chains, 200_000 // shrink, 3)] * (modes <= 64)
+        for method, budget, seeds in entries:
+            runs = [
+                measured(method, problem, budget, s, quick) for s in range(1 if quick else seeds)
+            ]
+            rows.append(row(method, problem, runs, reference))
+    header = ["method", "M", "evaluations", "error of the mean", "error of the deviation"]
+    return report.table([*header, "evaluations for each effective sample"], rows)
+
+
+def draw_first_example():
+    """Run the page's first block of code as it is printed, and save its picture."""
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", PAGE.read_text("utf-8"), re.DOTALL)[1], names)
+    names["ax"].figure.set_size_inches(7, 3.2)
+    names["ax"].figure.savefig(PAGE.parent / "images" / "conductivity.png", dpi=90)
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.inverse", description=__doc__)
+    parser.add_argument("--only", choices=["table", "picture"])
+    parser.add_argument("--quick", action="store_true", help="short runs; leave the docs alone")
+    args = parser.parse_args()
+    torch.set_num_threads(1)
+    if args.quick:
+        warnings.filterwarnings("ignore", "The chains have not mixed")
+    if args.only != "picture":
+        report.publish("darcy", darcy_table(args.quick), args.quick, PAGE)
+    if args.only != "table" and not args.quick:
+        draw_first_example()
+
+
+if __name__ == "__main__":
+    main()

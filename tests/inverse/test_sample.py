@@ -1,0 +1,108 @@
+"""The chains, against quadrature and ArviZ."""
+
+import math
+import warnings
+
+import numpy as np
+import pytest
+import torch
+
+from torchcbo import EuclideanBasis, invert
+from torchcbo.inverse.diagnostics import diagnose
+from torchcbo.inverse.transport import Transport
+
+
+@pytest.fixture(scope="module")
+def arviz():
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):
+        import arviz
+    return arviz
+
+
+def banana(c):
+    return c[:, 1] - c[:, 0] ** 2 / 2
+
+
+def cut_banana(c):
+    return banana(c).where(c[:, 0] > -1, math.nan)
+
+
+def ring(c):
+    return (c - 0.3).square().sum(dim=1)
+
+
+@pytest.mark.parametrize(("model", "datum"), [(banana, 0.3), (cut_banana, 0.3), (ring, 1.0)])
+@pytest.mark.filterwarnings("ignore:.*energies are non-finite")
+def test_chains_agree_with_quadrature_on_a_curved_posterior(model, datum):
+    axis = torch.linspace(-3.99, 3.99, 400, dtype=torch.float64)
+    grid = torch.cartesian_prod(axis, axis)
+    energies = (((model(grid) - datum) / 0.1) ** 2 + grid.square().sum(dim=1)) / 2
+    weights = torch.softmax(-energies.nan_to_num(math.inf), dim=0)
+
+    def moments(c):
+        return torch.column_stack([c, c**2, c.prod(dim=1), (model(c) - datum) ** 2])
+
+    posterior = invert(model, datum, EuclideanBasis(2), error=0.1, seed=0)
+    found = moments(posterior.sample(60_000, chains=32).draws.flatten(0, 1))
+    sizes = torch.from_numpy(diagnose(found.view(32, -1, 6).numpy())[0])
+    errors = (found.mean(dim=0) - weights @ moments(grid).nan_to_num()) / found.std(dim=0)
+    assert sizes.min() > 300 and (errors.abs() < 4 / sizes.sqrt()).all()
+
+
+def test_the_transport_keeps_volume_and_has_an_inverse(darcy):
+    laplace = darcy(16).invert(seed=0)._laplace
+    transport = Transport(laplace, laplace.gaussian, cuts=(9, 3))
+    normal = np.random.default_rng(0).standard_normal(16) + 1e-6 * np.eye(17, 16)
+    z = transport(normal)[0]
+    volume = np.linalg.det((z[:-1] - z[-1]) / 1e-6)
+    assert volume == pytest.approx(laplace.gaussian.widths.prod(), rel=1e-3, abs=0)
+    np.testing.assert_allclose(transport.inverse(z), normal, atol=1e-7)
+
+
+@pytest.mark.parametrize("modes", [64, 512])
+@pytest.mark.filterwarnings("ignore:The chains have not mixed")
+def test_darcy_takes_under_100_evaluations_for_each_effective_sample(darcy, modes):
+    chains = darcy(modes).invert(seed=0).sample(4000)
+    assert chains.nfev / chains.effective_size.min() < 100
+
+
+def test_draws_go_into_arviz_which_agrees_on_their_mixing(arviz):
+    chains = invert(banana, 0.3, EuclideanBasis(2), error=0.1, seed=0).sample(10_000)
+    data = arviz.from_dict(posterior={"c": chains.draws})
+    np.testing.assert_allclose(chains.effective_size, arviz.ess(data).c, rtol=0.01)
+    np.testing.assert_allclose(chains.r_hat, arviz.rhat(data).c)
+
+
+@pytest.mark.parametrize(("memory", "length"), [(-0.5, 200), (0.0, 21), (0.9, 301), (1.0, 100)])
+def test_diagnostics_agree_with_arviz_however_the_chains_mix(arviz, memory, length):
+    draws = np.random.default_rng(0).standard_normal((4, length, 3))
+    for step in range(1, length):
+        draws[:, step] += memory * draws[:, step - 1]
+    data, (sizes, r_hats) = arviz.convert_to_dataset(draws), diagnose(draws)
+    np.testing.assert_allclose(sizes, arviz.ess(data).x, rtol=0.03)
+    np.testing.assert_allclose(r_hats, arviz.rhat(data).x)
+
+
+def test_short_chains_keep_their_budget_show_progress_and_warn(counted, capsys):
+    model = counted(ring)
+    posterior = invert(model, 1.0, EuclideanBasis(2), error=0.01, particles=12, seed=0)
+    model.sizes.clear()
+    with pytest.warns(RuntimeWarning, match="have not mixed"):
+        chains = posterior.sample(500, progress=True)
+    assert len(chains.draws) == max(model.sizes) == 12
+    assert 450 < chains.nfev == sum(model.sizes) <= 500
+    assert "/500" in capsys.readouterr().err
+    with pytest.raises(ValueError, match="need at least"):
+        posterior.sample(50)
+
+
+@pytest.mark.parametrize(("calls", "kept"), [(1, False), (400, True)])
+@pytest.mark.filterwarnings("ignore:The chains have not mixed")
+def test_ctrl_c_keeps_what_was_drawn(counted, calls, kept):
+    model = counted(banana)
+    posterior = invert(model, 0.3, EuclideanBasis(2), error=0.1, seed=0)
+    whole = posterior.sample(5000, seed=1).draws
+    model.stop_at = len(model.sizes) + calls
+    part = posterior.sample(5000, seed=1).draws
+    assert bool(part.shape[1]) == kept and part.shape[1] < whole.shape[1]
+    assert torch.equal(part, whole[:, : part.shape[1]])

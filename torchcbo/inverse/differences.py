@@ -1,0 +1,121 @@
+"""Derivatives of the residuals at one point, by steps that suit the model's own noise."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchcbo.host import Array
+from torchcbo.inverse.forward import Forward, Unfinished
+
+# Where a line is sampled, and the degree of the polynomial that stands for its smooth part. The
+# spacing is uneven, so that rounding errors don't fall into a pattern.
+_LINE, _DEGREE = np.array([0.0, -2.9, -1.7, -0.8, 0.5, 1.2, 2.1, 3.0]), 4
+# That line's spacing in prior deviations. It widens until the predictions change at all.
+_SPACINGS = (1e-3, 1e-2, 1e-1, 1.0)
+# Above this noise, in errors of the data, longer steps are worth a look at these distant places.
+_AUDIBLE, _DISTANT = 1e-7, np.array([-1.0, 0.3, 0.8])
+# No model is taken to be more exact than this share of its response.
+_EXACT = 1e-14
+# Above this noise, in errors of the data, one-sided differences are too inexact.
+_NOISY = 1e-3
+# A step after a failure, as a multiple of the first. Failures may be random, or lie on one side.
+_RETRIES = (1.0, -1.0, 0.7, -0.7, 0.4, -0.4, 0.1, -0.1)
+# Central differences reach at most so many prior deviations, and repeats at least this share.
+_FARTHEST, _SHORTEST_REPEAT = 2.0, 0.8
+_FAILING = "The model fails too close to x for its response to be measured."
+
+
+@dataclass(frozen=True)
+class Differences:
+    """At `z`, the model has `residuals`, and a draw from the prior changes them by about `slope`.
+
+    `noise` is the length of their part that is not smooth: rounding, tolerances and randomness.
+    Over `least_step` they curve by no more than that. Each derivative is the mean of `repeats`.
+    """
+
+    forward: Forward
+    z: Array
+    residuals: Array
+    slope: float
+    noise: float
+    least_step: float
+    repeats: int = 1
+
+    @staticmethod
+    def at(forward: Forward, z: Array, random: np.random.Generator) -> "Differences":
+        """Measure the noise as what a polynomial leaves along a short line, after Moré and Wild."""
+        for spacing in _SPACINGS:
+            places, values = _line(forward, z, spacing * random.standard_normal(len(z)))
+            if (values != values[0]).any():
+                break
+        powers = np.vander(places, _DEGREE + 1, increasing=True)
+        fit = np.linalg.lstsq(powers, values - values[0], rcond=None)[0]
+        left = np.square(values - values[0] - powers @ fit).sum() / (len(places) - _DEGREE - 1)
+        # A slope that the noise may explain says nothing.
+        slope = max(float(np.linalg.norm(fit[1]) - math.sqrt(left)) / spacing, 1.0)
+        residuals = values[0] if places[0] == 0 else values[0] + fit[0]
+        noise = max(math.sqrt(left), _EXACT * slope)
+        bend = float(np.linalg.norm(fit[2]))
+        least_step = spacing * math.sqrt(noise / (noise + bend))
+        if noise > _AUDIBLE and bend < noise:
+            least_step = max(least_step, _straight_reach(forward, z, residuals, noise, random))
+        return Differences(forward, z, residuals, slope, noise, least_step)
+
+    def along(self, directions: Array, slopes: Array) -> Array:
+        """The (N, D) derivatives along (N, dim) `directions`, whose lengths are about `slopes`."""
+        steps = self._steps(slopes)[:, None]
+        # Each repeat has its own length, since rounding repeats itself.
+        shares = np.linspace(1, _SHORTEST_REPEAT, self.repeats)
+        return np.mean([self._quotients(directions, share * steps) for share in shares], axis=0)
+
+    def blur(self, slopes: Array) -> Array:
+        """The squared length of the noise in each of those derivatives."""
+        single = (self.noise / self._steps(slopes)) ** 2 * (0.5 if self.noise > _NOISY else 2.0)
+        return single / self.repeats
+
+    def _quotients(self, directions: Array, steps: Array) -> Array:
+        found = np.full((len(directions), len(self.residuals)), math.nan)
+        for share in _RETRIES:
+            rows = np.isnan(found[:, 0])
+            step = share * steps[rows]
+            moves = step * directions[rows]
+            if self.noise > _NOISY:
+                ahead, behind = np.split(self.forward(self.z + np.vstack([moves, -moves])), 2)
+                found[rows] = (ahead - behind) / (2 * step)
+            else:
+                found[rows] = (self.forward(self.z + moves) - self.residuals) / step
+            if not np.isnan(found).any():
+                return found
+        raise Unfinished(_FAILING)
+
+    def _steps(self, slopes: Array) -> Array:
+        """These balance noise against curvature, if the slope changes over one prior deviation."""
+        if self.noise > _NOISY:
+            steps = np.minimum(np.cbrt(3 * self.noise / np.maximum(slopes, _NOISY)), _FARTHEST)
+        else:
+            steps = 2 * np.sqrt(self.noise / np.maximum(slopes, 1.0))
+        return np.maximum(steps, self.least_step)
+
+
+def _straight_reach(
+    forward: Forward, z: Array, residuals: Array, noise: float, random: np.random.Generator
+) -> float:
+    """How far the residuals stay within `noise` of a straight line; 0 if the model fails."""
+    changes = forward(z + np.outer(_DISTANT, random.standard_normal(len(z)))) - residuals
+    straight = np.outer(_DISTANT, _DISTANT @ changes) / (_DISTANT @ _DISTANT)
+    bend = float(np.linalg.norm(changes - straight))
+    return 0.0 if math.isnan(bend) else math.sqrt(noise / (noise + bend))
+
+
+def _line(forward: Forward, z: Array, direction: Array) -> tuple[Array, Array]:
+    """Enough places on a line at which the model works, and its residuals there."""
+    places, values = np.empty(0), np.empty((0, forward.data.count))
+    for share in _RETRIES:
+        new = share * (_LINE if share == 1 else _LINE[1:])
+        found = forward(z + new[:, None] * direction)
+        works = ~np.isnan(found[:, 0])
+        places, values = np.append(places, new[works]), np.vstack([values, found[works]])
+        if len(places) >= len(_LINE) - 1:
+            return places, values
+    raise Unfinished(_FAILING)
