@@ -93,17 +93,43 @@ def spread(benchmark, seeds, scalar=False):
     counts = [problems.cost(benchmark, 50_000, seed, scalar) for seed in range(seeds)]
     if math.inf in counts:
         raise SystemExit(f"A run of {benchmark.name} missed its target.")
+    return with_range(counts)
+
+
+def with_range(counts):
     return f"{statistics.median(counts):,.0f} ({min(counts):,} to {max(counts):,})"
 
 
 def l_shape(args):
-    rows = []
-    for refinements, modes in [(3, 24)] if args.quick else problems.L_SHAPES:
-        benchmark = problems.l_shape(refinements, modes)
-        nodes = len(benchmark.basis.on()(benchmark.start))
-        counts = [spread(benchmark, args.seeds, scalar) for scalar in (False, True)]
-        rows.append([nodes, modes, *counts])
-    return report.table(["nodes", "modes", "evaluations, as `Terms`", "as one number"], rows)
+    sizes = [(3, 24)] if args.quick else problems.L_SHAPES
+    header = ["nodes", "modes", "evaluations", "error of the mean", "error of the deviation"]
+    return report.table(
+        header, [l_shape_row(problems.l_shape(*size), args.seeds) for size in sizes]
+    )
+
+
+def l_shape_row(benchmark, seeds):
+    """The problem is linear, so least squares on its residuals gives the exact posterior."""
+    basis, source = benchmark.basis, benchmark.basis.on()
+    offset = benchmark.terms(benchmark.start[None]).residuals[0]
+    matrix = (benchmark.terms(torch.eye(basis.dim).double()).residuals - offset).T
+    mean, sensors = torch.linalg.lstsq(matrix, -offset).solution, len(matrix) - basis.dim
+    deviation = source(torch.linalg.cholesky((matrix.T @ matrix).inverse()).T).norm(dim=0)
+    inside, runs = deviation > 0, []
+    for seed in range(seeds):
+        posterior = torchcbo.invert(
+            lambda swarm: swarm @ matrix[:sensors].T,
+            -offset[:sensors],
+            basis,
+            error=1.0,
+            seed=seed,
+            **benchmark.options,
+        )
+        found = source(torch.linalg.cholesky(posterior.draw(100_000).T.cov()).T).norm(dim=0)
+        errors = torch.stack([source(posterior.x - mean), found - deviation]) / deviation
+        runs.append([posterior.nfev, *errors[:, inside].abs().amax(dim=1).tolist()])
+    counts, *errors = zip(*runs, strict=True)
+    return [len(deviation), basis.dim, with_range(counts), *(f"{max(e):.1%}" for e in errors)]
 
 
 def permeability(args):

@@ -1,7 +1,7 @@
 """Find a heat source in an L-shaped plate from 40 noisy thermometers.
 
 The source is a sum of the plate's own eigenmodes, and each evaluation is a sparse finite-element
-solve. Refining the mesh makes a solve dearer, but the optimizer needs no more of them.
+solve. Refining the mesh makes a solve dearer, but the answer and its error bars need no more.
 """
 
 import argparse
@@ -14,7 +14,6 @@ from matplotlib.figure import Figure
 from skfem.models.poisson import laplace, mass
 
 import torchcbo
-from torchcbo.monitor import plot_convergence, plot_field
 from torchcbo.pde import DirectSolver
 
 NOISE = 1e-3  # of a reading; the largest is about 0.1
@@ -42,37 +41,17 @@ def measure():
     return sensors, torch.tensor(fem.probes(sensors) @ temperature + random.normal(0, NOISE, 40))
 
 
-def source_problem(fem, modes, sensors, readings):
+def identify(fem, modes, sensors, readings):
     K, M, edge = laplace.assemble(fem), mass.assemble(fem), fem.get_dofs()
-    basis = torchcbo.MeshBasis(K, M, modes, dirichlet=edge, nodes=fem.doflocs)
+    basis = torchcbo.MeshBasis(K, M, modes, dirichlet=edge, nodes=fem.doflocs, cells=fem.mesh.t)
     prior = torchcbo.TraceClassNoise.matern(basis, length_scale=0.5, smoothness=1.0)
     load, solve = basis.on(M), DirectSolver(K, dirichlet=edge)
     probes = torch.tensor(fem.probes(sensors).toarray())
 
-    def residuals(swarm):
-        misfit = solve(load(swarm)) @ probes.T - readings
-        return torch.cat([misfit / NOISE, swarm / prior.eigenvalues.sqrt()], dim=-1)
+    def temperatures(swarm):
+        return solve(load(swarm)) @ probes.T
 
-    def energy(swarm):
-        return residuals(swarm).square().sum(dim=-1) / 2
-
-    # The residuals are affine, so least squares gives the exact minimum to measure against.
-    offset = residuals(torch.zeros(modes))
-    exact = torch.linalg.lstsq((residuals(torch.eye(modes)) - offset).T, -offset).solution
-    optimum = float(energy(exact))
-    return torchcbo.problems.Problem("l-shape", energy, basis, optimum, exact, {"noise": prior})
-
-
-def identify(problem, seed):
-    """Run until the energy is within 0.1 of its minimum: far less than the noise accounts for."""
-    return torchcbo.minimize(
-        problem.energy,
-        problem.basis,
-        target=problem.optimum + 0.1,
-        max_evaluations=50_000,
-        seed=seed,
-        **problem.options,
-    )
+    return torchcbo.invert(temperatures, readings, basis, error=NOISE, noise=prior, seed=0)
 
 
 def main():
@@ -82,24 +61,25 @@ def main():
     args = parser.parse_args()
 
     sensors, readings = measure()
-    figure = Figure(figsize=(12, 3.4), layout="constrained")
-    left, middle, right = figure.subplots(1, 3)
     for refinements in (3, 4) if args.quick else (4, 5, 6):
         fem = plate(refinements)
-        problem = source_problem(fem, 24 if args.quick else 64, sensors, readings)
-        result = identify(problem, seed=0)
-        truth, found = true_source(fem.doflocs), problem.basis.on()(result.x).numpy()
-        error = np.linalg.norm(found - truth) / np.linalg.norm(truth)
-        print(f"{fem.N:,} nodes: {result.nfev:,} evaluations, error of the source {error:.0%}")
-        plot_convergence(
-            result.history, minimum=problem.optimum, label=f"{fem.N:,} nodes", ax=right
+        posterior = identify(fem, 48 if args.quick else 64, sensors, readings)
+        source, truth = posterior.space.on(), true_source(fem.doflocs)
+        error = np.linalg.norm(source(posterior.x).numpy() - truth) / np.linalg.norm(truth)
+        print(
+            f"{fem.N:,} nodes: {posterior.nfev} solves, misfit {posterior.misfit:.2f}, "
+            f"error of the source {error:.0%}"
         )
-        assert result.fun <= problem.optimum + 0.1 and error < 0.3
+        assert posterior.success and error < 0.3
 
-    for ax, title, source in ((left, "true source, and sensors", truth), (middle, "found", found)):
-        plot_field(fem.doflocs.T, source, triangles=fem.mesh.t.T, limits=(0, 4), ax=ax)
-        ax.set_title(title)
-    left.plot(*sensors, "w.", markersize=4)
+    figure = Figure(figsize=(8, 6.5), layout="constrained")
+    left, right = figure.subfigures(1, 2)
+    (above, below), mesh = left.subplots(2), {"triangles": fem.mesh.t.T}
+    miss = np.abs(source(posterior.x).numpy() - truth)
+    torchcbo.plot_field(fem.doflocs.T, truth, label="true source, and sensors", ax=above, **mesh)
+    torchcbo.plot_field(fem.doflocs.T, miss, label="error", cmap="magma", ax=below, **mesh)
+    above.plot(*sensors, "w.", markersize=4)
+    torchcbo.plot_posterior(posterior, label="the source", ax=right.subplots())
     args.output.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.output / "l-shape.png", dpi=80)
     print(f"figure: {args.output / 'l-shape.png'}")
