@@ -37,7 +37,7 @@ class Verdict(Enum):
     OPEN = "the search stopped before its best point was checked"
     MINIMUM = ""
     SLOPE = "the objective is better beside x"
-    KINK = "x is on a kink, where a consensus can't be told from a minimum"
+    KINK = "x is on a kink or a constraint, where a consensus can't be told from a minimum"
     UNCONFIRMED = "new runs from beside x don't come back to it, so it need not be a minimum"
 
 

@@ -35,6 +35,7 @@ class Knowledge:
         drift_pause: Gibbs steps until the drift may start again.
         drift_failures: how many times in a row it did little.
         dormant_gain, active_gain: what the last scouts, and the last Gibbs swarm, promised in all.
+        tried_unprobed: whether the last drift started without probes, and found no parabola.
         hasty: whether a drift on `Terms` may start before any probe has found a parabola.
         solved: whether the drift has just found nothing more to gain.
     """
@@ -49,6 +50,7 @@ class Knowledge:
     drift_failures: int = saved("drift_failures", default=0)
     dormant_gain: float = saved("dormant_gain", default=math.inf)
     active_gain: float = saved("active_gain", default=math.inf)
+    tried_unprobed: bool = saved("tried_unprobed", default=False)
     hasty: bool = saved("hasty", default=True)
     solved: bool = saved("solved", default=False)
 

@@ -11,8 +11,6 @@ from torchcbo.schema import saved, stored
 # The power of the precision that a difference is long, beside the size of its mode: for slopes
 # alone, and where curvatures are measured too.
 _SLOPE_DIGITS, _BEND_DIGITS = 0.45, 0.27
-# A mode's size is at least the swarm's width, or for slopes alone this share of it.
-_SMALLEST_SIZE = 0.1
 # Differences are good enough if noise is this share of them, and are widened to a third of it.
 _CLEAN = 3e-3
 # Above this share they are all noise, which tells nothing of how much wider they must be.
@@ -26,7 +24,7 @@ class Gauge:
     """
     Attributes:
         width: of the Gibbs swarm before the drift, in units of the prior.
-        noise: of each output, where it is more than rounding.
+        noise: of each output, as far as it was measured.
         widening: a factor on the differences.
         settled: whether they have been tested.
         wide: whether they must span as much as a step does, and be averaged.
@@ -41,8 +39,8 @@ class Gauge:
     def lengths(self, frame: Frame, bends: bool) -> Array:
         """(A,) of short differences."""
         eps = max(frame.eps, frame.point_eps)
-        digits, least = (_BEND_DIGITS, 1.0) if bends else (_SLOPE_DIGITS, _SMALLEST_SIZE)
-        return eps**digits * self.widening * np.maximum(frame.sizes(), least * self.width)
+        digits = _BEND_DIGITS if bends else _SLOPE_DIGITS
+        return eps**digits * self.widening * np.maximum(frame.sizes(), self.width)
 
     def accepts(
         self, frame: Frame, here: Array, miss: Array, signal: Array, columns: Columns, bends: bool
@@ -56,7 +54,7 @@ class Gauge:
         share = np.fmax.reduce(self.shares(signal, columns))
         if share < _CLEAN:
             self.settled = True
-            self.noise *= self.widening > 1
+            self.noise *= self.widening > 1  # else it may be a third derivative, and only here
             return True
         # Outputs that didn't change at all may have been rounded.
         self.widening *= 3 * share / _CLEAN if share < _DROWNED else _BLIND_WIDENING

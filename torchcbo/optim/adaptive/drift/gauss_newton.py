@@ -30,8 +30,11 @@ _ACCEPTED, _FAIR, _GOOD = 0.01, 0.3, 0.7
 _RADII = 3.0, 1.5, 0.5, 0.25
 # The penalty is this many times the multipliers, and keeps this share of its last value.
 _PENALTY, _PENALTY_MEMORY = 1.5, 0.8
-# Steps no longer than a few differences are what a kink allows; so many in a row end the drift.
+# Steps no longer than a few differences are what a kink allows; so many in a row end the drift,
+# or five times as many good ones.
 _CRAWL = 6
+# A promise of more than this many roundings is worth a trial, however poor the differences.
+_MIRAGE = 1e3
 # Scouts in a round. A band is opened if each of its modes promises this share of what an active
 # mode has left, and its slope is this many deviations of the noise.
 _SCOUTS, _FUSSINESS, _DOUBT = 3, 0.3, 1.5
@@ -71,7 +74,7 @@ class GaussNewton(Model):
     rounds: int = saved("rounds", default=0)
     successes: int = saved("successes", default=0)
     failures: int = saved("failures", default=0)
-    crawling: int = saved("crawling", default=0)
+    crawling: float = saved("crawling", default=0.0)
     averaged: int = saved("averaged", default=0)
     infeasible: bool = saved("infeasible", default=False)
     done: bool = saved("done", default=False)
@@ -204,6 +207,15 @@ class GaussNewton(Model):
         deviation = np.linalg.norm(noise * linear.weights(here)) + residuals @ residuals / 2
         return 2 * float(deviation) + usual_rounding(float(linear.columns.values(here)), frame.eps)
 
+    def _mirage(self, frame: Frame, rounding: float) -> float:
+        """The fall that a step would promise from the errors of short differences alone."""
+        if self.gauge.wide:
+            return 0.0
+        slopes = rounding / 2 / self.gauge.lengths(frame, self.linear.curved)
+        return min(
+            float((slopes**2 / (self.linear.hessian.diagonal() + 1e-300)).sum()), _MIRAGE * rounding
+        )
+
     # Trials.
 
     def _plan_trials(self, frame: Frame, here: Array, first: bool) -> None:
@@ -218,7 +230,9 @@ class GaussNewton(Model):
         stalled = step.infeasible and not problem.relief(
             here, here, step.offset
         ) > 1e-9 * problem.violation(here)
-        if rounding < promise < math.inf and not (lost or stalled):
+        if rounding + self._mirage(frame, rounding) * first < promise < math.inf and not (
+            lost or stalled
+        ):
             self.trials = Trials.around(step, problem, frame, here, self.penalty, not first)
         elif first and step.limited and self.radius < self.gauge.width:
             self.radius = self.gauge.width
@@ -273,7 +287,7 @@ class GaussNewton(Model):
         )
         self.successes += ratio > _FAIR
         self.failures *= trials.fall <= 1e3 * rounding
-        self.crawling = self.crawling + 1 if length < 3 * difference else 0
+        self.crawling = self.crawling + (0.2 if inside else 1.0) if length < 3 * difference else 0.0
         self.averaged //= 2
         self.pace = math.sqrt(2 * trials.promise)
         # A step that kept its promise leaves little to gain in the active modes.
@@ -352,7 +366,7 @@ class GaussNewton(Model):
             worthy = scouts.worthy(pulls, 1e-6)
         if new := len(frame.follow_scouts(promises, worthy, np.ones(scouts.bands), 1.0)):
             linear.extend(new, float(finite_or(scouts.by_band(curvatures), 0.0)[worthy[0]]))
-            self.radius, self.crawling = max(self.radius, self.gauge.width), 0
+            self.radius, self.crawling = max(self.radius, self.gauge.width), 0.0
             if not self.fits(frame.size, linear.columns):
                 self.outcome = Outcome.STUCK
         self.scouted = None

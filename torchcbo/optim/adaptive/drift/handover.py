@@ -25,24 +25,22 @@ _LEAST_PARTICLES = 12
 # The drift starts once this many probes in a row have found a parabola.
 _PARABOLAS = 2
 # After a drift that did little the next waits twice as long, so many times at most.
-_MOST_DOUBLINGS = 8
+_MOST_DOUBLINGS, _UNPROBED_DOUBLINGS = 8, 3
 
 
 def depart(gibbs: Gibbs, known: Knowledge, consensus: Tensor, setup: Setup) -> Drift | None:
     """The drift that should follow this Gibbs step, if any."""
     cloud, control, evaluation = known.cloud, known.control, gibbs.evaluation
-    if (
-        known.drift_pause
-        or not (setup.settings["lr"] and cloud.is_free)
-        or known.active_status().converged
-    ):
+    probed = control.parabolas >= _PARABOLAS
+    # A drift that started unprobed and found no parabola is no reason to distrust the probes.
+    paused = known.drift_pause and not (probed and known.tried_unprobed)
+    if paused or not (setup.settings["lr"] and cloud.is_free) or known.active_status().converged:
         return None
     linear = not evaluation.columns.is_plain and GaussNewton.fits(cloud.size, evaluation.columns)
     if linear and known.hasty:
         # Terms repay a drift at once, unless the swarm has yet to find the problem's scale.
         searching = control.plateau.reached or 0 < control.width.depth < math.inf
         return None if searching else from_particle(gibbs, evaluation.leader, known, setup)
-    probed = control.parabolas >= _PARABOLAS
     # The fold bends a parabola, so beside a bound the probes can't tell, and the drift must try.
     blind = setup.box is not None and control.width.fitting >= 2 and not control.randomness.seen
     # A round stands still for longer than this, so a shorter run is better off without.
@@ -88,8 +86,12 @@ def land(drift: Drift, known: Knowledge, merit: Merit | None, point: Tensor, set
         known.control.randomness.averaged += model.averaged
     # A model of the merit has solved for one set of multipliers only.
     known.solved = model.outcome is Outcome.SOLVED and (merit is None or model.reads_terms)
+    unprobed = isinstance(model, QuasiNewton) and model.gate is Gate.UNPROBED
+    # An unprobed try costs a single step, so it is repeated more often, and counted apart.
+    failures = known.drift_failures * (unprobed == known.tried_unprobed) + 1
+    most = _UNPROBED_DOUBLINGS if unprobed else _MOST_DOUBLINGS
     little = model.outcome is Outcome.BROKEN or model.did_little
-    known.drift_failures = min(known.drift_failures + 1, _MOST_DOUBLINGS) if little else 0
+    known.drift_failures, known.tried_unprobed = min(failures, most) * little, unprobed
     round_steps = max(2, min(drift.steps, 2 * frame.size // known.particles))
     known.drift_pause = round_steps * 2**known.drift_failures
 

@@ -188,5 +188,5 @@ class Linearization:
         if self.moved @ change > _TELLING * (self.moved @ curvature @ self.moved):
             curvature = bfgs_update(curvature, self.moved, change)
         curvature[new, new] = diagonal[new]
-        ratios = np.where(fresh | self.steady, np.sqrt(diagonal / curvature.diagonal()), 1.0)
+        ratios = np.where(fresh, np.sqrt(diagonal / curvature.diagonal()), 1.0)
         return curvature * ratios * ratios[:, None]

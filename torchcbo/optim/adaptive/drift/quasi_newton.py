@@ -254,10 +254,11 @@ class QuasiNewton(Model):
         if (found := self._differences(frame, stencil, table, at_base)) is None:
             return
         if self._is_implausible(stencil, found):
-            # Lost digits are cured by longer axes, and kinks are not.
-            if self.span >= _WIDE * self.pace / 2:
-                ledger.misses += 1
+            # The objective may lose digits, so the round is repeated with longer axes.
             self.coarseness, self.aimed, frame.scouts = self.coarseness * _COARSER, False, None
+            if at_base < self.energy:
+                self.moved = self.moved + stencil.base
+                self._move(frame, stencil.base, np.array([at_base]))
             return
         self.curvature.correct(stencil, found, self.unmeasured, ledger.curving)
         # An axis that changed nothing was too short, unless it was as long as it may be.
@@ -286,11 +287,11 @@ class QuasiNewton(Model):
         self._aim(frame)
 
     def _is_implausible(self, stencil: Stencil, found: Differences) -> bool:
-        """Whether most of the curvatures that were known have come out quite different."""
-        ratios = (np.abs(found.bends[:, 0]) / stencil.bends)[~self.unmeasured]
+        """Whether most known curvatures, away from the bounds, have come out quite different."""
+        ratios = (np.abs(found.bends[:, 0]) / stencil.bends)[~self.unmeasured & (stencil.again < 0)]
         ratios = ratios[~np.isnan(ratios)]
         odd = np.count_nonzero((ratios > _IMPLAUSIBLE) | (ratios < 1 / _IMPLAUSIBLE))
-        return len(ratios) > 1 and 2 * odd > len(ratios) and self.coarseness < _COARSER**4
+        return len(ratios) > 1 and 2 * odd > len(ratios) and self.span < _WIDE * self.pace / 2
 
     def _differences(
         self, frame: Frame, stencil: Stencil, table: Array, at_base: float
@@ -305,9 +306,11 @@ class QuasiNewton(Model):
         )
         if usable and self.gate in _GATES:
             bends, known = np.abs(found.bends[:, 0]), np.isfinite(found.bends[:, 0])
-            worst = np.nanmax(stencil.roughness(rises, rows, found), initial=0)
-            usable = known.any() and not worst > _GATES[self.gate][1] * bends[known].mean()
-            if usable and known.all() and self.gate is Gate.PROBED:
+            usual = np.fmax(bends[: stencil.probes], bends[known].sum() / known.sum())
+            rough = stencil.roughness(rises, rows, found)[:, 0] > _GATES[self.gate][1] * usual
+            usable = known.any() and not rough.any()
+            # Under bounds the probes saw the fold's curvature too, and so can't be compared.
+            if usable and known.all() and frame.lower is None:
                 usable = 1 / _SAME_BEND < (bends / stencil.bends).mean() < _SAME_BEND
         if not usable:
             self.outcome = Outcome.STUCK
