@@ -64,10 +64,11 @@ class Check:
         """The verdict on a best point of this energy."""
         return self.verdict if energy >= self.energy - self.margin else Verdict.OPEN
 
-    def begin_poll(self, run: Run, evaluations: int, gained: float, enough: float) -> None:
+    def begin_poll(self, run: Run, evaluations: int, gained: float, enough: float) -> Poll:
         alone = max(_LEAST_ALONE, evaluations // _PER_UNKNOWN) // (_THRIFT if enough else 1)
         self.poll, self.widths = Poll.around_best(run, alone, gained, enough), None
         self.verdict = Verdict.OPEN
+        return self.poll
 
     def conclude(self, verdict: Verdict, run: Run) -> None:
         margin = 0.0 if self.poll is None else self.poll.margin

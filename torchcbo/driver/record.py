@@ -2,6 +2,7 @@
 
 import math
 import statistics
+from enum import Enum
 
 import numpy as np
 from torch import Tensor
@@ -15,6 +16,21 @@ from torchcbo.schema import saved, stored
 RECENT = 10
 
 
+class Why(Enum):
+    """Why a run is over."""
+
+    STATUS = "status"  # its scheme has converged
+    RETURNED = "returned"  # to the point that it was to confirm
+    WITHIN_TOL = "within tol"
+    OUTRUN = "outrun"  # by the best point, which it was to beat
+    STALLED = "stalled"
+    FLAT = "flat"
+
+    @property
+    def converged(self) -> bool:
+        return self in (Why.STATUS, Why.RETURNED, Why.WITHIN_TOL)
+
+
 @stored("course")
 class Course:
     """The current run.
@@ -26,7 +42,7 @@ class Course:
         recent: of its last swarms, the mean or the median, whichever is worse: rare failures
             escape a median.
         rival: an energy that it is meant to beat, or else may be cut short.
-        returned: whether it has come back to the point that it was to confirm.
+        why: it is over, once it is.
         strictness: the share of `tol` that it is held to, which falls if it was too hopeful.
     """
 
@@ -36,7 +52,7 @@ class Course:
     violations: list[float] = saved("violations", "d", default_factory=list)
     recent: list[float] = saved("recent", "_", default_factory=list)
     rival: float | None = saved("rival", default=None)
-    returned: bool = saved("returned", default=False)
+    why: Why | None = saved("why", default=None)
     strictness: float = saved("strictness", default=1.0)
 
     @property
@@ -54,7 +70,7 @@ class Record:
         tol: under which the check was made.
         setbacks: runs in a row that ended in an error or an infeasible point.
         broken: if an error has ended the current run, whether that was divergence.
-        diverged: the best energy when a run last diverged.
+        diverged: whether any run has.
         extra, extra_failures: evaluations outside the optimizer's steps.
         varied: whether two energies ever differed.
         random: whether a repeated evaluation came out otherwise.
@@ -75,7 +91,7 @@ class Record:
     tol: float | None = saved("tol", default=None)
     setbacks: int = saved("setbacks", default=0)
     broken: bool | None = saved("broken", default=None)
-    diverged: float | None = saved("diverged", default=None)
+    diverged: bool = saved("diverged", default=False)
     extra: int = saved("extra", default=0)
     extra_failures: int = saved("extra_failures", default=0)
     varied: bool = saved("varied", default=False)

@@ -27,8 +27,8 @@ def report(search: Search, stop: Stop) -> Result:
             remark = f"x misses a constraint by {answer.violation:.3g}."
     elif stop.ending in (Ending.TARGET, Ending.INTERRUPTED):
         success = stop.ending is Ending.TARGET
-    elif record.diverged == tally.best_energy and stop.ending is not Ending.FAILED:
-        remark = "x is from a run that diverged, so the objective may be unbounded."
+    elif record.diverged and verdict is not Verdict.MINIMUM and stop.ending is not Ending.FAILED:
+        remark = "A run diverged, so the objective may be unbounded."
     elif search.limits.target is not None:
         remark = "The target was not reached."
     elif verdict is Verdict.MINIMUM:

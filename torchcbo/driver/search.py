@@ -1,14 +1,15 @@
 """A search: runs of one optimizer, and checks of their best point, until a limit is reached."""
 
-import math
+import functools
 from collections.abc import Callable
 from typing import Any
 
 from torchcbo.driver import restarts
 from torchcbo.driver.answer import Look
 from torchcbo.driver.check import Check, Verdict
-from torchcbo.driver.record import Record
-from torchcbo.driver.stopping import Ending, Limits, Stop, run_ending, surely_below
+from torchcbo.driver.record import Record, Why
+from torchcbo.driver.stopping import Ending, Limits, Stop, surely_below, why_over
+from torchcbo.driver.verify import Verifier
 from torchcbo.interrupts import uninterrupted
 from torchcbo.optim.errors import AllFailedError, DivergenceError, SearchError
 from torchcbo.optim.handle import Run
@@ -16,10 +17,14 @@ from torchcbo.optim.start import Start
 
 # Without a budget, so many runs may follow a swarm that failed whole, and so many another setback.
 _FAILED_TRIES, _OTHER_TRIES = 12, 2
-# A consensus is as good as a minimum if less than this share of the swarm's fall is left.
-_CONSENSUS_TOL = 1e-6
-# A run that was too hopeful of its `tol` is held to this share of it.
-_STRICTER = 0.1
+_REASONS = {
+    Why.RETURNED: "a second run, from beside the best point, has come back to it",
+    Why.WITHIN_TOL: "the gain still expected is below tol={tol:g} times the gain so far",
+    Why.OUTRUN: "the last run has found nothing better",
+    Why.STALLED: "the energies have stopped improving",
+    Why.FLAT: "all energies were equal, so the objective is flat wherever it was evaluated. Check "
+    "that it depends on the particle, or change init or scale",
+}
 
 
 class Search:
@@ -45,7 +50,7 @@ class Search:
     def resume(self, record: Record) -> None:
         """Go on from a checkpoint's record. A verdict under another `tol` no longer holds."""
         if record.tol != self.limits.tol:
-            record.tol, record.check, record.course.returned = self.limits.tol, Check(), False
+            record.tol, record.check, record.course.why = self.limits.tol, Check(), None
         self.record = record
 
     def decide(self) -> Stop | None:
@@ -54,13 +59,13 @@ class Search:
             return None
         if self._target_reached():
             return Stop(Ending.TARGET, f"the objective is at {self.limits.target:g} or better.")
+        record, stop = self.record, None
         with uninterrupted():
-            if self.record.broken is not None:
+            if record.broken is not None:
                 stop = self._recover(Stop(Ending.FAILED, str(self.error or "A run failed.")))
-            elif not self._polled() and (ending := run_ending(self.run, self.record, self.limits)):
-                stop = self._after_run(ending)
-            else:
-                stop = None
+            elif not self._polled():
+                record.course.why = record.course.why or why_over(self.run, record, self.limits)
+                stop = record.course.why and self._after_run(record.course.why)
         return stop or self._out_of_budget(self._polled() or self.run.asked)
 
     def advance(self) -> bool:
@@ -122,92 +127,40 @@ class Search:
 
     # When a run has ended.
 
-    def _after_run(self, ending: Stop) -> Stop | None:
-        run, record, check = self.run, self.record, self.record.check
+    def _after_run(self, why: Why) -> Stop | None:
+        run, record, limits = self.run, self.record, self.limits
         if not run.tally.feasible:
             return self._recover(Stop(Ending.INFEASIBLE))
         record.setbacks = 0
-        if self._check(ending):
+        begin_run = functools.partial(self._begin_run, self.first_particles)
+        if Verifier(run, record, limits, self.evaluations, begin_run).advance():
             return None
-        verdict = check.verdict_on(run.tally.best_energy)
-        if verdict is Verdict.MINIMUM:
-            ending = Stop(
-                Ending.CONVERGED, ending.reason if ending.ending is Ending.CONVERGED else ""
+        found = record.check.verdict_on(run.tally.best_energy) is Verdict.MINIMUM
+        more = record.restarts < limits.most_restarts(satisfied=found and limits.tol is not None)
+        if self._should_go_home():
+            record.homed = True
+            self._begin_run(self.first_particles, restarts.at_home(run), rivalled=True)
+            return None
+        if more:
+            return self._restart(restarts.grown(self._particles(), record.restarts + 1), None)
+        if found and not why.converged:
+            return Stop(
+                Ending.CONVERGED, "nothing near x is better, and a second run came back to it."
             )
-        elif ending.ending is Ending.CONVERGED:
-            ending = Stop(Ending.STAGNATED, ending.reason)
-        satisfied = verdict is Verdict.MINIMUM and self.limits.tol is not None
-        if record.restarts >= self.limits.most_restarts(satisfied):
-            return ending
-        return self._restart(restarts.grown(self._particles(), record.restarts + 1), None)
-
-    def _check(self, ending: Stop) -> bool:
-        """Take the check of the best point a stage further. Returns whether it goes on."""
-        run, record, check = self.run, self.record, self.record.check
-        converged, tol = ending.ending is Ending.CONVERGED, self.limits.tol
-        if check.poll is None:
-            if check.verdict_on(run.tally.best_energy) is not Verdict.OPEN or not record.varied:
-                return False
-            if run.collapses_anywhere and (not converged or self.limits.target is not None):
-                return False
-            if run.random or record.random:
-                # No poll can see through randomness, so only the run's own word counts.
-                if converged:
-                    check.conclude(Verdict.MINIMUM, run)
-                    check.margin = math.inf
-                return False
-            if self._should_go_home():
-                self._begin_run(self.first_particles, restarts.at_home(run))
-                record.course.rival, record.homed = run.tally.best_energy, True
-                return True
-        elif check.widths is None:
-            return self._after_poll()
-        elif not check.weigh(run, record.course.lowest):
-            return check.poll is not None and self._confirm()
-        enough = (tol or 0.0) * record.gained()
-        if run.collapses_anywhere and tol is None:
-            enough = _CONSENSUS_TOL * abs(record.median_energy[0] - run.tally.best_energy)
-        check.begin_poll(run, self.evaluations, record.gained(), enough)
-        return bool(self._polled()) or self._after_poll()
+        reason = run.status().value if why is Why.STATUS else _REASONS[why].format(tol=limits.tol)
+        return Stop(Ending.CONVERGED if found else Ending.STAGNATED, f"{reason}.")
 
     def _should_go_home(self) -> bool:
-        """Whether to descend from the start too, in case the first swarm strayed from its basin."""
-        eager = self.limits.tol is None and self.limits.restarts is None
-        return eager and not self.record.homed and not self.run.collapses_anywhere
-
-    def _after_poll(self) -> bool:
-        run, record, check = self.run, self.record, self.record.check
-        assert check.poll is not None
-        lower, early = check.poll.finds_lower(), not run.status().converged and self.limits.tol
-        if (
-            lower
-            and early
-            and not run.collapses_anywhere
-            and record.course.strictness > _STRICTER**2
-        ):
-            record.course.strictness *= _STRICTER
-            check.poll = None
-            return True
-        if (
-            run.collapses_anywhere
-        ):  # Another of its runs would stop short as well, and prove nothing.
-            kinked = check.poll.finds_kink() and len(check.poll.order) > 1
-            check.conclude(
-                Verdict.SLOPE if lower else Verdict.KINK if kinked else Verdict.MINIMUM, run
-            )
-        elif not lower and (not len(check.poll.order) or (self.limits.tol and run.modelled)):
-            check.conclude(Verdict.MINIMUM, run)
-        return check.poll is not None and self._confirm()
-
-    def _confirm(self) -> bool:
-        self._begin_run(self.first_particles, self.record.check.start_beside(self.run))
-        return True
+        """Whether to descend from the start, once, in case the swarm strayed from its basin."""
+        run, record, limits = self.run, self.record, self.limits
+        if record.homed or limits.tol or limits.restarts is not None or run.collapses_anywhere:
+            return False
+        return record.varied and not (run.random or record.random)
 
     def _recover(self, stop: Stop) -> Stop | None:
         """Look elsewhere after a run that failed, diverged or stayed infeasible, if allowed."""
         run, record, limits = self.run, self.record, self.limits
-        if record.broken and record.course.lowest <= run.tally.best_energy:
-            record.diverged = run.tally.best_energy
+        record.diverged |= bool(record.broken)
         if record.check.poll is not None:
             record.check.conclude(Verdict.UNCONFIRMED, run)
         tries = _FAILED_TRIES if record.broken is False else _OTHER_TRIES
@@ -226,15 +179,17 @@ class Search:
     def _restart(self, particles: int, start: Start | None) -> Stop | None:
         if stop := self._out_of_budget(particles):
             return stop
-        self._begin_run(particles, start)
+        self._begin_run(particles, start, rivalled=not self.run.collapses_anywhere)
         self.record.particles = self.run.particles
         self.record.restarts += 1
         return None
 
-    def _begin_run(self, particles: int, start: Start | None) -> None:
+    def _begin_run(self, particles: int, start: Start | None, rivalled: bool = False) -> None:
         self.record.particles = self._particles()
         self.record.begin_run(self.run)
         self.record.broken = None
+        if rivalled and self.run.tally.feasible and not (self.record.random or self.run.random):
+            self.record.course.rival = self.run.tally.best_energy
         try:
             self.run.restart(particles, start)
         except MemoryError:

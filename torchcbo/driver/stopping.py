@@ -9,11 +9,13 @@ from enum import Enum
 from typing import Any
 
 from torchcbo import checks
-from torchcbo.driver.record import RECENT, Record
+from torchcbo.driver.record import RECENT, Record, Why
 from torchcbo.optim.handle import Run
 
-# A run with a rival is cut short when it is not ahead, and expects under this share of the gain.
-_RIVAL_TOL = 1e-4
+# A run is in the best point's basin once it is this share of the start's distance from it.
+_SAME_BASIN = 0.01
+# It can't catch up if it expects less than this share of what it is behind.
+_HOPELESS = 1e-3
 # A scheme expects too little as a rule: it sees the modes one by one, and some by a single sample.
 _CAUTION = 5
 
@@ -84,45 +86,32 @@ class Limits:
         return math.inf if self.budgeted and not satisfied else 0
 
 
-def run_ending(run: Run, record: Record, limits: Limits) -> Stop | None:
+def why_over(run: Run, record: Record, limits: Limits) -> Why | None:
     """Why the current run is over, or None. Whether it found a minimum is for the check to say."""
-    course = record.course
+    course, target = record.course, limits.target
     if not course.medians:
         return None
-    status, reason = run.status(), None
-    if (
-        record.random
-        and limits.target is not None
-        and course.recent[-1] <= run.sign * limits.target
-    ):
+    if record.random and target is not None and course.recent[-1] <= run.sign * target:
         return None  # a few more such swarms will show that this is no luck
-    if status.converged:
-        reason = status.value
-    elif course.returned or _has_come_back(run, record):
-        course.returned = True
-        reason = "a second run, from beside the best point, has come back to it"
+    if run.status().converged:
+        why = Why.STATUS
+    elif _has_come_back(run, record):
+        why = Why.RETURNED
     elif _has_lost(run, record):
-        return Stop(Ending.STAGNATED, "a run from the start has found nothing better.")
-    elif limits.tol is not None and _is_within(course.strictness * limits.tol, run, record):
-        reason = f"the gain still expected is below tol={limits.tol:g} times the gain so far"
-    # Against randomness, a run that goes on averaging gains more than a new one.
+        why = Why.OUTRUN
+    elif limits.tol and _expects_less(
+        course.strictness * limits.tol * record.gained(), run, record
+    ):
+        why = Why.WITHIN_TOL
     elif run.random and limits.budgeted:
-        return None
+        return None  # against randomness, a run that goes on averaging gains more than a new one
+    elif all(
+        stagnant(row, run.patience()) for row in (course.medians, course.lows, course.violations)
+    ):
+        why = Why.STALLED
     else:
-        patience = run.patience()
-        if not all(
-            stagnant(row, patience) for row in (course.medians, course.lows, course.violations)
-        ):
-            return None
-    if not record.varied:
-        return Stop(
-            Ending.STAGNATED,
-            "all energies were equal, so the objective is flat wherever it was evaluated. Check "
-            "that it depends on the particle, or change init or scale.",
-        )
-    if reason is None:
-        return Stop(Ending.STAGNATED, "the energies have stopped improving.")
-    return Stop(Ending.CONVERGED, f"{reason}.")
+        return None
+    return why if record.varied else Why.FLAT
 
 
 def stagnant(values: Sequence[float], patience: float) -> bool:
@@ -173,15 +162,21 @@ def _has_come_back(run: Run, record: Record) -> bool:
 
 
 def _has_lost(run: Run, record: Record) -> bool:
-    rival = record.course.rival
-    if rival is None or run.tally.best_energy < rival - _RIVAL_TOL * record.gained():
+    """Whether a run that was to beat the best point is heading for it, or can't catch up."""
+    rival, lowest = record.course.rival, record.course.lowest
+    if rival is None or not lowest > rival:
         return False
-    return _is_within(_RIVAL_TOL, run, record)
+    best, widths = run.tally.best, run.start.spread
+    apart = ((run.opt.consensus - best) / widths).nan_to_num(0.0).norm()
+    if apart < _SAME_BASIN * ((run.start.centre - best) / widths).nan_to_num(0.0).norm():
+        return True
+    # A Gibbs swarm on a plateau expects nothing either, and may yet find the way off it.
+    return run.modelled and _expects_less(_HOPELESS * (lowest - rival), run, record)
 
 
-def _is_within(tol: float, run: Run, record: Record) -> bool:
-    """Whether both the scheme and the run's history expect less than `tol` of the gain so far."""
-    enough, progress = tol * record.gained(), record.course.progress
-    if not _CAUTION * run.expected_gain() < enough or record.course.lowest == math.inf:
+def _expects_less(gain: float, run: Run, record: Record) -> bool:
+    """Whether both the scheme and the run's history expect less than this gain."""
+    progress = record.course.progress
+    if not _CAUTION * run.expected_gain() < gain or record.course.lowest == math.inf:
         return False
-    return still_to_gain(record.evaluations[-len(progress) :], progress) < enough
+    return still_to_gain(record.evaluations[-len(progress) :], progress) < gain

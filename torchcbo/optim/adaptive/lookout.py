@@ -22,7 +22,7 @@ _SLOW_ROUNDS, _SETTLED = 10, 1e-3
 
 
 def wants_lookout(phase: Phase, known: Knowledge) -> bool:
-    """Whether `phase` is a hasty drift that has found its minimum, or is slowly closing in on it."""
+    """Whether `phase` is a hasty drift that has found its minimum, or slowly closes in on it."""
     if not (known.hasty and isinstance(phase, Drift) and isinstance(phase.model, GaussNewton)):
         return False
     model, here, columns = phase.model, phase.frame.here, phase.model.linear.columns

@@ -129,7 +129,7 @@ class GaussNewton(Model):
             self._go_on(frame, here)
 
     def improves(self, frame: Frame, evaluation: Evaluation) -> bool:
-        """Whether the best point of an evaluation is feasible, and clearly better than the centre."""
+        """Whether an evaluation's best point is feasible, and clearly better than the centre."""
         assert frame.here is not None
         columns, leader = self.linear.columns, evaluation.leader
         if not evaluation.violation(leader) <= columns.tolerance:

@@ -84,6 +84,7 @@ class Ledger:
             price *= 1 + _CURVING_PRICE * self.curving
         self.spent += cost
         slow = self.last_fall is not None and left > _SLOW * self.last_fall
-        if buy := slow and self.spent >= price * entries:
+        free = 3 + 2 * modes + entries <= room  # they fit in the round's one swarm
+        if buy := slow and (free or self.spent >= price * entries):
             self.spent = 0
         return buy

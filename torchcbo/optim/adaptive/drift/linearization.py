@@ -166,7 +166,7 @@ class Linearization:
         secants = np.zeros_like(gauss) if self.secants is None else self.secants
         pushed = secants @ move
         predicted = np.linalg.norm(change - pushed) < np.linalg.norm(change) / 2
-        share = min(1.0, abs(move @ change) / max(abs(move @ pushed), 1e-300))
+        share = min(1.0, abs(float(move @ change)) / max(abs(float(move @ pushed)), 1e-300))
         miss = change - share * pushed
         self.secants = share * secants
         if abs(miss @ move) > _MATTERS * np.linalg.norm(miss) * np.linalg.norm(move):

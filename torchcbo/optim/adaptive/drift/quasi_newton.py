@@ -290,7 +290,7 @@ class QuasiNewton(Model):
         """Whether most known curvatures, away from the bounds, have come out quite different."""
         ratios = (np.abs(found.bends[:, 0]) / stencil.bends)[~self.unmeasured & (stencil.again < 0)]
         ratios = ratios[~np.isnan(ratios)]
-        odd = np.count_nonzero((ratios > _IMPLAUSIBLE) | (ratios < 1 / _IMPLAUSIBLE))
+        odd = int(np.count_nonzero((ratios > _IMPLAUSIBLE) | (ratios < 1 / _IMPLAUSIBLE)))
         return len(ratios) > 1 and 2 * odd > len(ratios) and self.span < _WIDE * self.pace / 2
 
     def _differences(
