@@ -66,6 +66,10 @@ class Model:
     def review(self, frame: Frame, table: Array) -> None:
         """A chance to give up on a batch that is under way, whose missing rows are NaN."""
 
+    def answer(self, frame: Frame) -> Array:
+        """The (M,) point that it would end at now."""
+        return frame.centre
+
     def preview(self, frame: Frame, table: Array) -> Array | None:
         """An (A,) offset that the rows measured so far suggest, if they can."""
         return None

@@ -118,7 +118,9 @@ class Drift(Phase):
         if self.done or (frame.here is not None and frame.here[0] <= self.lead_energy):
             self.lead, self.lead_energy = None, math.inf
         moved = frame.here is None
-        return torch.from_numpy((frame.centre if self.lead is None or moved else self.lead).copy())
+        return torch.from_numpy(
+            (model.answer(frame) if self.lead is None or moved else self.lead).copy()
+        )
 
     def damage_beside(self, known: Knowledge) -> str | None:
         whole = len(self.table) == len(self.model.rows(self.frame))

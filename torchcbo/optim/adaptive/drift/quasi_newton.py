@@ -5,6 +5,7 @@ step. A short one can't repay a swarm for that, so the next round stands at the 
 and the centre follows if the energy fell there.
 """
 
+import copy
 import math
 from enum import Enum
 
@@ -14,6 +15,7 @@ from torchcbo.host import Array, Mask, Modes
 from torchcbo.optim.adaptive.detectors.precision import usual_rounding
 from torchcbo.optim.adaptive.drift.curvature import Curvature
 from torchcbo.optim.adaptive.drift.frame import Frame
+from torchcbo.optim.adaptive.drift.leaps import Foothold, Leaps
 from torchcbo.optim.adaptive.drift.ledger import Ledger
 from torchcbo.optim.adaptive.drift.model import Model, Outcome, finite_or
 from torchcbo.optim.adaptive.drift.stencil import Differences, Stencil
@@ -98,6 +100,7 @@ class QuasiNewton(Model):
 
     curvature: Curvature = saved("curvature")
     ledger: Ledger = saved("ledger", default_factory=Ledger)
+    leaps: Leaps = saved("leaps", default_factory=Leaps)
     stage: Stage = saved("stage", default=Stage.ROUND)
     gate: Gate = saved("gate")
     stencil: Stencil | None = saved("stencil", default=None)
@@ -179,6 +182,7 @@ class QuasiNewton(Model):
             self._learn_round(frame, self.stencil, table, base)
         elif self.stage is Stage.LINE:
             self._learn_line(frame, table[rows["line"], 0])
+        self._leap(frame)
         if self.ledger.is_stuck:
             self.outcome = Outcome.STUCK
         if self.outcome is Outcome.GOING:
@@ -359,6 +363,35 @@ class QuasiNewton(Model):
     def _move(self, frame: Frame, offset: Array, outputs: Array | None) -> None:
         self.reach = max(self.reach, float(np.abs(offset).max()))
         frame.move(offset, outputs)
+
+    def _leap(self, frame: Frame) -> None:
+        """Judge the last leap, or take one if the steps crawl."""
+        leaps, failing = self.leaps, self.ledger.misses > 0 or self.outcome is not Outcome.GOING
+        if leaps.foothold is not None:
+            frame.scouts = None  # what they find on the valley's side says little
+            if (self.aimed or failing) and (
+                back := leaps.judge(frame, self.energy, failing or self._is_done(frame))
+            ):
+                frame.centre, frame.here = back.centre, np.array([back.energy])
+                self.curvature, self.pace, self.energy = back.curvature, back.pace, back.energy
+                self.outcome, self.ledger.misses = Outcome.GOING, 0
+                self._forget_step(frame)
+        elif self.aimed and not failing and self._may_go_ahead(frame) and not self.unmeasured.any():
+            if (offset := leaps.offset(frame, self.energy)) is not None:
+                leaps.foothold = Foothold(
+                    centre=frame.centre.copy(),
+                    energy=self.energy,
+                    curvature=copy.deepcopy(self.curvature),
+                    pace=self.pace,
+                )
+                frame.move(offset, None)
+                self._forget_step(frame)
+
+    def _forget_step(self, frame: Frame) -> None:
+        self.aimed, self.rejections, self.moved, frame.scouts = False, 0, np.zeros(frame.size), None
+
+    def answer(self, frame: Frame) -> Array:
+        return frame.centre if self.leaps.foothold is None else self.leaps.foothold.centre
 
     # The dormant modes.
 
