@@ -50,7 +50,7 @@ _SCOUTS, _LINE_SCOUTS = 3, 6
 # They are due when a step gains under this share of their last promise, or after so many rounds.
 _DUE, _UNSCOUTED = 0.3, 5
 # A band is opened if each of its modes promises this many times what an active mode does.
-_FUSSINESS = 3
+_FUSSINESS = 8
 # A band waits if another promises this many times more.
 _OUTSHONE = 300
 # A step may reach this many times as far as any before.
@@ -258,7 +258,8 @@ class QuasiNewton(Model):
         if (found := self._differences(frame, stencil, table, at_base)) is None:
             return
         if self._is_implausible(stencil, found):
-            # The objective may lose digits, so the round is repeated with longer axes.
+            # Early on that means kinks. Later it is lost digits, which longer axes cure.
+            self.outcome = Outcome.GOING if ledger.sound else Outcome.STUCK
             self.coarseness, self.aimed, frame.scouts = self.coarseness * _COARSER, False, None
             if at_base < self.energy:
                 self.moved = self.moved + stencil.base
