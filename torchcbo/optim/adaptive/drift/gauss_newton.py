@@ -12,11 +12,11 @@ from torchcbo.optim.adaptive.drift.frame import Frame
 from torchcbo.optim.adaptive.drift.gauge import Gauge
 from torchcbo.optim.adaptive.drift.linearization import Linearization
 from torchcbo.optim.adaptive.drift.model import Model, Outcome, finite_or
+from torchcbo.optim.adaptive.drift.outlook import open_for_terms
 from torchcbo.optim.adaptive.drift.stencil import Stencil
 from torchcbo.optim.adaptive.drift.subproblem import Step, Subproblem
 from torchcbo.optim.adaptive.drift.trials import Trials
 from torchcbo.optim.adaptive.linear import inverse_root
-from torchcbo.optim.adaptive.pairs import promised_falls
 from torchcbo.optim.adaptive.rows import Rows
 from torchcbo.optim.merit import Merit
 from torchcbo.schema import saved, stored
@@ -35,9 +35,8 @@ _PENALTY, _PENALTY_MEMORY = 1.5, 0.8
 _CRAWL = 6
 # A promise of more than this many roundings is worth a trial, however poor the differences.
 _MIRAGE = 1e3
-# Scouts in a round. A band is opened if each of its modes promises this share of what an active
-# mode has left, and its slope is this many deviations of the noise.
-_SCOUTS, _FUSSINESS, _DOUBT = 3, 0.3, 1.5
+# Scouts in a round.
+_SCOUTS = 3
 # An energy or a constraint whose differences are this share noise can't be linearized.
 _SHAPELESS = 0.1
 # Under noise an axis changes the residuals by this many deviations, or by this share of a step,
@@ -348,29 +347,19 @@ class GaussNewton(Model):
         self._plan_round(frame)
 
     def _hear_scouts(self, frame: Frame, here: Array) -> bool:
-        scouts, linear = frame.scouts, self.linear
-        if scouts is None or self.scouted is None:
+        """Returns whether they opened any modes."""
+        scouts, scouted, linear = frame.scouts, self.scouted, self.linear
+        if scouts is None or scouted is None:
             return False
-        (along, bends), weights = self.scouted, linear.weights(here)
-        _, residuals, constraints = linear.columns.split(along)
-        slopes, rounding = along @ weights, self._rounding(frame, here)
-        curvatures = np.einsum("ij,ij->i", residuals, residuals) + np.abs(bends @ weights) + 1e-300
-        noise = np.maximum(self.gauge.noise, frame.eps * np.abs(here))
-        clear = np.abs(slopes) > _DOUBT * np.linalg.norm(noise * weights) / scouts.radius
-        promises = promised_falls(slopes * clear, curvatures, 0, 1e3 * self.gauge.width)
-        bar = max(_FUSSINESS * self.left, 0.0 if self.gauge.wide else rounding) / frame.size
-        worthy = scouts.worthy(promises, bar)
-        if self.infeasible:  # Any band that moves the missed constraints may be what they lack.
-            missed = np.abs(linear.columns.misses(linear.columns.split(here)[2])) / linear.units
-            pulls = np.abs(finite_or(constraints / linear.units, 0.0)) @ missed / missed.sum()
-            worthy = scouts.worthy(pulls, 1e-6)
-        if new := len(frame.follow_scouts(promises, worthy, np.ones(scouts.bands), 1.0)):
-            linear.extend(new, float(finite_or(scouts.by_band(curvatures), 0.0)[worthy[0]]))
-            self.radius, self.crawling = max(self.radius, self.gauge.width), 0.0
-            if not self.fits(frame.size, linear.columns):
-                self.outcome = Outcome.STUCK
-        self.scouted = None
-        return new > 0
+        self.scouted, rounding = None, self._rounding(frame, here)
+        if not open_for_terms(
+            frame, scouts, scouted, linear, self.gauge, here, self.left, rounding, self.infeasible
+        ):
+            return False
+        self.radius, self.crawling = max(self.radius, self.gauge.width), 0.0
+        if not self.fits(frame.size, linear.columns):
+            self.outcome = Outcome.STUCK
+        return True
 
     # What Gibbs steps get.
 

@@ -9,10 +9,11 @@ from torch import Tensor
 from torchcbo.host import Array, as_array
 from torchcbo.objectives.evaluation import Evaluation
 from torchcbo.optim.adaptive.drift.frame import Frame
+from torchcbo.optim.adaptive.drift.gate import Gate
 from torchcbo.optim.adaptive.drift.gauss_newton import GaussNewton
 from torchcbo.optim.adaptive.drift.model import Outcome
 from torchcbo.optim.adaptive.drift.phase import Drift
-from torchcbo.optim.adaptive.drift.quasi_newton import Gate, QuasiNewton
+from torchcbo.optim.adaptive.drift.quasi_newton import QuasiNewton
 from torchcbo.optim.adaptive.fold import fold_slopes
 from torchcbo.optim.adaptive.gibbs import Gibbs
 from torchcbo.optim.adaptive.knowledge import Knowledge

@@ -15,9 +15,11 @@ from torchcbo.host import Array, Mask, Modes
 from torchcbo.optim.adaptive.detectors.precision import usual_rounding
 from torchcbo.optim.adaptive.drift.curvature import Curvature
 from torchcbo.optim.adaptive.drift.frame import Frame
+from torchcbo.optim.adaptive.drift.gate import Gate
 from torchcbo.optim.adaptive.drift.leaps import Foothold, Leaps
 from torchcbo.optim.adaptive.drift.ledger import Ledger
 from torchcbo.optim.adaptive.drift.model import Model, Outcome, finite_or
+from torchcbo.optim.adaptive.drift.outlook import open_for_scalar
 from torchcbo.optim.adaptive.drift.stencil import Differences, Stencil
 from torchcbo.optim.adaptive.drift.steps import (
     end_curvature,
@@ -27,7 +29,6 @@ from torchcbo.optim.adaptive.drift.steps import (
     newton_step,
 )
 from torchcbo.optim.adaptive.linear import finest_width, inverse_root
-from torchcbo.optim.adaptive.pairs import promised_falls
 from torchcbo.optim.adaptive.rows import Rows
 from torchcbo.optim.merit import Merit
 from torchcbo.schema import saved, stored
@@ -49,10 +50,6 @@ _SHORT_ROUND = 2
 _SCOUTS, _LINE_SCOUTS = 3, 6
 # They are due when a step gains under this share of their last promise, or after so many rounds.
 _DUE, _UNSCOUTED = 0.3, 5
-# A band is opened if each of its modes promises this many times what an active mode does.
-_FUSSINESS = 8
-# A band waits if another promises this many times more.
-_OUTSHONE = 300
 # A step may reach this many times as far as any before.
 _REACH = 30
 # A step that rose by this many times the fall expected has left the model's range.
@@ -67,29 +64,15 @@ class Stage(Enum):
     ROUND, LINE, SCOUTING = "round", "line", "scouting"
 
 
-class Gate(Enum):
-    """What the first round must show."""
-
-    PROBED = "probed"  # Gibbs probes found a parabola: that it holds on a smaller scale too
-    UNPROBED = "unprobed"  # they can't tell: a parabola on the swarm's own scale
-    PASSED = "passed"
-
-
-# For each gate: the axes' length beside a Gibbs offset, and the roughness that is tolerated.
-_GATES = {Gate.PROBED: (0.02, 0.035), Gate.UNPROBED: (0.5, 0.1)}
-# The fewest and the most axes that it probes.
-_PROBES = 3, 8
-# Ripples and kinks change the curvature between those scales by more than this factor.
-_SAME_BEND = 4
-
-
 @stored("quasi-newton")
 class QuasiNewton(Model):
     """Energies are counted in `unit`s, and lengths by the curvature: a step of 1 gains a half.
 
     Attributes:
+        gate: the test that the first round must pass; None once it has.
         slopes: at the centre, or `moved` before it; NaN in a mode never measured.
         unmeasured: the modes whose curvature is a guess.
+        energy: at the centre, when it was last known.
         step: the Newton step from the centre, if one is `aimed`; `stride` is its length.
         pace: the length of step that the next stencil is fitted to; its axes are `span` long.
         coarseness: a factor on the axes, for an objective that loses digits.
@@ -102,7 +85,7 @@ class QuasiNewton(Model):
     ledger: Ledger = saved("ledger", default_factory=Ledger)
     leaps: Leaps = saved("leaps", default_factory=Leaps)
     stage: Stage = saved("stage", default=Stage.ROUND)
-    gate: Gate = saved("gate")
+    gate: Gate | None = saved("gate")
     stencil: Stencil | None = saved("stencil", default=None)
     slopes: Array = saved("slopes", "A")
     moved: Array = saved("moved", "A", finite=True)
@@ -228,13 +211,12 @@ class QuasiNewton(Model):
         careful, shortest = self.ledger.misses > 0, self._shortest(frame)
         share = _FINE if self.ledger.curving < _EXACT else _FINEST
         share = min(share * self.coarseness / math.sqrt(modes), _WIDE)
-        share = _GATES[self.gate][0] if self.gate in _GATES else _WIDE if careful else share
+        share = self.gate.span if self.gate else _WIDE if careful else share
         self.stage, self.span = Stage.ROUND, max(share * self.pace, shortest)
         base = frame.reached(self.step) if ahead else np.zeros(modes)
         longest = np.maximum(np.maximum(self.reach, _WIDE * self.unmeasured), 1e-3 * frame.sizes())
         self.stencil = stencil = Stencil.fitted(frame, base, matrix, rest, self.span, longest)
-        if self.gate in _GATES:
-            stencil.probes = min(modes, int(np.clip(-2 * modes % frame.room, *_PROBES)))
+        stencil.probes = Gate.probes(frame) if self.gate else 0
 
         # One side will do where the curvature is known, and the axis short beside the step.
         twice = self.unmeasured | careful | (shortest > _WIDE * self.pace / math.sqrt(modes))
@@ -271,7 +253,7 @@ class QuasiNewton(Model):
         silent = response <= max(frame.eps * abs(at_base) / self.unit, _SILENT * self.span**2)
         self.unmeasured &= np.isnan(response) | (silent & (stencil.bends > self.span**2 / 2))
         self.reach = max(self.reach, stencil.reach())
-        self.gate, ledger.bought = Gate.PASSED, stencil.block > 1
+        self.gate, ledger.bought = None, stencil.block > 1
 
         # After a Newton step the model expects no slope, so that stands in for a failed one.
         slopes = stencil.by_mode(finite_or(found.slopes, 0.0))[:, 0]
@@ -309,14 +291,10 @@ class QuasiNewton(Model):
         usable = len(sizes) and wobble <= _WOBBLY * sizes.mean() + usual_rounding(
             at_base, frame.eps
         )
-        if usable and self.gate in _GATES:
-            bends, known = np.abs(found.bends[:, 0]), np.isfinite(found.bends[:, 0])
-            usual = np.fmax(bends[: stencil.probes], bends[known].sum() / known.sum())
-            rough = stencil.roughness(rises, rows, found)[:, 0] > _GATES[self.gate][1] * usual
-            usable = known.any() and not rough.any()
-            # Under bounds the probes saw the fold's curvature too, and so can't be compared.
-            if usable and known.all() and frame.lower is None:
-                usable = 1 / _SAME_BEND < (bends / stencil.bends).mean() < _SAME_BEND
+        if usable and self.gate is not None:
+            usable = self.gate.admits(
+                frame, stencil, found, stencil.roughness(rises, rows, found)[:, 0]
+            )
         if not usable:
             self.outcome = Outcome.STUCK
         return found if usable else None
@@ -370,23 +348,23 @@ class QuasiNewton(Model):
         leaps, failing = self.leaps, self.ledger.misses > 0 or self.outcome is not Outcome.GOING
         if leaps.foothold is not None:
             frame.scouts = None  # what they find on the valley's side says little
-            if (self.aimed or failing) and (
-                back := leaps.judge(frame, self.energy, failing or self._is_done(frame))
-            ):
+            hopeless = failing or (self.aimed and self._is_done(frame))
+            if (self.aimed or failing) and (back := leaps.judge(frame, self.energy, hopeless)):
                 frame.centre, frame.here = back.centre, np.array([back.energy])
                 self.curvature, self.pace, self.energy = back.curvature, back.pace, back.energy
                 self.outcome, self.ledger.misses = Outcome.GOING, 0
                 self._forget_step(frame)
-        elif self.aimed and not failing and self._may_go_ahead(frame) and not self.unmeasured.any():
-            if (offset := leaps.offset(frame, self.energy)) is not None:
-                leaps.foothold = Foothold(
-                    centre=frame.centre.copy(),
-                    energy=self.energy,
-                    curvature=copy.deepcopy(self.curvature),
-                    pace=self.pace,
-                )
-                frame.move(offset, None)
-                self._forget_step(frame)
+            return
+        steady = (
+            self.aimed and not failing and not self.unmeasured.any() and self._may_go_ahead(frame)
+        )
+        if steady and (offset := leaps.offset(frame, self.energy)) is not None:
+            centre, curvature = frame.centre.copy(), copy.deepcopy(self.curvature)
+            leaps.foothold = Foothold(
+                centre=centre, energy=self.energy, curvature=curvature, pace=self.pace
+            )
+            frame.move(offset, None)
+            self._forget_step(frame)
 
     def _forget_step(self, frame: Frame) -> None:
         self.aimed, self.rejections, self.moved, frame.scouts = False, 0, np.zeros(frame.size), None
@@ -409,30 +387,18 @@ class QuasiNewton(Model):
         """Open the bands that promise more than the active modes have left."""
         if (scouts := frame.scouts) is None:
             return
-        plus, minus = rises.reshape(2, -1)
-        width, rounding = self._width(), usual_rounding(self.energy, frame.eps) / self.unit
-        expected = (scouts.radius / width) ** 2
-        bends = np.maximum(np.abs(plus + minus), expected / 1e4)
-        promises = promised_falls((plus - minus) / 2, bends, rounding, math.inf) * self.unit
-        bar = max(
-            _FUSSINESS * self.left / frame.size, promises.max() / _OUTSHONE, rounding * self.unit
+        left = math.inf if self.ledger.misses else self.left / self.unit
+        rounding = usual_rounding(self.energy, frame.eps) / self.unit
+        widths, promise = open_for_scalar(
+            frame, scouts, rises, self._width(), left, rounding, self.unit
         )
-        # Where the active modes are all but done, rounds are wasted on a slow growth.
-        hurry = self.left <= promises.min() / 1e3
-        multiples = frame.follow_scouts(
-            promises,
-            scouts.worthy(promises, math.inf if self.ledger.misses else bar),
-            expected / scouts.by_band(bends),
-            2.0 if hurry else 0.5,
-            fill=not hurry,
-        )
-        if new := len(multiples):
-            self.curvature = self.curvature.extended((multiples * width) ** -2)
+        if new := len(widths):
+            self.curvature = self.curvature.extended(widths**-2)
             self.slopes = np.append(self.slopes, np.full(new, np.nan))
             self.unmeasured = np.append(self.unmeasured, np.ones(new, dtype=bool))
             self.moved, self.step = np.pad(self.moved, (0, new)), np.pad(self.step, (0, new))
             # In whole octaves, so that the energies' last digits leave no trace.
-            coming = 2.0 ** round(math.log2(2 * promises.max() / self.unit * new) / 2)
+            coming = 2.0 ** round(math.log2(2 * promise * new) / 2)
             self.pace = max(self.pace * (self.left > 0), coming)
 
     # What Gibbs steps get.
