@@ -209,20 +209,33 @@ def member(data: Any, key: Any, path: str) -> Any:
 
 
 def describe(*roots: type) -> Iterator[tuple[str, list[str]]]:
-    """Each kind of record that `roots` may hold, with a line for each of its keys."""
-    queue = [cls for root in roots for cls in kinds(root).values()]
+    """Each kind of record that `roots` may hold, with a line for each of its keys.
+
+    Kinds that another package has added, such as a user's scheme, are left out.
+    """
+    packages = {_package(root) for root in roots}
+
+    def own(base: type) -> dict[str, type]:
+        return {kind: cls for kind, cls in sorted(kinds(base).items()) if _package(cls) in packages}
+
+    queue = [cls for root in roots for cls in own(root).values()]
     for cls in queue:
         lines = []
         for entry in entries(cls):
             if entry.type is Tensor or entry.type in _DTYPES:
                 dtype = str(_DTYPES.get(entry.type, "tensor")).removeprefix("torch.")
-                text = f"{dtype}({', '.join(entry.shape)})"
+                text = f"{'modes' if entry.type == Modes else dtype}({', '.join(entry.shape)})"
             elif issubclass(entry.type, Enum):
                 text = " or ".join(f'"{item.value}"' for item in entry.type)
-            elif inner := dict(sorted(kinds(entry.type).items())):
+            elif inner := own(entry.type):
                 text = " or ".join(f"[{kind}]" for kind in inner)
                 queue += [other for other in inner.values() if other not in queue]
             else:
                 text = entry.type.__name__
+            text = f"finite {text}" if entry.finite else text
             lines.append(f"{entry.key}: {text}{' or None' if entry.optional else ''}")
         yield _KINDS[cls], lines
+
+
+def _package(cls: type) -> str:
+    return cls.__module__.partition(".")[0]
