@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcbo.driver.check import Verdict
 from torchcbo.driver.record import Record
 from torchcbo.host import as_array
 from torchcbo.optim.handle import Run
@@ -94,6 +95,11 @@ def choose(run: Run, record: Record, look: Look | None) -> Answer:
             )
     elif math.isfinite(look.at_consensus):
         fresh = look.at_consensus, look.violation
+        checked = record.check.verdict_on(tally.best_energy) is Verdict.MINIMUM
+        astray = look.at_consensus > look.at_best + record.check.margin
+        if look.random and checked and astray and not run.collapses_anywhere:
+            below = "The objective is noisy; x is the best sample, and fun one fresh sample there."
+            return Answer(run.opt.best, look.at_best, tally.best_violation, below)
         if look.random and (look.violation <= tally.tolerance or not tally.feasible):
             return Answer(consensus, *fresh, f"{noisy} one fresh sample there.")
         if look.random:

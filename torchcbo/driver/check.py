@@ -37,7 +37,6 @@ class Verdict(Enum):
     OPEN = "the search stopped before its best point was checked"
     MINIMUM = ""
     SLOPE = "the objective is better beside x"
-    KINK = "x is on a kink or a constraint, where a consensus can't be told from a minimum"
     UNCONFIRMED = "new runs from beside x don't come back to it, so it need not be a minimum"
 
 
@@ -64,14 +63,16 @@ class Check:
         """The verdict on a best point of this energy."""
         return self.verdict if energy >= self.energy - self.margin else Verdict.OPEN
 
-    def begin_poll(self, run: Run, evaluations: int, gained: float, enough: float) -> Poll:
+    def begin_poll(
+        self, run: Run, evaluations: int, gained: float, enough: float, random: bool
+    ) -> Poll:
         alone = max(_LEAST_ALONE, evaluations // _PER_UNKNOWN) // (_THRIFT if enough else 1)
-        self.poll, self.widths = Poll.around_best(run, alone, gained, enough), None
+        self.poll, self.widths = Poll.around_best(run, alone, gained, enough, random), None
         self.verdict = Verdict.OPEN
         return self.poll
 
-    def conclude(self, verdict: Verdict, run: Run) -> None:
-        margin = 0.0 if self.poll is None else self.poll.margin
+    def conclude(self, verdict: Verdict, run: Run, margin: float = 0.0) -> None:
+        margin = margin if self.poll is None else self.poll.margin
         self.verdict, self.energy, self.margin = (
             verdict,
             run.tally.best_energy,

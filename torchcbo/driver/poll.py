@@ -24,6 +24,8 @@ _LONGEST, _SHORTEST = 2.0**27, 1e-30
 _CLOSE, _CONTINUOUS = 1.2, 10
 # The powers of the precision that are lost in an energy itself, and in a rise from it.
 _ENERGY_DIGITS, _RISE_DIGITS = 0.6, 0.75
+# A random objective is evaluated so often at the point itself, to measure its noise.
+_REPEATS = 8
 
 
 @stored("poll")
@@ -37,6 +39,7 @@ class Poll:
             step 0, and a rise still to be measured is NaN.
         gained: how far the energy has fallen since the first swarm.
         enough: a fall or a rise that the user doesn't care about.
+        noise: a change that chance can explain; None until the point has been evaluated again.
     """
 
     point: Array = saved("point", "M", finite=True)
@@ -49,9 +52,10 @@ class Poll:
     gained: float = saved("gained")
     enough: float = saved("enough")
     eps: float = saved("eps", finite=True)
+    noise: float | None = saved("noise")
 
     @staticmethod
-    def around_best(run: Run, alone: int, gained: float, enough: float) -> "Poll":
+    def around_best(run: Run, alone: int, gained: float, enough: float, random: bool) -> "Poll":
         """A poll in which the first `alone` unknowns have directions of their own."""
         point, prior = as_array(run.tally.best), as_array(run.start.spread)
         sizes = np.maximum(np.abs(point), prior) * (prior > 0)
@@ -77,19 +81,25 @@ class Poll:
             gained=gained,
             enough=enough,
             eps=eps,
+            noise=None if random else 0.0,
         )
 
     def waiting(self, most: int) -> Modes:
         """Up to `most` sides whose next step is to be measured; none, once it is done."""
+        if self.noise is None and len(self.order):
+            return np.zeros(min(most, _REPEATS), dtype=np.int64)
         return np.flatnonzero(np.isnan(self.rises[-1]) & (self.steps[-1] > 0))[:most]
 
     def points(self, sides: Modes, run: Run) -> Tensor:
         """The (len(sides), M) points of their next steps."""
-        return self._at(sides, self.steps[-1, sides], run)
+        return self._at(sides, self.steps[-1, sides] * (self.noise is not None), run)
 
     def enter(self, sides: Modes, points: Tensor, evaluation: Evaluation, slack: float) -> None:
         """Take the evaluation of `points`. A fall within `slack` comes from the tolerance."""
         rises = evaluation.energies - self.energy
+        if self.noise is None:  # The best sample is a lucky one, so this spans most of the noise.
+            self.noise = 2 * float(np.abs(rises[np.isfinite(rises)]).max(initial=0))
+            return
         rises = np.where(rises < 0, np.minimum(rises + slack, 0), rises)
         if evaluation.violations is not None:
             outside = evaluation.violations > evaluation.columns.tolerance
@@ -106,14 +116,13 @@ class Poll:
         """The rise at a first step; no more than the search has gained, as the sizes may be off."""
         rises = np.sort(self.rises[0][(self.rises[0] > 0) & (self.rises[0] < math.inf)])
         rise = float(rises[(len(rises) - 1) // 2]) if len(rises) else 0.0
-        return min(rise, self.gained or math.inf)
+        return min(rise, self.gained or abs(self.energy))
 
     @property
     def rounding(self) -> float:
         """A change of the energy that means nothing."""
-        return (
-            self.eps**_ENERGY_DIGITS * abs(self.energy) + self.eps**_RISE_DIGITS * self.usual_rise
-        )
+        lost = self.eps**_ENERGY_DIGITS * abs(self.energy)
+        return lost + self.eps**_RISE_DIGITS * self.usual_rise + (self.noise or 0.0)
 
     @property
     def margin(self) -> float:
@@ -122,13 +131,6 @@ class Poll:
     def finds_lower(self) -> bool:
         falls = -np.fmin.reduce(self.rises, axis=0, initial=0)
         return bool(falls[falls > self.rounding].sum() > self.margin)
-
-    def finds_kink(self) -> bool:
-        """Whether the energy rises like a V, and not like a parabola, along some direction."""
-        paired = (self.steps[:, ::2] == self.steps[:, 1::2]) & (self.steps[:, ::2] > 0)
-        bends = np.where(paired, self.rises[:, ::2] + self.rises[:, 1::2], np.nan)
-        down = self.steps[1:, ::2] < self.steps[:-1, ::2]
-        return bool((down & (bends[1:] > np.maximum(bends[:-1] / _DOWN**1.5, self.rounding))).any())
 
     def widths(self) -> Array:
         """(M,) deviations for a new run: where the energy fell most, or rises by a usual amount."""

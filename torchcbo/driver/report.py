@@ -35,7 +35,7 @@ def report(search: Search, stop: Stop) -> Result:
         success = True
         if stop.ending is not Ending.CONVERGED:
             remark = "A run had converged before, and x is its checked minimum."
-    elif verdict is not Verdict.OPEN or record.check.poll is not None:
+    elif verdict is not Verdict.OPEN or record.check.poll is not None or search.opinion:
         remark = f"But {verdict.value}. {_UNBOUNDED if verdict is Verdict.SLOPE else ''}".strip()
     return Result(
         x=answer.point,
@@ -46,5 +46,5 @@ def report(search: Search, stop: Stop) -> Result:
         message=" ".join(filter(None, [stop.message, remark, answer.note])),
         history=record.history(run.sign),
         violation=answer.violation,
-        failures=tally.failures + record.extra_failures,
+        failures=search.failures,
     )

@@ -1,12 +1,14 @@
 """A search: runs of one optimizer, and checks of their best point, until a limit is reached."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 from torchcbo.driver import restarts
 from torchcbo.driver.answer import Look
 from torchcbo.driver.check import Check, Verdict
+from torchcbo.driver.opinion import Opinion, beside, margin_for
 from torchcbo.driver.record import Record, Why
 from torchcbo.driver.stopping import Ending, Limits, Stop, surely_below, why_over
 from torchcbo.driver.verify import Verifier
@@ -34,6 +36,7 @@ class Search:
         self.run, self.objective, self.limits = run, objective, limits
         self.record, self.first_particles = Record(tol=limits.tol), run.particles
         self.look: Look | None = None
+        self.opinion: Opinion | None = None
         self.error: SearchError | None = None  # that ended the current run, or the last
         if limits.evaluations < run.asked:
             raise ValueError(
@@ -45,7 +48,18 @@ class Search:
     def evaluations(self) -> int:
         # The look is not in the record, so that a finished search resumes like an unbroken one.
         looked = self.look.evaluations if self.look else 0
-        return self.run.tally.evaluations + self.record.extra + looked
+        aside = self.opinion.search.evaluations if self.opinion else 0
+        return self.run.tally.evaluations + self.record.extra + looked + aside
+
+    @property
+    def failures(self) -> int:
+        aside = self.opinion.search.failures if self.opinion else 0
+        return self.run.tally.failures + self.record.extra_failures + aside
+
+    @property
+    def coming(self) -> int:
+        """How many points `advance` evaluates next."""
+        return self.opinion.search.coming if self.opinion else self._polled() or self.run.asked
 
     def resume(self, record: Record) -> None:
         """Go on from a checkpoint's record. A verdict under another `tol` no longer holds."""
@@ -66,11 +80,15 @@ class Search:
             elif not self._polled():
                 record.course.why = record.course.why or why_over(self.run, record, self.limits)
                 stop = record.course.why and self._after_run(record.course.why)
-        return stop or self._out_of_budget(self._polled() or self.run.asked)
+        return stop or self._out_of_budget(self.coming)
 
     def advance(self) -> bool:
         """Evaluate one batch. Returns whether that was a step of the optimizer."""
         run, record, poll = self.run, self.record, self.record.check.poll
+        if self.opinion is not None:
+            if self.opinion.search.advance():
+                self.opinion.search.note_step()
+            return False
         if poll is not None and len(sides := poll.waiting(self._polled())):
             points = poll.points(sides, run)
             evaluation = run.evaluate(self.objective, points)
@@ -78,8 +96,7 @@ class Search:
                 poll.enter(sides, points, evaluation, run.slack())
                 record.extra += len(points)
                 record.extra_failures += evaluation.failures
-                if not run.collapses_anywhere:  # whose answer is the paper's scheme's alone
-                    run.offer(evaluation, points)
+                run.offer(evaluation, points)
             return False
         try:
             run.opt.step(self.objective)
@@ -133,7 +150,10 @@ class Search:
             return self._recover(Stop(Ending.INFEASIBLE))
         record.setbacks = 0
         begin_run = functools.partial(self._begin_run, self.first_particles)
-        if Verifier(run, record, limits, self.evaluations, begin_run).advance():
+        verifier = Verifier(run, record, limits, self.evaluations, begin_run)
+        if verifier.is_due() and (
+            self._consult(verifier) if run.collapses_anywhere else verifier.advance()
+        ):
             return None
         found = record.check.verdict_on(run.tally.best_energy) is Verdict.MINIMUM
         more = record.restarts < limits.most_restarts(satisfied=found and limits.tol is not None)
@@ -149,6 +169,23 @@ class Search:
             )
         reason = run.status().value if why is Why.STATUS else _REASONS[why].format(tol=limits.tol)
         return Stop(Ending.CONVERGED if found else Ending.STAGNATED, f"{reason}.")
+
+    def _consult(self, verifier: Verifier) -> bool:
+        """Check a consensus by a second opinion. Returns whether the search is to advance."""
+        run, record, tol = self.run, self.record, self.limits.tol
+        if self.opinion is None:
+            side = Search(*beside(run, self.objective), Limits(math.inf, math.inf, None, tol, 0))
+            self.opinion = Opinion(run, side, margin_for(record, tol))
+        opinion = self.opinion
+        if (verdict := opinion.decide()) is None:
+            return True
+        record.extra += opinion.search.evaluations
+        record.extra_failures += opinion.search.failures
+        self.opinion = None
+        if verdict is Verdict.SLOPE and verifier.tightens():
+            return True
+        record.check.conclude(verdict, run, opinion.margin * (verdict is Verdict.MINIMUM))
+        return False
 
     def _should_go_home(self) -> bool:
         """Whether to descend from the start, once, in case the swarm strayed from its basin."""

@@ -103,7 +103,7 @@ def why_over(run: Run, record: Record, limits: Limits) -> Why | None:
         course.strictness * limits.tol * record.gained(), run, record
     ):
         why = Why.WITHIN_TOL
-    elif run.random and limits.budgeted:
+    elif run.random and limits.budgeted and record.check.poll is None:
         return None  # against randomness, a run that goes on averaging gains more than a new one
     elif all(
         stagnant(row, run.patience()) for row in (course.medians, course.lows, course.violations)

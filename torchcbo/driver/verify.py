@@ -1,6 +1,5 @@
 """The order of a check's stages: a poll, and a run from beside the point."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -11,8 +10,6 @@ from torchcbo.driver.stopping import Limits
 from torchcbo.optim.handle import Run
 from torchcbo.optim.start import Start
 
-# A consensus is as good as a minimum if less than this share of the swarm's fall is left.
-_CONSENSUS_TOL = 1e-6
 # A run that was too hopeful of its `tol` is held to this share of it, and at most twice.
 _STRICTER, _STRICTEST = 0.1, 0.02
 
@@ -31,44 +28,44 @@ class Verifier:
         """A run or a poll has ended: go to the next stage. Returns whether the check goes on."""
         check = self.record.check
         if check.poll is None:
-            return self._is_due() and self._poll()
+            return self._poll()
         if check.widths is None:
             return self._after_poll(check.poll)
         return self._poll() if check.weigh(self.run, self.record.course.lowest) else self._confirm()
 
-    def _is_due(self) -> bool:
-        run, record, limits = self.run, self.record, self.limits
-        converged = record.course.why is not None and record.course.why.converged
+    def is_due(self) -> bool:
+        """Whether a check is under way, or should begin now that a run has ended."""
+        run, record = self.run, self.record
+        if record.check.poll is not None:
+            return True
         if record.check.verdict_on(run.tally.best_energy) is not Verdict.OPEN or not record.varied:
             return False
-        if run.random or record.random:
-            if converged:  # No poll can see through randomness, so the run's own word counts.
-                record.check.conclude(Verdict.MINIMUM, run)
-                record.check.margin = math.inf
+        converged = record.course.why is not None and record.course.why.converged
+        if run.collapses_anywhere:
+            return converged and self.limits.target is None
+        return converged or not (run.random or record.random)
+
+    def tightens(self) -> bool:
+        """Something lower was found. If the run was too hopeful of `tol`, let it go on."""
+        course = self.record.course
+        if course.why is not Why.WITHIN_TOL or course.strictness <= _STRICTEST:
             return False
-        return not run.collapses_anywhere or (converged and limits.target is None)
+        course.why, course.strictness = None, _STRICTER * course.strictness
+        return True
 
     def _poll(self) -> bool:
-        run, record, tol = self.run, self.record, self.limits.tol
-        enough = (tol or 0.0) * record.gained()
-        if run.collapses_anywhere and tol is None:
-            enough = _CONSENSUS_TOL * abs(record.median_energy[0] - run.tally.best_energy)
-        poll = record.check.begin_poll(run, self.evaluations, record.gained(), enough)
+        run, record = self.run, self.record
+        gained, random = record.gained(), run.random or record.random
+        enough = (self.limits.tol or 0.0) * gained
+        poll = record.check.begin_poll(run, self.evaluations, gained, enough, random)
         return len(poll.waiting(1)) > 0 or self._after_poll(poll)
 
     def _after_poll(self, poll: Poll) -> bool:
-        run, check, course = self.run, self.record.check, self.record.course
-        lower = poll.finds_lower()
-        if lower and course.why is Why.WITHIN_TOL and course.strictness > _STRICTEST:
-            course.why, course.strictness, check.poll = None, _STRICTER * course.strictness, None
+        run, check, lower = self.run, self.record.check, poll.finds_lower()
+        if lower and self.tightens():
+            check.poll = None
             return True
-        if run.collapses_anywhere:
-            # Another of its runs would stop short as well, and so prove nothing.
-            kinked = len(poll.order) > 1 and poll.finds_kink()
-            check.conclude(
-                Verdict.SLOPE if lower else Verdict.KINK if kinked else Verdict.MINIMUM, run
-            )
-        elif not lower and (not len(poll.order) or (self.limits.tol and run.modelled)):
+        if not lower and (not len(poll.order) or (self.limits.tol and run.modelled)):
             check.conclude(Verdict.MINIMUM, run)
         return self._confirm()
 
