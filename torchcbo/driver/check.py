@@ -32,12 +32,12 @@ _DOUBTS, _FINDS = 3, 12
 
 
 class Verdict(Enum):
-    """Of the best point. The value says why it is not known to be a minimum."""
+    """Of the best point."""
 
-    OPEN = "the search stopped before its best point was checked"
-    MINIMUM = ""
-    SLOPE = "the objective is better beside x"
-    UNCONFIRMED = "new runs from beside x don't come back to it, so it need not be a minimum"
+    OPEN = "open"  # not checked yet
+    MINIMUM = "minimum"
+    SLOPE = "slope"  # a second opinion has found a lower point
+    UNCONFIRMED = "unconfirmed"
 
 
 @stored("check")

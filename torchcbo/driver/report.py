@@ -6,7 +6,13 @@ from torchcbo.driver.result import Result
 from torchcbo.driver.search import Search
 from torchcbo.driver.stopping import Ending, Stop
 
-_UNBOUNDED = "It may be unbounded; if not, raise scale or sigma, or use AdaptiveCBO."
+_DOUBTS = {
+    Verdict.OPEN: "But the search stopped before its best point was checked.",
+    Verdict.SLOPE: "But the objective is better beside x. It may be unbounded; if not, raise scale "
+    "or sigma, or use AdaptiveCBO.",
+    Verdict.UNCONFIRMED: "But new runs from beside x don't come back to it, so it need not be a "
+    "minimum.",
+}
 
 
 def report(search: Search, stop: Stop) -> Result:
@@ -36,7 +42,7 @@ def report(search: Search, stop: Stop) -> Result:
         if stop.ending is not Ending.CONVERGED:
             remark = "A run had converged before, and x is its checked minimum."
     elif verdict is not Verdict.OPEN or record.check.poll is not None or search.opinion:
-        remark = f"But {verdict.value}. {_UNBOUNDED if verdict is Verdict.SLOPE else ''}".strip()
+        remark = _DOUBTS[verdict]
     return Result(
         x=answer.point,
         fun=run.sign * answer.energy,
