@@ -27,6 +27,7 @@ class Row:
     build: Callable[[], Benchmark]
     budget: int = 30_000
     seeds: int = 5
+    failing: float = 0.0
 
 
 def elliptic(orthonormal: bool) -> Benchmark:
@@ -52,7 +53,9 @@ ROWS = [
     Row(problems.rough),
     Row(problems.hidden),
     Row(problems.ellipsoid),
+    Row(problems.discus),
     Row(problems.rosenbrock),
+    Row(lambda: problems.darcy(64), failing=0.03),
     Row(lambda: elliptic(orthonormal=True)),
     Row(lambda: elliptic(orthonormal=False)),
     Row(lambda: misscaled(problems.source(), -6)),
@@ -61,6 +64,7 @@ ROWS = [
     Row(problems.catalyst, budget=20_000, seeds=20),
 ]
 NOISY_BUDGET = 20_000
+TOLS = (1e-2, 1e-4, None)
 
 
 def evaluations(benchmark: Benchmark, budget: int, seed: int) -> float:
@@ -76,6 +80,36 @@ def evaluations(benchmark: Benchmark, budget: int, seed: int) -> float:
     )
     solved = benchmark.gap_of(result.history["best_energy"][-1]) <= benchmark.tolerance
     return result.history["evaluations"][-1] if solved else math.inf
+
+
+def failing(benchmark: Benchmark, share: float, seed: int) -> Benchmark:
+    """The same problem, with this share of its energies, at random, turned to NaN."""
+    generator = torch.Generator().manual_seed(seed)
+
+    def energy(swarm: torch.Tensor) -> torch.Tensor:
+        failed = torch.rand(len(swarm), generator=generator) < share
+        return benchmark.energy(swarm).masked_fill(failed, math.nan)
+
+    return replace(benchmark, energy=energy) if share else benchmark
+
+
+def stopping(quick: bool) -> str:
+    """What a search costs that is told no target, its check included, and what it leaves."""
+    lines = []
+    for benchmark in (problems.brachistochrone(), problems.darcy(256))[: 1 if quick else 2]:
+        lines.append([benchmark.name, benchmark.basis.dim])
+        for tol in TOLS:
+            options = {"tol": tol, "progress": False, **benchmark.options}
+            results = [
+                torchcbo.minimize(benchmark.energy, benchmark.basis, seed=seed, **options)
+                for seed in range(1 if quick else 5)
+            ]
+            gaps = [benchmark.gap_of(result.fun) for result in results]
+            gains = [benchmark.gap_of(result.history["best_energy"][0]) for result in results]
+            left = max(gap / gain for gap, gain in zip(gaps, gains, strict=True))
+            count = statistics.median(result.nfev for result in results)
+            lines[-1].append(f"{count:,}, leaving {max(left, 0):.0e}")
+    return report.table(["problem", "M", *(f"`tol={tol}`" for tol in TOLS)], lines)
 
 
 def noisy_gap(seed: int) -> float:
@@ -104,10 +138,14 @@ def measure(quick: bool = False) -> str:
     lines = []
     for row in [ROWS[0], ROWS[5]] if quick else ROWS:
         benchmark, seeds = row.build(), range(1 if quick else row.seeds)
-        lines.append([benchmark.name, benchmark.basis.dim, len(seeds)])
+        name = benchmark.name + (f", {row.failing:.0%} NaN" if row.failing else "")
+        lines.append([name, benchmark.basis.dim, len(seeds)])
         for enabled in (True, False):
             with drift(enabled):
-                counts = [evaluations(benchmark, row.budget, seed) for seed in seeds]
+                counts = [
+                    evaluations(failing(benchmark, row.failing, seed), row.budget, seed)
+                    for seed in seeds
+                ]
             lines[-1].append(summary(counts, row.budget))
     if not quick:
         lines.append([f"noisy source: true gap after {NOISY_BUDGET:,}", 64, 5])
@@ -121,6 +159,7 @@ def measure(quick: bool = False) -> str:
 def main(quick: bool = False) -> None:
     torch.set_num_threads(1)
     report.publish("evaluations", measure(quick), quick)
+    report.publish("stopping", stopping(quick), quick)
 
 
 if __name__ == "__main__":

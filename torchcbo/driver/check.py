@@ -17,12 +17,6 @@ from torchcbo.optim.handle import Run
 from torchcbo.optim.start import Start
 from torchcbo.schema import saved, stored
 
-# A poll spends about this many evaluations on an unknown, and in all as many as the search has.
-_PER_UNKNOWN = 8
-# But so many unknowns have a direction of their own in any case.
-_LEAST_ALONE = 64
-# Under `tol` the user wants to stop soon, and the poll is this many times smaller.
-_THRIFT = 8
 # A run that comes this close, beside its first widths, has come back whatever its energy.
 _SAME_POINT = 1e-6
 # After a run that doesn't come back, the next starts this much closer.
@@ -63,10 +57,7 @@ class Check:
         """The verdict on a best point of this energy."""
         return self.verdict if energy >= self.energy - self.margin else Verdict.OPEN
 
-    def begin_poll(
-        self, run: Run, evaluations: int, gained: float, enough: float, random: bool
-    ) -> Poll:
-        alone = max(_LEAST_ALONE, evaluations // _PER_UNKNOWN) // (_THRIFT if enough else 1)
+    def begin_poll(self, run: Run, alone: int, gained: float, enough: float, random: bool) -> Poll:
         self.poll, self.widths = Poll.around_best(run, alone, gained, enough, random), None
         self.verdict = Verdict.OPEN
         return self.poll

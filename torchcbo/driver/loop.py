@@ -55,10 +55,10 @@ def minimize(
 ) -> Result:
     """Minimize `objective` over `space`, with nothing to tune.
 
-    With no limit it stops when the run converges, and its answer has been checked to be a minimum,
-    or when it stagnates. With a budget of evaluations or
-    seconds it restarts, with a larger swarm each time, until the budget or the target is
-    reached. Ctrl-C returns the best so far. Parameters are left holding the result.
+    With no limit it stops once its answer has been checked to be a minimum, or when it stagnates.
+    A budget of evaluations or seconds is spent, until the target is reached, on restarts with
+    larger swarms, or on averaging a noisy objective. Ctrl-C returns the best so far. Parameters
+    are left holding the result.
 
     Args:
         objective: either kind of closure that `step` takes. It returns energies or `Terms`.

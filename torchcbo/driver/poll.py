@@ -1,8 +1,8 @@
 """A poll: is anything lower along any one unknown, at any scale?
 
 Each side of each direction has a ladder of steps. It goes down while the energy rises, and up while
-that stays flat or keeps falling. A jump between a flat step and a steep one is bisected, which
-finds the next value of a rounded unknown.
+that stays flat or keeps falling. Where it jumps from flat to steep, the flat stretch is walked by
+doubling, which can't miss the next value of a rounded unknown.
 """
 
 import math
@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcbo.host import Array, Modes, as_array
+from torchcbo.host import Array, Mask, Modes, as_array
 from torchcbo.objectives.evaluation import Evaluation
 from torchcbo.optim.handle import Run
 from torchcbo.schema import saved, stored
@@ -20,8 +20,8 @@ from torchcbo.schema import saved, stored
 _FIRST, _DOWN, _UP = 1e-2, 100.0, 30.0
 # The longest step, which is as far as a search across a plateau goes, and the shortest.
 _LONGEST, _SHORTEST = 2.0**27, 1e-30
-# A jump is bisected until its two steps are this close, or it is within so many times a parabola's.
-_CLOSE, _CONTINUOUS = 1.2, 10
+# A rise within so many times a parabola's is no jump.
+_CONTINUOUS = 10
 # The powers of the precision that are lost in an energy itself, and in a rise from it.
 _ENERGY_DIGITS, _RISE_DIGITS = 0.6, 0.75
 # A random objective is evaluated so often at the point itself, to measure its noise.
@@ -132,6 +132,16 @@ class Poll:
         falls = -np.fmin.reduce(self.rises, axis=0, initial=0)
         return bool(falls[falls > self.rounding].sum() > self.margin)
 
+    def has_kinked_band(self) -> bool:
+        """Whether the energy rises like a V along a band, as it does at bounds and at kinks.
+
+        Then no scale shows the one unknown in the band that would lower it.
+        """
+        paired = (self.steps[:, ::2] == self.steps[:, 1::2]) & (self.steps[:, ::2] > 0)
+        bends = np.where(paired, self.rises[:, ::2] + self.rises[:, 1::2], np.nan)
+        down = (self.steps[1:, ::2] < self.steps[:-1, ::2]) & self._banded()
+        return bool((down & (bends[1:] > np.maximum(bends[:-1] / _DOWN**1.5, self.rounding))).any())
+
     def widths(self) -> Array:
         """(M,) deviations for a new run: where the energy fell most, or rises by a usual amount."""
         rises, steps = np.nan_to_num(self.rises, nan=math.inf, posinf=math.inf), self.steps
@@ -148,6 +158,9 @@ class Poll:
         whole = self.steps.shape[1] == 2 * len(self.edges) - 2 and len(self.steps) > 0
         return None if whole and self.edges[-1] == len(self.order) else "the directions don't fit"
 
+    def _banded(self) -> Mask:
+        return np.diff(self.edges) > 1
+
     def _at(self, sides: Modes, steps: Array, run: Run) -> Tensor:
         points = np.tile(self.point, (len(sides), 1))
         for point, side, step in zip(points, sides, steps, strict=True):
@@ -163,14 +176,17 @@ class Poll:
             rise = np.where(steps == steep, rises, 0).max(axis=0)
             gap, lowest = steep / level, np.fmin.reduce(rises, axis=0)
             fell, last = lowest < -flat, steps[-1]
-            jump = (gap > _CLOSE) & (rise > _CONTINUOUS * max(flat, self.enough) * gap**2)
+            ladder = np.sort(steps, axis=0)
+            skipped = (ladder[1:] > 2 * ladder[:-1]) & (ladder[:-1] > 0) & (ladder[1:] <= steep)
+            doubled = 2 * np.where(skipped, ladder[:-1], math.inf).min(axis=0, initial=math.inf)
+            jump = rise > _CONTINUOUS * flat * gap**2
             following = np.select(
                 [fell, steep == math.inf, level == 0, jump],
                 [
                     last * _UP * ((rises[-1] == lowest) & (last == steps.max(axis=0))),
                     level * _UP,
-                    steep / _DOWN * (rise > self.enough),
-                    np.sqrt(level * steep),
+                    steep / _DOWN * ((rise > self.enough) | self._banded().repeat(2)),
+                    np.where(doubled < math.inf, doubled, 0),
                 ],
             )
         return following * ((last > 0) & (following > _SHORTEST) & (following < _LONGEST))

@@ -29,8 +29,11 @@ def report(search: Search, stop: Stop) -> Result:
             f"{tally.columns.name(tally.worst)} misses by {tally.best_violation:.3g}, and the "
             f"tolerance is {tally.tolerance:g}. The constraints may contradict each other."
         )
-        if tally.feasible:
-            remark = f"x misses a constraint by {answer.violation:.3g}."
+        if tally.feasible or answer.violation != tally.best_violation:  # x is a noisy consensus
+            remark = (
+                f"x misses a constraint by {answer.violation:.3g}, and the tolerance is "
+                f"{tally.tolerance:g}. Under noise, give Terms a looser one."
+            )
     elif stop.ending in (Ending.TARGET, Ending.INTERRUPTED):
         success = stop.ending is Ending.TARGET
     elif record.diverged and verdict is not Verdict.MINIMUM and stop.ending is not Ending.FAILED:

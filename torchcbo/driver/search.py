@@ -19,6 +19,8 @@ from torchcbo.optim.start import Start
 
 # Without a budget, so many runs may follow a swarm that failed whole, and so many another setback.
 _FAILED_TRIES, _OTHER_TRIES = 12, 2
+# A point within so many times the first swarm's reach has not run away.
+_NEAR = 1e3
 _REASONS = {
     Why.RETURNED: "a second run, from beside the best point, has come back to it",
     Why.WITHIN_TOL: "the gain still expected is below tol={tol:g} times the gain so far",
@@ -75,6 +77,8 @@ class Search:
             return Stop(Ending.TARGET, f"the objective is at {self.limits.target:g} or better.")
         record, stop = self.record, None
         with uninterrupted():
+            if record.broken and self._has_unchecked_sample():
+                record.diverged, record.broken, record.course.why = True, None, Why.STALLED
             if record.broken is not None:
                 stop = self._recover(Stop(Ending.FAILED, str(self.error or "A run failed.")))
             elif not self._polled():
@@ -193,6 +197,13 @@ class Search:
         if record.homed or limits.tol or limits.restarts is not None or run.collapses_anywhere:
             return False
         return record.varied and not (run.random or record.random)
+
+    def _has_unchecked_sample(self) -> bool:
+        """Whether the best point is no runaway, and so is worth a search although a run diverged."""
+        run, check = self.run, self.record.check
+        unchecked = check.poll is None and check.verdict_on(run.tally.best_energy) is Verdict.OPEN
+        near = float(run.tally.best.abs().max()) < _NEAR * run.start.reach()
+        return unchecked and near and run.tally.feasible and not run.collapses_anywhere
 
     def _recover(self, stop: Stop) -> Stop | None:
         """Look elsewhere after a run that failed, diverged or stayed infeasible, if allowed."""

@@ -10,6 +10,12 @@ from torchcbo.driver.stopping import Limits
 from torchcbo.optim.handle import Run
 from torchcbo.optim.start import Start
 
+# A poll spends about this many evaluations on an unknown, and in all as many as the search has.
+_PER_UNKNOWN = 8
+# But so many unknowns have a direction of their own in any case.
+_LEAST_ALONE = 64
+# Under `tol` the user wants to stop soon, and the poll is this many times smaller.
+_THRIFT = 8
 # A run that was too hopeful of its `tol` is held to this share of it, and at most twice.
 _STRICTER, _STRICTEST = 0.1, 0.02
 
@@ -53,11 +59,15 @@ class Verifier:
         course.why, course.strictness = None, _STRICTER * course.strictness
         return True
 
-    def _poll(self) -> bool:
+    def _poll(self, alone: int | None = None) -> bool:
         run, record = self.run, self.record
         gained, random = record.gained(), run.random or record.random
         enough = (self.limits.tol or 0.0) * gained
-        poll = record.check.begin_poll(run, self.evaluations, gained, enough, random)
+        if alone is None:
+            alone = max(_LEAST_ALONE, self.evaluations // _PER_UNKNOWN) // (
+                _THRIFT if enough else 1
+            )
+        poll = record.check.begin_poll(run, alone, gained, enough, random)
         return len(poll.waiting(1)) > 0 or self._after_poll(poll)
 
     def _after_poll(self, poll: Poll) -> bool:
@@ -65,6 +75,8 @@ class Verifier:
         if lower and self.tightens():
             check.poll = None
             return True
+        if not lower and poll.has_kinked_band():
+            return self._poll(alone=len(poll.order))
         if not lower and (not len(poll.order) or (self.limits.tol and run.modelled)):
             check.conclude(Verdict.MINIMUM, run)
         return self._confirm()

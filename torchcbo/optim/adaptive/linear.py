@@ -1,7 +1,5 @@
 """Small helpers on the host's arrays."""
 
-import contextlib
-
 import numpy as np
 
 from torchcbo.host import Array
@@ -22,17 +20,30 @@ def orthogonal_normals(rng: np.random.Generator, count: int, modes: int) -> Arra
 
 def cholesky(matrix: Array) -> Array:
     """The lower factor of a matrix that is positive definite, or would be but for rounding."""
-    ridge = _RIDGE * np.diag(matrix.diagonal())
+    from scipy.linalg.lapack import dpotrf  # numpy's wrapper takes longer than a small factor
+
+    ridge, raised = _RIDGE * matrix.diagonal(), np.array(matrix, np.float64)
     for _ in range(_RIDGE_TRIES):
-        with contextlib.suppress(np.linalg.LinAlgError):
-            return np.asarray(np.linalg.cholesky(matrix + ridge), np.float64)
+        raised.flat[:: len(matrix) + 1] = matrix.diagonal() + ridge
+        factor, failure = dpotrf(raised, lower=True)
+        if not failure:
+            return factor
         ridge *= 100
     return np.diag(np.sqrt(np.abs(matrix.diagonal()) + 1e-300))
 
 
+def upper_inverse(triangle: Array) -> Array:
+    from scipy.linalg.lapack import dtrtri
+
+    inverse, failure = dtrtri(triangle)
+    if failure:
+        raise np.linalg.LinAlgError("a singular triangle")
+    return inverse
+
+
 def inverse_root(hessian: Array) -> Array:
     """Columns that are conjugate for a Hessian: their outer products sum to its inverse."""
-    return np.asarray(np.linalg.inv(cholesky(hessian).T), np.float64)
+    return upper_inverse(cholesky(hessian).T)
 
 
 def row_norms(matrix: Array) -> Array:
@@ -62,4 +73,6 @@ def geometric_mean(values: Array) -> float:
 
 def median(values: Array) -> float:
     """The upper median, with NaN as largest; a tenth of `np.median`'s time on a few values."""
-    return float(np.sort(values)[len(values) // 2])
+    ordered = values.copy()
+    ordered.sort()
+    return float(ordered[len(values) // 2])

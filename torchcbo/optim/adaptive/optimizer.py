@@ -33,7 +33,8 @@ class AdaptiveCBO(SwarmOptimizer):
     Args:
         space: a `Basis`, or parameters, named parameters or groups, flattened in order.
         noise: its eigenvalues, in any order, are the prior; a mode whose eigenvalue is zero stays
-            fixed. By default 1/k^2 for a basis of functions, else all equal.
+            fixed. By default a `Field`'s prior, 1/k^2 for another basis of functions, and
+            else all equal.
         particles: the swarm size N, by default 26. More search more globally.
         init: the (M,) centre of the first swarm, or the whole (N, M) swarm, which sets N.
         scale: the first swarm's deviation in the mode of most noise; a number or (M,). By default

@@ -34,11 +34,16 @@ class Rows:
 
     def sort(self, rows: Modes) -> Iterator[tuple[str, Modes, Modes]]:
         """For each name among `rows`: their places in `rows`, and in that name's run."""
+        low, high = (int(rows.min()), int(rows.max())) if len(rows) else (0, -1)
         for name, run in self._slices.items():
-            if run.stop > run.start:
+            if max(run.start, low) < min(run.stop, high + 1):
                 (places,) = ((rows >= run.start) & (rows < run.stop)).nonzero()
                 if len(places):
                     yield name, places, rows[places] - run.start
+
+
+# Every step asks for its rows several times, and they never change.
+rows_of = functools.lru_cache(maxsize=256)(Rows)
 
 
 @functools.cache

@@ -3,9 +3,10 @@
 import math
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from torchcbo.host import Array
+from torchcbo.host import Array, is_small
 from torchcbo.objectives.evaluation import Evaluation
 from torchcbo.optim.adaptive.drift import handover
 from torchcbo.optim.adaptive.drift.model import Outcome
@@ -92,8 +93,7 @@ class AdaptiveScheme(Scheme):
 
     @property
     def may_all_fail(self) -> bool:
-        rows = self.phase.rows(self.known)
-        return isinstance(self.phase, Drift) and not rows.count("centre") + rows.count("preview")
+        return isinstance(self.phase, Drift) and not self.phase.rows(self.known)["batch"].start
 
     @property
     def modelled(self) -> bool:
@@ -163,9 +163,11 @@ class AdaptiveScheme(Scheme):
         """Set the consensus and variance. It spends the swarm, to need no copy of that size."""
         swarm = self.swarm
         if isinstance(weights, Tensor):
-            consensus, weights = weights.to(swarm.dtype).to(swarm.device), np.ones(1)
-        else:  # Relative to one particle, so that a mode in which all agree keeps its value.
-            consensus = swarm[int(weights.argmax())].clone()
+            self.consensus, self.effective_size = weights.to(swarm.dtype).to(swarm.device), 1.0
+            self.variance = _spent_variance(swarm, self.consensus)
+            return
+        # Relative to one particle, so that a mode in which all agree keeps its value.
+        consensus = swarm[int(weights.argmax())].clone()
         swarm.sub_(consensus)
         if weights.max() < 1:
             shift = weighted_mean(weights, swarm)
@@ -175,3 +177,10 @@ class AdaptiveScheme(Scheme):
                 setup.box.clamp_(consensus)
         self.consensus, self.variance = consensus, swarm.square_().sum() / len(swarm)
         self.effective_size = effective_size(weights)
+
+
+def _spent_variance(swarm: Tensor, centre: Tensor) -> Tensor:
+    if not is_small(swarm):
+        return swarm.sub_(centre).square_().sum() / len(swarm)
+    offsets = (swarm.numpy() - centre.numpy()).ravel()
+    return torch.from_numpy(np.asarray(offsets.dot(offsets) / len(swarm), offsets.dtype))

@@ -71,6 +71,9 @@ class WideCloud(Cloud):
             widest=widest,
         )
 
+    def damage(self) -> str | None:
+        return None if 0 < self.modes <= len(self.prior) else "the count of free modes is wrong"
+
     @property
     def size(self) -> int:
         return self.modes

@@ -36,7 +36,8 @@ class HilbertCBO(SwarmOptimizer):
 
     Args:
         space: a `Basis`, or parameters, named parameters or groups, flattened in order.
-        noise: by default eigenvalues 1/k^2 for a basis of functions, else equal with trace 1.
+        noise: by default a `Field`'s prior, eigenvalues 1/k^2 for another basis of functions,
+            and else equal ones with trace 1.
         particles: the swarm size N.
         lr: the time step h.
         drift: the strength lambda of the pull towards the consensus.

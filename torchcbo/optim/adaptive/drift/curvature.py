@@ -41,7 +41,7 @@ class Curvature:
 
     def diagonal(self) -> Array:
         matrix, rest = self.parts()
-        return np.append(matrix.diagonal(), rest)
+        return np.concatenate([matrix.diagonal(), rest])
 
     def solve(self, slopes: Array, free: Mask) -> Array:
         """The inverse of the `free` modes' matrix, times their slopes; zero in the others."""
@@ -190,7 +190,7 @@ def bfgs_update(hessian: Array, move: Array, change: Array) -> Array:
     if bend < _LEAST_BEND * expected:
         share = (1 - _LEAST_BEND) * expected / (expected - bend)
         change, bend = share * change + (1 - share) * pushed, _LEAST_BEND * expected
-    return hessian + np.outer(change, change / bend) - np.outer(pushed, pushed / expected)
+    return hessian + change[:, None] * (change / bend) - pushed[:, None] * (pushed / expected)
 
 
 def _power(matrix: Array, exponent: float, softest: float = 0) -> Array:

@@ -140,7 +140,9 @@ class Frame:
         if fill and (free := -(self.size + 1) % self.room) >= _FEW:
             modes, multiples = modes[:free], multiples[:free]
         self.active = np.concatenate([self.active, modes])
-        self.dormant = self.dormant[~np.isin(self.dormant, modes)] if len(modes) else self.dormant
+        asleep = np.ones(len(self.centre), dtype=bool)
+        asleep[modes] = False
+        self.dormant = self.dormant[asleep[self.dormant]]
         return multiples
 
     def damage(self) -> str | None:

@@ -97,6 +97,18 @@ class GaussNewton(Model):
     def did_little(self) -> bool:
         return self.outcome is Outcome.STUCK
 
+    @property
+    def outputs(self) -> int:
+        return self.linear.columns.total
+
+    def damage_beside(self, frame: Frame) -> str | None:
+        if self.infeasible and not self.linear.columns.constraints:
+            return "the model is infeasible, but has no constraints"
+        if self.scouted is None or frame.scouts is None:
+            return None
+        whole = self.scouted.shape[:2] == (2, frame.scouts.count)
+        return None if whole else "the scouts' derivatives are not those of the scouts"
+
     def rows(self, frame: Frame) -> Rows:
         if self.trials is not None:
             return Rows(trials=len(self.trials.steps))

@@ -58,7 +58,7 @@ def depart(gibbs: Gibbs, known: Knowledge, consensus: Tensor, setup: Setup) -> D
         return None if random else from_particle(gibbs, evaluation.leader, known, setup)
     cloud.rest()
     gate = Gate.PROBED if probed else Gate.UNPROBED
-    return Drift.of(frame, QuasiNewton.begin(frame, (shape.T * slopes).T, bend, gate), 1)
+    return Drift.of(frame, QuasiNewton.begin(frame, (shape.T * slopes).T, bend, gate))
 
 
 def from_particle(gibbs: Gibbs, particle: int, known: Knowledge, setup: Setup) -> Drift:
@@ -70,7 +70,7 @@ def from_particle(gibbs: Gibbs, particle: int, known: Knowledge, setup: Setup) -
     width = max(known.cloud.step_size(), 1.0 if known.control.steps == 1 else 0.0)
     known.cloud.rest()
     model = GaussNewton.begin(frame, evaluation.columns, width)
-    return Drift.of(frame, model, evaluation.columns.total)
+    return Drift.of(frame, model)
 
 
 def land(drift: Drift, known: Knowledge, merit: Merit | None, point: Tensor, setup: Setup) -> None:

@@ -43,6 +43,15 @@ class Model:
         """Whether, having ended, it should be slower to start again."""
         raise NotImplementedError
 
+    @property
+    def outputs(self) -> int:
+        """How many numbers it reads of each point."""
+        return 1
+
+    def damage_beside(self, frame: Frame) -> str | None:
+        """What is wrong with a loaded model, given its frame."""
+        raise NotImplementedError
+
     def rows(self, frame: Frame) -> Rows:
         """The present batch."""
         raise NotImplementedError

@@ -13,7 +13,7 @@ from torchcbo.optim.adaptive.drift.model import Model, Outcome
 from torchcbo.optim.adaptive.knowledge import Knowledge
 from torchcbo.optim.adaptive.linear import geometric_mean
 from torchcbo.optim.adaptive.phase import Phase
-from torchcbo.optim.adaptive.rows import Rows
+from torchcbo.optim.adaptive.rows import Rows, rows_of
 from torchcbo.optim.scheme import Setup
 from torchcbo.schema import saved, stored
 
@@ -51,8 +51,8 @@ class Drift(Phase):
     lead_energy: float = saved("lead_energy", default=math.inf)
 
     @staticmethod
-    def of(frame: Frame, model: Model, outputs: int) -> "Drift":
-        table = np.full((len(model.rows(frame)), outputs), np.nan)
+    def of(frame: Frame, model: Model) -> "Drift":
+        table = np.full((len(model.rows(frame)), model.outputs), np.nan)
         return Drift(frame=frame, model=model, table=table, repeated=np.zeros(len(table), bool))
 
     @property
@@ -71,23 +71,23 @@ class Drift(Phase):
     def rows(self, known: Knowledge) -> Rows:
         if self.frame.room:
             previews = int(self.preview is not None)
-            return Rows(centre=1 - previews, preview=previews, batch=self.frame.room)
+            return rows_of(centre=1 - previews, preview=previews, batch=self.frame.room)
         waiting = len(self._waiting())
         centre = self.frame.here is None or (
             self.model.wants_centre() and waiting == len(self.table)
         )
-        return Rows(centre=int(centre), preview=0, batch=min(waiting, known.particles - centre))
+        return rows_of(centre=int(centre), preview=0, batch=min(waiting, known.particles - centre))
 
     def propose(self, known: Knowledge, swarm: Tensor, setup: Setup) -> None:
         frame, rows = self.frame, self.rows(known)
-        chosen, batch = self._chosen(rows), swarm[rows["batch"]]
-        swarm.copy_(torch.from_numpy(frame.centre).to(swarm.dtype))
+        chosen, start = self._chosen(rows), rows["batch"].start
+        _fill(swarm if len(chosen) < rows.count("batch") else swarm[:start], frame.centre)
         most = max(1, _BLOCK // len(frame.centre))
         for first in range(0, len(chosen), most):
             points = self._points(chosen[first : first + most])
-            batch[first : first + len(points)] = torch.from_numpy(points).to(swarm.dtype)
+            _fill(swarm[start + first : start + first + len(points)], points)
         if self.preview is not None:
-            swarm[rows["preview"]] = torch.from_numpy(self.preview).to(swarm.dtype)
+            _fill(swarm[rows["preview"]], self.preview)
         if setup.box is not None:
             setup.box.clamp_(swarm)
 
@@ -101,12 +101,13 @@ class Drift(Phase):
         for previewed in outputs[rows["preview"], 0]:
             self._enter_preview(previewed)
 
+        failed = np.isinf(self.table[:, 0])
         if len(self._waiting()):
             model.review(frame, self.table)
-            self._repeat(np.isinf(self.table[:, 0]))  # they ride along
+            self._repeat(failed)  # they ride along
             self._plan_preview()
-        elif frame.here is not None:
-            self._repeat(model.retries(frame, np.isinf(self.table[:, 0])))
+        elif frame.here is not None and failed.any():
+            self._repeat(model.retries(frame, failed))
         if frame.here is not None and not len(self._waiting()) and not self.done:
             try:
                 model.learn(frame, frame.here, self.table)
@@ -123,23 +124,29 @@ class Drift(Phase):
         )
 
     def damage_beside(self, known: Knowledge) -> str | None:
-        whole = len(self.table) == len(self.model.rows(self.frame))
+        if self.preview is not None and self.frame.here is None:
+            return "the drift has a preview, but no energy to compare it with"
+        if damage := self.model.damage_beside(self.frame):
+            return damage
+        whole = self.table.shape == (len(self.model.rows(self.frame)), self.model.outputs)
         return None if whole else "the drift's table is not that of its model's batch"
 
     def _waiting(self) -> Modes:
-        return np.flatnonzero(np.isnan(self.table[:, 0]))
+        return np.isnan(self.table[:, 0]).nonzero()[0]
 
     def _chosen(self, rows: Rows) -> Modes:
         """The rows of the batch that this swarm holds."""
-        waiting = self._waiting()
-        return np.resize(waiting, rows.count("batch")) if len(waiting) else waiting
+        waiting, count = self._waiting(), rows.count("batch")
+        return (
+            waiting[np.arange(count) % len(waiting)]
+            if 0 < len(waiting) < count
+            else waiting[:count]
+        )
 
     def _points(self, chosen: Modes) -> Array:
         frame, rows = self.frame, self.model.rows(self.frame)
-        points, offsets = (
-            np.tile(frame.centre, (len(chosen), 1)),
-            np.empty((len(chosen), frame.size)),
-        )
+        points = frame.centre[None].repeat(len(chosen), axis=0)
+        offsets = np.empty((len(chosen), frame.size))
         scouts = None
         for name, places, which in rows.sort(chosen):
             offsets[places] = self.model.offsets(frame, name, which)
@@ -150,7 +157,9 @@ class Drift(Phase):
                     points[place, modes] += offset if name == "scouts" else -offset
         points[:, frame.active] = frame.points(offsets)
         # No objective is handed a NaN. The centre in its place teaches nothing, and ends the drift.
-        return np.where(np.abs(points) < frame.largest, points, frame.centre)
+        if not -frame.largest < points.min() <= points.max() < frame.largest:
+            np.copyto(points, frame.centre, where=~(np.abs(points) < frame.largest))
+        return points
 
     def _enter(self, chosen: Modes, outputs: Array) -> None:
         """Of a row that the swarm held more than once, any success counts."""
@@ -187,3 +196,9 @@ class Drift(Phase):
     def _repeat(self, failed: Mask) -> None:
         failed = failed & ~self.repeated
         self.table[failed], self.repeated = np.nan, self.repeated | failed
+
+
+def _fill(rows: Tensor, points: Array) -> None:
+    """Write float64 points from the host into rows of a swarm, whose device may lack that dtype."""
+    source = torch.from_numpy(points)
+    rows.copy_(source if rows.is_cpu else source.to(rows.dtype))

@@ -29,7 +29,7 @@ from torchcbo.optim.adaptive.drift.steps import (
     newton_step,
 )
 from torchcbo.optim.adaptive.linear import finest_width, inverse_root
-from torchcbo.optim.adaptive.rows import Rows
+from torchcbo.optim.adaptive.rows import Rows, rows_of
 from torchcbo.optim.merit import Merit
 from torchcbo.schema import saved, stored
 
@@ -126,8 +126,10 @@ class QuasiNewton(Model):
     def rows(self, frame: Frame) -> Rows:
         scouts = frame.scout_rows(mirrored=True)
         if self.stencil is not None:
-            return Rows(base=int(self.stencil.base.any()), **self.stencil.counts(), **scouts)
-        return Rows(line=(frame.room - sum(scouts.values())) * (self.stage is Stage.LINE), **scouts)
+            return rows_of(base=int(self.stencil.base.any()), **self.stencil.counts(), **scouts)
+        return rows_of(
+            line=(frame.room - sum(scouts.values())) * (self.stage is Stage.LINE), **scouts
+        )
 
     def offsets(self, frame: Frame, name: str, which: Modes) -> Array:
         if self.stencil is not None:
@@ -227,8 +229,8 @@ class QuasiNewton(Model):
             twice[:], stencil.block = True, modes
         spare = -cost % frame.room
         spare -= 2 * self._send_scouts(frame, _SCOUTS * (ahead and spare >= 2 * _SCOUTS))
-        turns = np.roll(np.arange(modes), -self.turn)
-        count = int(np.searchsorted(np.cumsum(~twice[turns]), spare, "right"))
+        turns = (np.arange(modes) + self.turn) % modes
+        count = int((~twice[turns]).cumsum().searchsorted(spare, "right"))
         twice[turns[:count]], self.turn = True, (self.turn + count) % modes
         stencil.measure_twice(twice)
 
@@ -277,7 +279,9 @@ class QuasiNewton(Model):
         """Whether most known curvatures, away from the bounds, have come out quite different."""
         ratios = (np.abs(found.bends[:, 0]) / stencil.bends)[~self.unmeasured & (stencil.again < 0)]
         ratios = ratios[~np.isnan(ratios)]
-        odd = int(np.count_nonzero((ratios > _IMPLAUSIBLE) | (ratios < 1 / _IMPLAUSIBLE)))
+        # Kinks only raise them, and a first guess may have been too high by any factor.
+        softer = (ratios < 1 / _IMPLAUSIBLE) & self.ledger.sound
+        odd = int(np.count_nonzero((ratios > _IMPLAUSIBLE) | softer))
         return len(ratios) > 1 and 2 * odd > len(ratios) and self.span < _WIDE * self.pace / 2
 
     def _differences(
@@ -286,11 +290,10 @@ class QuasiNewton(Model):
         """The derivatives so far; None, and the drift is over, if they show it to be useless."""
         rows, rises = self.rows(frame), self._rises(table, at_base, stencil.block > 0)
         found = stencil.differences(rises, rows, stencil.bends[:, None])
-        sizes = np.abs(rises[np.isfinite(rises)]) * self.unit
+        sizes = np.abs(rises[np.isfinite(rises)])
         wobble = 0.0 if frame.wobble is None else frame.wobble[0]
-        usable = len(sizes) and wobble <= _WOBBLY * sizes.mean() + usual_rounding(
-            at_base, frame.eps
-        )
+        wobble -= usual_rounding(at_base, frame.eps)
+        usable = len(sizes) and (wobble <= 0 or wobble <= _WOBBLY * self.unit * sizes.mean())
         if usable and self.gate is not None:
             usable = self.gate.admits(
                 frame, stencil, found, stencil.roughness(rises, rows, found)[:, 0]
@@ -309,9 +312,7 @@ class QuasiNewton(Model):
         self.aimed, self.step, self.stride = True, share * step, share * math.sqrt(2 * fall)
         self.gain = fall * self.unit
         self.left = 0.0 if self._is_done(frame) else self.gain
-        if (
-            not self.ledger.misses
-        ):  # A sudden fall may be the model's error, so it is followed slowly.
+        if not self.ledger.misses:  # A sudden fall may be the model's error: follow it slowly.
             self.pace = max(self.stride, self.pace / 100)
 
     def _rises(self, energies: Array, base: float, fine: bool = False) -> Array:
@@ -396,7 +397,8 @@ class QuasiNewton(Model):
             self.curvature = self.curvature.extended(widths**-2)
             self.slopes = np.append(self.slopes, np.full(new, np.nan))
             self.unmeasured = np.append(self.unmeasured, np.ones(new, dtype=bool))
-            self.moved, self.step = np.pad(self.moved, (0, new)), np.pad(self.step, (0, new))
+            self.moved = np.concatenate([self.moved, np.zeros(new)])
+            self.step = np.concatenate([self.step, np.zeros(new)])
             # In whole octaves, so that the energies' last digits leave no trace.
             coming = 2.0 ** round(math.log2(2 * promise * new) / 2)
             self.pace = max(self.pace * (self.left > 0), coming)
@@ -421,7 +423,7 @@ class QuasiNewton(Model):
             return size / np.sqrt(self.curvature.diagonal() + pressing)
         return size * inverse_root(matrix + np.diag(pressing))
 
-    def damage(self) -> str | None:
-        whole = (self.stencil is not None) == (self.stage is Stage.ROUND)
+    def damage_beside(self, frame: Frame) -> str | None:
+        whole = (self.stencil is not None) == (self.stage is Stage.ROUND) and frame.room > 0
         whole &= len(self.curvature.diagonal()) == len(self.step)
         return None if whole else "the stencil or the curvature doesn't fit the model"

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchcbo.host import Array, Mask, Modes
 from torchcbo.optim.adaptive.drift.frame import Frame
-from torchcbo.optim.adaptive.linear import cholesky, row_norms
+from torchcbo.optim.adaptive.linear import cholesky, row_norms, upper_inverse
 from torchcbo.optim.adaptive.rows import Rows
 from torchcbo.schema import saved, stored
 
@@ -61,7 +61,9 @@ class Stencil:
         No axis reaches further in any mode than the (A,) offsets `longest`.
         """
         dense, limits = len(hessian), frame.limits()
-        lengths = np.minimum(size / np.sqrt(np.append(hessian.diagonal(), diagonal)), longest)
+        lengths = np.minimum(
+            size / np.sqrt(np.concatenate([hessian.diagonal(), diagonal])), longest
+        )
         again, apart = np.full(frame.size, -1.0), np.zeros(dense, dtype=bool)
         axes, duals = _conjugate(hessian, apart, size)
         if limits is not None:
@@ -81,14 +83,14 @@ class Stencil:
         scales = np.minimum(1, 1 / (np.abs(axes) / longest[:dense, None]).max(axis=0, initial=0))
         scales[apart] = lengths[:dense][apart] / axes.diagonal()[apart]
         # An offset that rounding has changed is measured as it is, not as it was meant.
-        tail = (frame.reached(base + lengths) - base)[dense:]
+        tail = (frame.reached(base + lengths) - base)[dense:] if len(diagonal) else diagonal
         return Stencil(
             base=base,
             axes=axes * scales,
             duals=duals / scales[:, None],
             lengths=tail,
             again=again,
-            bends=np.append((size * scales) ** 2, diagonal * tail**2),
+            bends=np.concatenate([(size * scales) ** 2, diagonal * tail**2]),
             order=np.arange(frame.size),
         )
 
@@ -98,7 +100,7 @@ class Stencil:
 
     def measure_twice(self, twice: Mask) -> None:
         """Choose the axes that get a second point."""
-        self.order, self.twice = np.argsort(~twice, kind="stable"), int(twice.sum())
+        self.order, self.twice = (~twice).argsort(kind="stable"), int(np.count_nonzero(twice))
 
     def counts(self) -> dict[str, int]:
         """Its rows. Those that show whether the objective is smooth come first."""
@@ -106,7 +108,7 @@ class Stencil:
         return {"probes": self.probes, "pairs": 2 * self.twice, "single": single, "mixed": mixed}
 
     def offsets(self, name: str, which: Modes) -> Array:
-        offsets = np.tile(self.base, (len(which), 1))
+        offsets = self.base[None].repeat(len(which), axis=0)
         if name == "pairs":
             axes = self.order[which // 2]
             self._add(offsets, axes, np.where(which % 2, self.again[axes], 1))
@@ -131,10 +133,12 @@ class Stencil:
         slopes = np.empty_like(bends)
         slopes[paired], slopes[self.order[self.twice :]] = first, rises[rows["single"]]
         slopes -= bent / 2
-        # Where only the first point of a pair failed, the second stands in.
-        other = second / again - again * bent[paired] / 2
-        slopes[paired] = np.where(np.isfinite(first), slopes[paired], other)
+        if not np.isfinite(first).all():  # The second point of a pair stands in.
+            other = second / again - again * bent[paired] / 2
+            slopes[paired] = np.where(np.isfinite(first), slopes[paired], other)
         slopes[np.isinf(slopes)] = np.nan
+        if not self.block:
+            return Differences(slopes, bends, np.empty((0, 0, rises.shape[1])))
         i, j = _lower_triangle(self.block)
         mixed = np.empty((self.block, self.block, rises.shape[1]))
         mixed[i, j] = mixed[j, i] = rises[rows["mixed"]] - first[i] - first[j]
@@ -190,7 +194,7 @@ def _conjugate(hessian: Array, apart: Mask, size: float) -> tuple[Array, Array]:
     if not len(hessian):
         return hessian, hessian
     duals = cholesky(hessian).T / size
-    return np.asarray(np.linalg.inv(duals), np.float64), duals
+    return upper_inverse(duals), duals
 
 
 @functools.lru_cache(maxsize=32)

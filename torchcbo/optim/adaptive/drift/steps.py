@@ -1,5 +1,7 @@
 """The arithmetic of a scalar model's step: its direction, and a search along it in one swarm."""
 
+import math
+
 import numpy as np
 
 from torchcbo.host import Array
@@ -33,7 +35,7 @@ def line_minimum(lengths: Array, rises: Array) -> tuple[float, float]:
     The rises are over length zero. A failed sample is passed over, unless none beyond it is left.
     """
     alive = np.isfinite(rises)
-    lengths, rises = np.append(0, lengths[alive]), np.append(0, rises[alive])
+    lengths, rises = np.concatenate([[0], lengths[alive]]), np.concatenate([[0], rises[alive]])
     best = int(rises.argmin())
     if best in (0, len(rises) - 1):
         return float(lengths[best]), -float(rises[best])
@@ -65,7 +67,7 @@ def end_curvature(excess: float, bend: float) -> float:
 
     `bend` is the mean, and `excess` is how much further the energy fell than along a parabola.
     """
-    return float(np.clip(1 + 6 * excess / abs(bend), 1 / _CUBIC, _CUBIC)) if bend else 1.0
+    return min(max(1 + 6 * excess / abs(bend), 1 / _CUBIC), _CUBIC) if bend else 1.0
 
 
 def gridded(energies: Array, base: float, unit: float, fine: bool = True) -> Array:
@@ -73,6 +75,6 @@ def gridded(energies: Array, base: float, unit: float, fine: bool = True) -> Arr
     rises = (energies - base) / unit
     sizes = np.abs(rises[np.isfinite(rises)])
     if len(sizes) and (typical := median(sizes) or sizes.max()):
-        grid = np.exp2(np.rint(np.log2(typical))) * (_FINE_GRID if fine else _GRID)
+        grid = 2.0 ** min(round(math.log2(typical)), 1023) * (_FINE_GRID if fine else _GRID)
         rises = np.rint(rises / grid) * grid
     return np.where(np.abs(rises) > 1e100, np.inf, rises)
