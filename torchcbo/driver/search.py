@@ -199,7 +199,7 @@ class Search:
         return record.varied and not (run.random or record.random)
 
     def _has_unchecked_sample(self) -> bool:
-        """Whether the best point is no runaway, and so is worth a search although a run diverged."""
+        """Whether the best point is worth a search although a run diverged: it is no runaway."""
         run, check = self.run, self.record.check
         unchecked = check.poll is None and check.verdict_on(run.tally.best_energy) is Verdict.OPEN
         near = float(run.tally.best.abs().max()) < _NEAR * run.start.reach()
