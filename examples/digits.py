@@ -35,7 +35,7 @@ model = nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10))
 if args.method == "adaptive":
     opt = torchcbo.AdaptiveCBO(model.parameters(), scale=0.035)
 else:
-    # The best settings we found: redraw the swarm at each step, and let it shrink very slowly.
+    # Redraw the swarm at each step, and let it shrink very slowly.
     size = sum(parameter.numel() for parameter in model.parameters())
     noise = torchcbo.TraceClassNoise(torch.full((size,), 1 / size), common=False)
     opt = torchcbo.HilbertCBO(

@@ -65,6 +65,8 @@ def tensor(
         ) from error
     if value.is_complex():
         raise TypeError(f"{name} must be real, got dtype {value.dtype}.")
+    if device == CPU:  # first, since the tensor's own device may lack `dtype`
+        value = value.cpu()
     return value.detach().to(
         device=device, dtype=dtype, copy=True, memory_format=torch.contiguous_format
     )
