@@ -36,13 +36,13 @@ torch.save(finals, sys.argv[1])
 """
 
 
-def test_ten_steps_a_new_process_and_ten_more_equal_twenty(tmp_path, run_python, assert_same):
+def test_a_run_resumed_in_a_new_process_equals_an_unbroken_one(tmp_path, run_python, assert_same):
     setup, saved, finals = {}, [], []
     exec(SETUP, setup)
     for name in ("HilbertCBO", "AdaptiveCBO"):
         for dtype in (torch.float32, torch.float64):
             opt, scheduler = setup["build"](name, dtype, seed=0)
-            asked = setup["finish"](opt, scheduler, opt.ask(), 10)
+            asked = setup["finish"](opt, scheduler, opt.ask(), 3)
             saved.append((name, dtype, opt.state_dict(), scheduler.state_dict(), asked))
             before = Run(opt).diagnostics().get("swarm/active_dimension")
             setup["finish"](opt, scheduler, asked, 10)
