@@ -1,0 +1,94 @@
+"""What residuals, constraints and many unknowns cost, in evaluations to a tolerance."""
+
+import statistics
+from dataclasses import replace
+
+import pytest
+
+from benchmarks import problems
+from torchcbo import AdaptiveCBO, EuclideanBasis
+
+
+def median_cost(benchmark, limit, seeds=3, scalar=False):
+    return statistics.median(problems.cost(benchmark, 2 * limit, s, scalar) for s in range(seeds))
+
+
+@pytest.mark.parametrize(
+    ("build", "modes", "limit"),
+    [
+        (problems.source, 64, 110),
+        (problems.source, 4096, 110),
+        (problems.darcy, 64, 200),
+        (problems.darcy, 1024, 200),
+        (problems.chain, 64, 1_000),
+        (problems.chain, 1024, 1_000),
+        (problems.bryson, 64, 500),
+        (problems.bryson, 1024, 500),
+        (problems.obstacle, 64, 500),
+        (problems.obstacle, 1024, 500),
+    ],
+)
+def test_terms_cost_the_same_few_evaluations_at_any_resolution(build, modes, limit):
+    assert median_cost(build(modes), limit) <= limit
+
+
+@pytest.mark.parametrize(
+    "restate",
+    [lambda b: problems.rescaled(b, 6), lambda b: problems.rescaled(b, -6), problems.repeated],
+    ids=["times 1e6", "times 1e-6", "repeated"],
+)
+@pytest.mark.parametrize(("build", "limit"), [(problems.chain, 1_000), (problems.bryson, 500)])
+def test_restated_constraints_cost_no_more(build, limit, restate):
+    assert median_cost(restate(build()), limit, seeds=1) <= 1.3 * limit
+
+
+def test_thousands_of_inequalities_cost_no_more():
+    assert median_cost(problems.bryson(64, points=3_000), 500, seeds=1) <= 650
+
+
+@pytest.mark.filterwarnings("ignore:.*non-finite")
+def test_failing_solves_cost_residuals_a_third_of_what_one_number_does():
+    terms, scalar = (median_cost(problems.failing_darcy(), 2_000, scalar=s) for s in (False, True))
+    assert 3 * terms <= scalar < 4_000
+
+
+def test_noisy_predictions_are_fitted_from_residuals():
+    noisy = problems.noisy_darcy()
+    assert median_cost(replace(noisy, tolerance=100 * noisy.tolerance), 3_000, seeds=1) <= 3_000
+
+
+def test_the_reactors_residuals_lead_past_its_local_minimum():
+    assert median_cost(problems.cstr(), 1_500, seeds=1) <= 3_000
+
+
+@pytest.mark.parametrize(
+    ("build", "size", "limit", "seeds"),
+    [
+        (problems.sphere, 330, 1_700, 3),
+        (problems.sphere, 1_000, 5_000, 1),
+        (problems.coupled, 330, 15_000, 1),
+        (problems.disc, 32, 6_000, 1),
+        (problems.on_bound, 64, 800, 3),
+        (problems.rosenbrock, 20, 4_000, 5),
+        (problems.darcy, 64, 1_200, 5),
+        (problems.rough, 64, 500, 5),
+    ],
+)
+def test_a_smooth_energy_costs_a_few_gradients(build, size, limit, seeds):
+    assert median_cost(build(size), limit, seeds, scalar=True) <= limit
+
+
+@pytest.mark.parametrize("build", [problems.sphere, problems.coupled])
+def test_the_cost_does_not_jump_where_the_full_matrix_ends(build):
+    below, above = (median_cost(build(size), 15_000, seeds=1) for size in (315, 325))
+    assert above <= 1.3 * below < 30_000
+
+
+def test_the_consensus_improves_during_a_round_of_many_swarms(bowl):
+    opt, energies = AdaptiveCBO(EuclideanBasis(1_000), seed=0), []
+    for _ in range(110):  # a round has 2,000 rows, which is 80 swarms
+        opt.step(lambda x: bowl(x - 1))
+        energies.append(float(bowl(opt.consensus[None] - 1)))
+    assert all(
+        later < earlier for earlier, later in zip(energies[50::15], energies[65::15], strict=False)
+    )

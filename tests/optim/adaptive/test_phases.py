@@ -1,0 +1,151 @@
+"""What each phase does with its swarm, and which phase follows which."""
+
+import itertools
+import math
+
+import numpy as np
+import pytest
+import torch
+
+from torchcbo import AdaptiveCBO, EuclideanBasis, SineBasis, Terms
+from torchcbo.optim.adaptive.drift.gauss_newton import GaussNewton
+from torchcbo.optim.adaptive.drift.phase import Drift
+from torchcbo.optim.adaptive.drift.quasi_newton import QuasiNewton
+from torchcbo.optim.adaptive.gibbs import Gibbs
+from torchcbo.optim.adaptive.given import Given
+from torchcbo.optim.adaptive.lookout import Lookout
+from torchcbo.optim.adaptive.survey import Survey
+from torchcbo.optim.handle import Run
+from torchcbo.optim.scheme import Status
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*non-finite")
+
+
+def plain(dim=3, **options):
+    return AdaptiveCBO(EuclideanBasis(dim), seed=0, **options)
+
+
+def kinked(x):
+    return (x - 0.5).abs().sum(dim=1)
+
+
+def residuals(x):
+    return Terms(residuals=x - 0.5)
+
+
+def advance(opt, energy, until):
+    """Step until the phase is of this kind, and return it."""
+    while type(opt._scheme.phase) is not until:
+        assert opt.steps < 200
+        opt.step(energy)
+    return opt._scheme.phase
+
+
+def phases(opt, energy, steps):
+    """The kinds of phase that a run passes through."""
+    kinds = []
+    for _ in range(steps):
+        kinds.append(type(opt._scheme.phase))
+        opt.step(energy)
+    return [kind for kind, _ in itertools.groupby(kinds)]
+
+
+def test_a_given_swarm_is_ranked_and_gibbs_steps_go_on_from_its_consensus():
+    opt = plain(init=torch.eye(3, dtype=torch.float64))
+    assert type(opt._scheme.phase) is Given
+    opt.tell([1e9, math.nan, 5.0])
+    first, failed, best = opt.consensus.tolist()
+    assert failed == 0 < first < best and first + best == pytest.approx(1)
+    assert type(opt._scheme.phase) is Gibbs
+    torch.testing.assert_close(opt.swarm.mean(dim=0), opt.consensus)
+
+
+def test_a_gibbs_swarm_is_mirrored_about_the_last_consensus():
+    opt = plain()
+    opt.step(kinked)
+    rows = opt._scheme.phase.rows(opt._scheme.known)
+    middles = (opt.swarm[rows["plus"]] + opt.swarm[rows["minus"]]) / 2
+    torch.testing.assert_close(middles, opt.consensus.expand_as(middles))
+    torch.testing.assert_close(opt.swarm[rows["centre"]][0], opt.consensus)
+
+
+def test_a_gibbs_consensus_depends_only_on_the_ranks():
+    opt, other = plain(), plain()
+    opt.step(kinked)
+    other.step(lambda x: kinked(x) ** 1.5)
+    assert opt.consensus.equal(other.consensus) and opt.consensus.any()
+
+
+@pytest.mark.parametrize("hidden", [0.0, 0.3])
+def test_a_survey_holds_the_centre_and_opens_a_mode_only_if_it_slopes(hidden):
+    centre = torch.zeros(64, dtype=torch.float64)
+    centre[0], centre[40] = 1.0, hidden
+
+    def energy(x):
+        return (x - centre).square().sum(dim=1)
+
+    opt = AdaptiveCBO(SineBasis(64), particles=10, seed=0)  # too few for a drift
+    advance(opt, energy, Survey)
+    cloud, before = opt._scheme.known.cloud, opt.consensus
+    assert (opt.swarm == opt.swarm[0])[:, cloud.active].all()
+    advance(opt, energy, Gibbs)
+    torch.testing.assert_close(opt.consensus, before)
+    assert phases(opt, energy, 60).count(Survey) > 0
+    assert (40 in cloud.active) == bool(hidden)
+
+
+def test_a_parabola_goes_to_the_drift_and_comes_back_solved(bowl):
+    opt = plain()
+    assert type(advance(opt, bowl, Drift).model) is QuasiNewton and opt.steps <= 4
+    advance(opt, bowl, Gibbs)
+    assert Run(opt).status() is Status.SOLVED and bowl(opt.consensus[None]) < 1e-20
+
+
+def test_a_drift_outlasts_failed_rows_but_not_a_centre_that_keeps_failing(bowl):
+    opt = plain(8)
+    advance(opt, bowl, Drift)
+    opt.step(lambda x: bowl(x).index_fill(0, torch.arange(1, 26, 2), math.nan))
+    assert phases(opt, bowl, 3) == [Drift]
+    assert Gibbs in phases(opt, lambda x: bowl(x).index_fill(0, torch.tensor(0), math.nan), 5)
+
+
+def test_noise_and_a_learning_rate_of_zero_keep_the_drift_away(bowl):
+    opt, drifting = plain(), 0
+    for _ in range(100):  # a probe may find a parabola by chance
+        opt.step(lambda x: bowl(x) + 10 * torch.randn(len(x)))
+        drifting += type(opt._scheme.phase) is Drift
+    assert drifting < 10
+    opt = plain()
+    opt.param_groups[0]["lr"] = 0.0
+    assert phases(opt, bowl, 10) == [Gibbs] and not opt.consensus.any()
+
+
+def test_residuals_go_to_the_drift_at_once_and_then_to_a_lookout():
+    assert phases(plain(), residuals, 25)[:4] == [Gibbs, Drift, Lookout, Gibbs]
+    opt = plain()
+    assert type(advance(opt, residuals, Drift).model) is GaussNewton and opt.steps == 1
+
+
+def test_an_equality_has_no_lookout():
+    kinds = phases(plain(), lambda x: Terms(residuals=x, zero=x.sum(dim=1) - 1), 25)
+    assert kinds[:3] == [Gibbs, Drift, Gibbs] and Lookout not in kinds
+
+
+def test_a_lookout_keeps_the_solution_while_its_swarm_roams():
+    opt = plain()
+    advance(opt, residuals, Lookout)
+    while type(opt._scheme.phase) is Lookout:
+        assert opt.swarm.std(dim=0).min() > 1e-4 and not Run(opt).status().converged
+        opt.step(residuals)
+        assert opt.consensus.numpy() == pytest.approx(0.5)
+    assert Run(opt).status() is Status.SOLVED
+
+
+def test_a_lookout_hands_a_better_particle_to_a_new_drift():
+    opt = plain()
+    advance(opt, lambda x: Terms(torch.ones(len(x)).double(), residuals=x - 0.5), Lookout)
+    swarm, energies = opt.ask(), np.ones(26)
+    energies[7] = -100
+    opt.tell(Terms(energies, residuals=swarm - 0.5))
+    assert type(opt._scheme.phase) is Drift
+    assert opt._scheme.phase.frame.centre.tolist() == swarm[7].tolist()
