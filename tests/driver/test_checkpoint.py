@@ -78,7 +78,7 @@ os.fsync = slowly
 while sys.stdin.readline():  # forks spare each attempt the import of torch
     if not os.fork():
         print(os.getpid(), flush=True)
-        resumed = search(checkpoint=sys.argv[1], callback=lambda opt: time.sleep(0.001))
+        resumed = search(checkpoint=sys.argv[1], callback=lambda opt: time.sleep(0.008))
         same = resumed.x.equal(unbroken.x) and repr(resumed) == repr(unbroken)
         os._exit(0 if same and resumed.history == unbroken.history else 3)
     print(os.waitstatus_to_exitcode(os.wait()[1]), flush=True)
