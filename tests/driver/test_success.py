@@ -48,6 +48,18 @@ def penalized_parabola(x):
 
 # The objective, the number of unknowns, the minimum, and the options.
 SOLVED = {
+    "tiny unknowns guessed as one": (
+        in_units(1e-12, 1, 1e-12),
+        3,
+        0,
+        {"init": [1, 0, 1], "restarts": 0},
+    ),
+    "a count beside a far start": (
+        lambda x: (x[:, 0] ** 2 - 1) ** 4 + (x[:, 1].round() - 5) ** 2,
+        2,
+        0,
+        {"init": [1e4, 0]},
+    ),
     "a start that beats the first run": (narrow_well, 2, 0, {"init": [0.005, 0.005]}),
     "the same, with a wide swarm": (narrow_well, 2, 0, {"init": [0.005, 0.005], "scale": 1.0}),
     "huge beside tiny": (in_units(1e9, 1e-12), 2, 0, {"init": [5e8, 3e-12]}),

@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 _OF_MEDIAN, _OF_LEAST = 1e-6, 1e-4
 # The side search's first widths, beside those of the first swarm.
 _NARROW = 1e-3
+# It may take as many evaluations as the runs have, or so many.
+_LEAST_BUDGET = 10_000
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,8 @@ class Opinion:
         if fall > margin or (fall > 0 and self._is_far()):
             return Verdict.SLOPE
         if (stop := self.search.decide()) is None:
-            return None
+            spent = self.search.evaluations > max(run.tally.evaluations, _LEAST_BUDGET)
+            return Verdict.UNCONFIRMED if spent else None
         return Verdict.MINIMUM if self._is_sure(stop) else Verdict.UNCONFIRMED
 
     def _is_far(self) -> bool:

@@ -120,9 +120,16 @@ class Poll:
 
     @property
     def rounding(self) -> float:
-        """A change of the energy that means nothing."""
-        lost = self.eps**_ENERGY_DIGITS * abs(self.energy)
-        return lost + self.eps**_RISE_DIGITS * self.usual_rise + (self.noise or 0.0)
+        """A change of the energy that means nothing, in a usual direction."""
+        return self._lost + self.eps**_RISE_DIGITS * self.usual_rise
+
+    @property
+    def roundings(self) -> Array:
+        """The same for each side. A stiff unknown must not hide the fall of a mild one."""
+        first = np.nan_to_num(self.rises[0], posinf=self.usual_rise).reshape(-1, 2)
+        share = self.eps**_RISE_DIGITS
+        own = np.abs(first).max(axis=1).clip(share * self.usual_rise, self.usual_rise)
+        return self._lost + share * own.repeat(2)
 
     @property
     def margin(self) -> float:
@@ -130,7 +137,7 @@ class Poll:
 
     def finds_lower(self) -> bool:
         falls = -np.fmin.reduce(self.rises, axis=0, initial=0)
-        return bool(falls[falls > self.rounding].sum() > self.margin)
+        return bool(falls[falls > self.roundings].sum() > self.enough)
 
     def has_kinked_band(self) -> bool:
         """Whether the energy rises like a V along a band, as it does at bounds and at kinks.
@@ -149,7 +156,7 @@ class Poll:
         shortest = np.where(steps > 0, steps, _FIRST).min(axis=0)
         sides = np.maximum((steps * mild).max(axis=0), shortest).reshape(-1, 2).min(axis=1)
         at_lowest = steps[rises.argmin(axis=0), np.arange(steps.shape[1])]
-        fell = (at_lowest * (rises.min(axis=0) < -self.rounding)).reshape(-1, 2).max(axis=1)
+        fell = (at_lowest * (rises.min(axis=0) < -self.roundings)).reshape(-1, 2).max(axis=1)
         widths = np.zeros(len(self.point))
         widths[self.order] = np.repeat(np.maximum(sides, fell), np.diff(self.edges))
         return widths * np.abs(self.sizes)
@@ -157,6 +164,10 @@ class Poll:
     def damage(self) -> str | None:
         whole = self.steps.shape[1] == 2 * len(self.edges) - 2 and len(self.steps) > 0
         return None if whole and self.edges[-1] == len(self.order) else "the directions don't fit"
+
+    @property
+    def _lost(self) -> float:
+        return self.eps**_ENERGY_DIGITS * abs(self.energy) + (self.noise or 0.0)
 
     def _banded(self) -> Mask:
         return np.diff(self.edges) > 1
@@ -169,7 +180,7 @@ class Poll:
         return run.admitted(points)
 
     def _next_steps(self) -> Array:
-        steps, rises, flat = self.steps, self.rises, self.rounding
+        steps, rises, flat = self.steps, self.rises, self.roundings
         with np.errstate(all="ignore"):
             level = np.where(np.abs(rises) <= flat, steps, 0).max(axis=0)
             steep = np.where(rises > flat, steps, math.inf).min(axis=0)

@@ -166,7 +166,7 @@ def test_many_modes_of_unequal_curvature_each_get_their_scale():
 def test_the_nearest_point_of_a_box_is_reached_from_inside(lower, upper, dtype):
     centre = torch.tensor([1.0, -2.0, 0.25, 3.0], dtype=dtype)
     low, high = torch.tensor(lower, dtype=dtype), torch.tensor(upper, dtype=dtype)
-    opt = AdaptiveCBO(EuclideanBasis(4).to(dtype), bounds=(low, high), scale=1.0, seed=0)
+    opt = AdaptiveCBO(EuclideanBasis(4).to(dtype), bounds=(low, high), seed=0)
     for _ in range(80):
         assert ((low <= opt.swarm) & (opt.swarm <= high)).all()
         opt.step(lambda x: (x - centre).square().sum(dim=1))
