@@ -48,7 +48,7 @@ def penalized_parabola(x):
 
 # The objective, the number of unknowns, the minimum, and the options.
 SOLVED = {
-    "tiny unknowns guessed as one": (
+    "tiny unknowns guessed as one, in one run": (
         in_units(1e-12, 1, 1e-12),
         3,
         0,
