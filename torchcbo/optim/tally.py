@@ -74,7 +74,11 @@ class Tally:
         """Keep the best of `points` if it beats `best`. Returns its energy."""
         leader, columns = evaluation.leader, evaluation.columns
         lowest, violation = float(evaluation.energies[leader]), evaluation.violation(leader)
-        better = self.order(lowest, violation) < self.order(self.best_energy, self.best_violation)
+        better = lowest < self.best_energy
+        if violation != self.best_violation:
+            better = self.order(lowest, violation) < self.order(
+                self.best_energy, self.best_violation
+            )
         if better and lowest > -math.inf:
             self.best = points[leader].clone()
             self.best_energy, self.best_violation = lowest, violation

@@ -26,7 +26,7 @@ def gibbs_support(energies: Array, alpha: float) -> tuple[Indices, Array]:
     reach = _UNDERFLOW / alpha if alpha else math.inf
     (alive,) = (energies <= min(lowest + reach, sys.float_info.max)).nonzero()
     if len(alive) == 1:  # the rule at the paper's alpha of 1e9
-        return alive, np.ones(1)
+        return alive, np.array((1.0,))
     # Subtract before multiplying, or the product would round the differences away; and halve,
     # so that the difference of two huge energies stays finite.
     with np.errstate(over="ignore", under="ignore"):
@@ -92,6 +92,12 @@ def weighted_mean(weights: Array, swarm: Tensor, alive: Indices | None = None) -
     # Subnormal numbers add nothing, and slow the product many times over.
     weights = np.where(weights > torch.finfo(swarm.dtype).eps ** 3, weights, 0.0)
     return on_device(torch.from_numpy(weights).to(swarm.dtype), swarm.device) @ swarm
+
+
+def small_mean(weights: Array, swarm: Tensor, alive: Indices | None) -> Tensor:
+    """`weighted_mean` of a small, finite swarm, in a third of the time. It rounds otherwise."""
+    points = swarm.numpy() if alive is None else swarm.numpy()[alive]
+    return torch.from_numpy(weights.dot(points).astype(points.dtype, copy=False))
 
 
 def for_everyone(alive: Indices, weights: Array, length: int) -> Array:

@@ -172,15 +172,16 @@ class HilbertCBO(SwarmOptimizer):
     def _advance(self, evaluation: Evaluation, points: Tensor) -> Tensor:
         if self._project is None:
             return super()._advance(evaluation, points)
-        scheme, setup, tally = self._scheme, self._setup, copy.copy(self._tally)
-        before, draws = vars(scheme).copy(), setup.generator.get_state()
+        scheme, setup, tally = self._scheme, self._setup, self._tally
+        before, counts, draws = vars(scheme).copy(), vars(tally).copy(), setup.generator.get_state()
         if scheme.merit is not None:
             before["merit"] = copy.deepcopy(scheme.merit)
         try:
             return super()._advance(evaluation, points)
         except BaseException:
             vars(scheme).update(before)
-            self._tally, setup.steps = tally, tally.steps
+            vars(tally).update(counts)
+            setup.steps = tally.steps
             setup.generator.set_state(draws)
             raise
 

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcbo.host import on_host
+from torchcbo.host import is_small, on_host
 from torchcbo.noise import AnisotropicNoise
 from torchcbo.objectives.evaluation import Evaluation
 from torchcbo.optim.hilbert import contraction
@@ -27,6 +27,7 @@ from torchcbo.optim.weights import (
     effective_size,
     for_everyone,
     gibbs_support,
+    small_mean,
     tempered_weights,
     weighted_mean,
 )
@@ -158,7 +159,8 @@ class HilbertScheme(Scheme):
         else:
             if ess is None:
                 alive, weights = gibbs_support(energies, alpha)
-            self.target = self.consensus = weighted_mean(weights, points, alive)  # (2.2)
+            mean = small_mean if self.region is not None and is_small(points) else weighted_mean
+            self.target = self.consensus = mean(weights, points, alive)  # (2.2)
         if setup.box is not None:
             setup.box.clamp_(self.consensus)  # a mean of points on a face can round to outside it
         if self.region is not None and np.count_nonzero(weights) > 1:
