@@ -149,3 +149,13 @@ def test_a_lookout_hands_a_better_particle_to_a_new_drift():
     opt.tell(Terms(energies, residuals=swarm - 0.5))
     assert type(opt._scheme.phase) is Drift
     assert opt._scheme.phase.frame.centre.tolist() == swarm[7].tolist()
+
+
+def test_no_drift_starts_on_an_objective_that_jumps_between_steps():
+    opt, shifts = AdaptiveCBO(EuclideanBasis(60), seed=0), np.random.default_rng(0)
+    phases = []
+    for _ in range(40):
+        shift = 1e3 * shifts.normal()  # as a minibatch does, it leaves each swarm a parabola
+        opt.step(lambda x, shift=shift: (x - 1).square().sum(dim=1) + shift)
+        phases.append(opt.state_dict()["state"][0]["scheme"]["phase"]["kind"])
+    assert set(phases[8:]) == {"gibbs"}

@@ -66,6 +66,10 @@ class Control:
             return Status.RESOLVED
         return Status.FLAT_BOTTOM if self.plateau.is_bottom else Status.RUNNING
 
+    def is_steady(self, reading: Reading) -> bool:
+        """Whether the objective changes so little between steps that differences can span them."""
+        return not self.randomness.between_steps > _STEADY * reading.curvature
+
     def refresh(self) -> None:
         """Forget what held only for the last centre and the modes then active."""
         self.last_energy, self.parabolas, self.zoom = None, 0, 1.0
@@ -131,5 +135,5 @@ class Control:
         before = reading.centre_energy if twin or self.last_energy is None else self.last_energy
         rounding = batch_rounding(energy, reading, self.precision.first_size)
         usable = self.randomness.compare(energy, before, rounding, same_step=twin)
-        if usable and not twin and self.randomness.between_steps > _STEADY * reading.curvature:
+        if usable and not twin and not self.is_steady(reading):
             self.parabolas = 0

@@ -48,6 +48,8 @@ def depart(gibbs: Gibbs, known: Knowledge, consensus: Tensor, setup: Setup) -> D
     worked = control.steps * known.particles >= cloud.size
     if not (probed or blind) or not worked or (known.particles < _LEAST_PARTICLES and not linear):
         return None
+    if not (linear or control.is_steady(gibbs.reading)):
+        return None
     frame = _frame(known, consensus, evaluation, known.particles - 1, setup)
     shape, bend = cloud.shape(), cloud.bend(gibbs.reading)
     slopes = _fold_slopes(frame, shape, known, setup)
