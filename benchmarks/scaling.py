@@ -1,6 +1,7 @@
 """What `vectorize` and `sharded` gain, and what a million parameters cost."""
 
 import argparse
+import importlib
 import multiprocessing
 import os
 import re
@@ -63,7 +64,8 @@ def cost(method, particles, size, steps, functions=False):
     def space(dim):
         return torchcbo.SineBasis(dim) if functions else [torch.zeros(dim)]
 
-    method(space(1000), seed=0).step(energy)  # torch's lazy imports are not the optimizer's
+    method(space(1000), seed=0).step(energy)  # lazy imports are not the optimizer's memory
+    importlib.import_module("scipy.linalg")
     before = memory("VmRSS")
     seconds = seconds_per_step(method(space(size), particles=particles, seed=0), energy, steps)
     return seconds, memory() - before
