@@ -80,18 +80,19 @@ def weighted_mean(weights: Array, swarm: Tensor, alive: Indices | None = None) -
         (alive,) = weights.nonzero()
         weights = weights[alive]
     if len(alive) == 1:
-        row = int(alive[0])
+        one = int(alive[0])
         return (
-            torch.from_numpy(swarm.numpy()[row].copy()) if is_small(swarm) else swarm[row].clone()
+            torch.from_numpy(swarm.numpy()[one].copy()) if is_small(swarm) else swarm[one].clone()
         )
     # Gathering costs a copy, which pays only when few are left.
-    if len(alive) <= len(swarm) // 8:
+    if len(alive) <= (particles := swarm.shape[0]) // 8:
         swarm = swarm[on_device(torch.from_numpy(alive), swarm.device)]
-    else:
-        weights = for_everyone(alive, weights, len(swarm))
+    elif len(alive) < particles:
+        weights = for_everyone(alive, weights, particles)
     # Subnormal numbers add nothing, and slow the product many times over.
     weights = np.where(weights > torch.finfo(swarm.dtype).eps ** 3, weights, 0.0)
-    return on_device(torch.from_numpy(weights).to(swarm.dtype), swarm.device) @ swarm
+    row = torch.from_numpy(weights if swarm.dtype == torch.float64 else weights.astype(np.float32))
+    return (row if swarm.is_cpu else on_device(row, swarm.device)) @ swarm
 
 
 def small_mean(weights: Array, swarm: Tensor, alive: Indices | None) -> Tensor:
