@@ -89,7 +89,7 @@ def choose(run: Run, record: Record, look: Look | None) -> Answer:
     typical, consensus = record.best_run(run)
     noisy = "The objective is noisy, so x is the consensus and fun"
     if look is None:
-        if (record.random or run.random) and tally.violations is None:
+        if record.is_random(run) and tally.violations is None:
             return Answer(
                 consensus, typical, 0.0, f"{noisy} the median energy of the swarms around it."
             )

@@ -110,7 +110,7 @@ class Checkpoint:
         seen = set()
         with observing(record.witness.device):
             # A value that differs may be noise; the same one, time and again, is another objective.
-            for _ in range(12 if record.random or run.random else 4):
+            for _ in range(12 if record.is_random(run) else 4):
                 evaluation = run.evaluate(search.objective, record.witness.clone()[None])
                 energy, violation = float(evaluation.energies[0]), evaluation.violation(0)
                 if math.isfinite(energy):

@@ -136,6 +136,10 @@ class Record:
         self.kept_energy, self.kept_consensus = self.best_run(run)
         self.course = Course()
 
+    def is_random(self, run: Run) -> bool:
+        """Whether the search or its current run has seen the objective to be random."""
+        return self.random or run.random
+
     def gained(self) -> float:
         """How far the best energy is from the first swarm's. Under constraints it may be above."""
         first = next(energy for energy in self.best_energy if energy < math.inf)

@@ -18,6 +18,8 @@ _HOME = 0.03
 _WIDER, _NARROWER = 3.0, 0.1
 # and after so many they begin again.
 _CYCLE = 24
+# A point within so many times the first swarm's reach has not run away.
+_NEAR = 1e3
 
 
 def grown(particles: int, restart: int) -> int:
@@ -25,6 +27,11 @@ def grown(particles: int, restart: int) -> int:
     if restart > _LAST_GROWTH:
         return particles
     return particles + math.ceil(particles * min(restart / _SLOW_RESTARTS, 1))
+
+
+def is_best_near(run: Run, limit: float = math.inf) -> bool:
+    """Whether the best point is of the start's size, and below `limit`."""
+    return float(run.tally.best.abs().max()) < min(limit, _NEAR * run.start.reach())
 
 
 def at_home(run: Run) -> Start:
@@ -39,7 +46,7 @@ def elsewhere(run: Run, setbacks: int) -> Start:
     """
     start, (power, narrower) = run.start, divmod((setbacks - 1) % _CYCLE + 2, 2)
     limit = size_limit(start.spread.dtype) / 1e3
-    usable = narrower and run.tally.best.abs().max() < min(limit, 1e3 * start.reach())
+    usable = narrower and is_best_near(run, limit)
     spread = start.spread * (_NARROWER if narrower else _WIDER) ** power
     tiny = torch.finfo(spread.dtype).tiny ** 0.5 * (start.spread > 0)
     return Start(

@@ -19,8 +19,6 @@ from torchcbo.optim.start import Start
 
 # Without a budget, so many runs may follow a swarm that failed whole, and so many another setback.
 _FAILED_TRIES, _OTHER_TRIES = 12, 2
-# A point within so many times the first swarm's reach has not run away.
-_NEAR = 1e3
 _REASONS = {
     Why.RETURNED: "a second run, from beside the best point, has come back to it",
     Why.WITHIN_TOL: "the gain still expected is below tol={tol:g} times the gain so far",
@@ -196,13 +194,13 @@ class Search:
         run, record, limits = self.run, self.record, self.limits
         if record.homed or limits.tol or limits.restarts is not None or run.collapses_anywhere:
             return False
-        return record.varied and not (run.random or record.random)
+        return record.varied and not record.is_random(run)
 
     def _has_unchecked_sample(self) -> bool:
         """Whether the best point is worth a search although a run diverged: it is no runaway."""
         run, check = self.run, self.record.check
         unchecked = check.poll is None and check.verdict_on(run.tally.best_energy) is Verdict.OPEN
-        near = float(run.tally.best.abs().max()) < _NEAR * run.start.reach()
+        near = restarts.is_best_near(run)
         return unchecked and near and run.tally.feasible and not run.collapses_anywhere
 
     def _recover(self, stop: Stop) -> Stop | None:
@@ -236,7 +234,7 @@ class Search:
         self.record.particles = self._particles()
         self.record.begin_run(self.run)
         self.record.broken = None
-        if rivalled and self.run.tally.feasible and not (self.record.random or self.run.random):
+        if rivalled and self.run.tally.feasible and not self.record.is_random(self.run):
             self.record.course.rival = self.run.tally.best_energy
         try:
             self.run.restart(particles, start)

@@ -49,7 +49,7 @@ class Verifier:
         converged = record.course.why is not None and record.course.why.converged
         if run.collapses_anywhere:
             return converged and self.limits.target is None
-        return converged or not (run.random or record.random)
+        return converged or not record.is_random(run)
 
     def tightens(self) -> bool:
         """Something lower was found. If the run was too hopeful of `tol`, let it go on."""
@@ -61,7 +61,7 @@ class Verifier:
 
     def _poll(self, alone: int | None = None) -> bool:
         run, record = self.run, self.record
-        gained, random = record.gained(), run.random or record.random
+        gained, random = record.gained(), record.is_random(run)
         enough = (self.limits.tol or 0.0) * gained
         if alone is None:
             alone = max(_LEAST_ALONE, self.evaluations // _PER_UNKNOWN) // (
