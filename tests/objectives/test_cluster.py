@@ -11,7 +11,7 @@ import pytest
 import torch
 
 from torchcbo import sharded
-from torchcbo.objectives.team import Team
+from torchcbo.objectives.ranks import Ranks
 
 SCRIPT = Path(__file__).with_name("ranks.py")
 ALONE = runpy.run_path(str(SCRIPT))
@@ -100,7 +100,7 @@ def test_results_that_do_not_fit_are_refused_on_every_rank(three):
 )
 def test_a_group_is_sent_tensors_that_its_backend_takes(backends, swarm, carrier, monkeypatch):
     monkeypatch.setattr(torch.distributed, "get_backend_config", lambda group: backends)
-    assert Team(None, torch.device(swarm))._carrier() == torch.device(carrier)
+    assert Ranks(None, torch.device(swarm))._carrier() == torch.device(carrier)
 
 
 def test_only_rank_zero_writes_and_all_stop_together(three):

@@ -17,7 +17,7 @@ from torchcbo.driver.result import Result
 from torchcbo.driver.search import Search
 from torchcbo.driver.stopping import Ending, Limits, Stop
 from torchcbo.monitor.tensorboard import TensorBoardMonitor, ThriftyMonitor
-from torchcbo.objectives.team import Team, watching_teams
+from torchcbo.objectives.ranks import Ranks, watching_ranks
 from torchcbo.optim.adaptive import AdaptiveCBO
 from torchcbo.optim.base import Space, SwarmOptimizer
 from torchcbo.optim.errors import SearchError
@@ -105,7 +105,7 @@ def minimize(
     if checkpoint is not None:
         loop.checkpoint = Checkpoint(checkpoint, search, method, options)
         loop.checkpoint.resume()
-    with loop.outputs, watching_teams(loop.teams):
+    with loop.outputs, watching_ranks(loop.teams):
         if log_dir is not None:
             # Evaluations for the logs would either exceed a budget or shorten the search.
             kind = TensorBoardMonitor if limits.evaluations == float("inf") else ThriftyMonitor
@@ -131,7 +131,7 @@ class _Loop:
     monitor: TensorBoardMonitor | None = None
     bar: Any = None
     # The ranks that share this search. They are known only once the objective has run.
-    teams: set[Team] = field(default_factory=set)
+    teams: set[Ranks] = field(default_factory=set)
     outputs: ExitStack = field(default_factory=ExitStack)
     stepped: bool = False
 

@@ -14,7 +14,7 @@ from torchcbo.host import Array
 from torchcbo.inverse.measurements import Measurements
 from torchcbo.inverse.prior import USE_A_FIELD, Prior
 from torchcbo.objectives.energies import as_tensor
-from torchcbo.objectives.team import Team, watching_teams
+from torchcbo.objectives.ranks import Ranks, watching_ranks
 from torchcbo.objectives.terms import Terms
 
 
@@ -37,7 +37,7 @@ class Forward:
         self.model, self.data, self.prior, self.batch = model, data, prior, batch
         self.evaluations = 0
         self._budget = self._deadline = math.inf
-        self._teams: set[Team] = set()
+        self._teams: set[Ranks] = set()
         self._precision = prior.dtype
 
     def __call__(self, z: Array) -> Array:
@@ -60,7 +60,7 @@ class Forward:
     def within(self, budget: float, deadline: float = math.inf, batch: int = 0) -> Iterator[None]:
         """Limit the count of `evaluations` and the time, and end the model's workers afterwards."""
         self._budget, self._deadline, self.batch = budget, deadline, batch or self.batch
-        with watching_teams(self._teams):
+        with watching_ranks(self._teams):
             yield
 
     def _is_late(self) -> bool:

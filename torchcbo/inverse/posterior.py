@@ -11,7 +11,7 @@ from torchcbo.bases import Basis
 from torchcbo.inverse.chains import Chains, run_chains
 from torchcbo.inverse.gaussian import Gaussian
 from torchcbo.inverse.laplace import Laplace
-from torchcbo.objectives.team import is_first_process
+from torchcbo.objectives.ranks import is_first_process
 
 
 @dataclass(eq=False)

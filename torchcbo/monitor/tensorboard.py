@@ -9,7 +9,7 @@ from torchcbo import checks
 from torchcbo.monitor.plots import plot_function
 from torchcbo.objectives.closures import Told
 from torchcbo.objectives.observing import observing
-from torchcbo.objectives.team import is_first_process
+from torchcbo.objectives.ranks import is_first_process
 from torchcbo.optim.base import SwarmOptimizer
 from torchcbo.optim.handle import Run
 

@@ -10,11 +10,11 @@ from torch import Tensor
 from torchcbo import checks
 from torchcbo.interrupts import uninterrupted
 from torchcbo.objectives.energies import as_energies, explain_backward, takes_swarm
+from torchcbo.objectives.first_call import Batched, call_first_time
 from torchcbo.objectives.layout import Layout
 from torchcbo.objectives.rows import Rows, join
 from torchcbo.objectives.table import Table
 from torchcbo.objectives.terms import Terms
-from torchcbo.objectives.untried import Batched, call_untried
 
 # Up to this size the swarm is backed up while a closure runs; above it, a sample of this size.
 _BACKUP_BYTES = 2**19
@@ -56,7 +56,9 @@ def _call(
     try:
         with torch.no_grad():
             if batched:
-                return _call_read_only(partial(call_untried, closure) if first else closure, points)
+                return _call_read_only(
+                    partial(call_first_time, closure) if first else closure, points
+                )
             if layout is not None:
                 return _call_on_each(closure, points, layout)
     except RuntimeError as error:

@@ -15,11 +15,11 @@ from torchcbo.checks import CPU
 from torchcbo.host import on_device
 from torchcbo.interrupts import uninterrupted
 from torchcbo.objectives.energies import takes_swarm
+from torchcbo.objectives.first_call import Batched, call_first_time
 from torchcbo.objectives.observing import is_observing
+from torchcbo.objectives.ranks import Ranks, is_distributed
 from torchcbo.objectives.rows import Rows, join
-from torchcbo.objectives.team import Team, is_distributed
 from torchcbo.objectives.terms import Terms
-from torchcbo.objectives.untried import Batched, call_untried
 
 # The first byte of a rank's report says what follows.
 _ROWS, _IDLE, _RAISED, _INTERRUPTED = b"r", b"-", b"!", b"^"
@@ -63,25 +63,25 @@ class _Sharded(Batched):
             )
         if not is_distributed() or is_observing():
             return self._evaluate(swarm).result()
-        team = Team(self.group, swarm.device)
-        if team.rank < 0:
+        ranks = Ranks(self.group, swarm.device)
+        if ranks.rank < 0:
             raise ValueError("This rank is not in group. Optimize only on the group's ranks.")
-        team.announce()
-        _check_same_swarm(team, swarm)
+        ranks.announce()
+        _check_same_swarm(ranks, swarm)
 
-        slices = swarm.tensor_split(team.size)
-        mine = slices[team.rank]
+        slices = swarm.tensor_split(ranks.size)
+        mine = slices[ranks.rank]
         failure: BaseException | None = None
         try:
             report = _ROWS + _packed(self._evaluate(mine)) if len(mine) else _IDLE
         except BaseException as error:  # the other ranks are waiting, whatever it is
             failure = error
-            first = sum(len(part) for part in slices[: team.rank])
-            error.add_note(f"On rank {team.rank}, row 0 is particle {first} of the swarm.")
+            first = sum(len(part) for part in slices[: ranks.rank])
+            error.add_note(f"On rank {ranks.rank}, row 0 is particle {first} of the swarm.")
             text = f"{error!r} {error.__notes__[-1]}".encode(errors="replace")
             report = _INTERRUPTED if isinstance(error, KeyboardInterrupt) else _RAISED + text
         with uninterrupted():  # a rank that left between two collectives would strand the others
-            reports = team.exchange(report)
+            reports = ranks.exchange(report)
         _raise_everywhere(reports, failure)
         blocks = {rank: _unpacked(r[1:]) for rank, r in enumerate(reports) if r != _IDLE}
         rows = join(blocks, "rank", self.usual)
@@ -89,18 +89,18 @@ class _Sharded(Batched):
         return rows.changed(lambda part: on_device(part, swarm.device)).result()
 
     def _evaluate(self, points: Tensor) -> Rows:
-        result = self.objective(points) if self.tried else call_untried(self.objective, points)
+        result = self.objective(points) if self.tried else call_first_time(self.objective, points)
         rows = Rows.of(result, len(points))
         self.tried = True
         return rows
 
 
-def _check_same_swarm(team: Team, swarm: Tensor) -> None:
+def _check_same_swarm(ranks: Ranks, swarm: Tensor) -> None:
     # Integer sums are exact in any order, so equal swarms agree whatever the thread count.
     words = swarm.detach().contiguous().view(torch.int32)
     sums = torch.cat([words.sum(dim, dtype=torch.int32) for dim in (0, 1)])
     checksum = zlib.crc32(sums.cpu().numpy().tobytes())
-    headers = team.gather(torch.tensor([*swarm.shape, checksum], device=CPU))
+    headers = ranks.gather(torch.tensor([*swarm.shape, checksum], device=CPU))
     others = (headers != headers[0]).any(dim=1).nonzero().flatten().tolist()
     if others:
         raise RuntimeError(

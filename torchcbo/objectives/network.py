@@ -9,11 +9,11 @@ from torch import Tensor, nn
 
 from torchcbo import checks
 from torchcbo.objectives.energies import explain_backward, takes_swarm
+from torchcbo.objectives.first_call import Batched
 from torchcbo.objectives.layout import Layout
 from torchcbo.objectives.observing import forked_generators, is_observing, tracks_statistics
 from torchcbo.objectives.rows import Rows
 from torchcbo.objectives.terms import Terms
-from torchcbo.objectives.untried import Batched
 
 
 def vectorize(

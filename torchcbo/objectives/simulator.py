@@ -16,10 +16,10 @@ from torchcbo.host import on_device
 from torchcbo.objectives import worker
 from torchcbo.objectives.energies import as_tensor
 from torchcbo.objectives.failures import Failure, Warner
+from torchcbo.objectives.first_call import Batched
 from torchcbo.objectives.pool import Pool
 from torchcbo.objectives.rows import Rows, join
 from torchcbo.objectives.terms import Terms
-from torchcbo.objectives.untried import Batched
 
 Map = Callable[[Callable[[Any], Any], list[Any]], Iterable[Any]]
 

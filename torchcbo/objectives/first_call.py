@@ -19,7 +19,7 @@ class Batched:
     """A closure of this library's own, which is known to treat each row as a particle."""
 
 
-def call_untried(closure: Callable[[Tensor], Any], points: Tensor) -> Any:
+def call_first_time(closure: Callable[[Tensor], Any], points: Tensor) -> Any:
     """`closure(points)`, with as many evaluations, but exposing a function of one point.
 
     Given a swarm, such a function returns one number for each column. On a square swarm that

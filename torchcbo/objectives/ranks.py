@@ -14,7 +14,7 @@ from torch import Tensor
 from torchcbo.checks import CPU
 from torchcbo.objectives.pool import closing_pools
 
-_seen: ContextVar["set[Team] | None"] = ContextVar("teams", default=None)
+_seen: ContextVar["set[Ranks] | None"] = ContextVar("groups", default=None)
 # The last collectives are kept, so that gloo's threads never free their tensors. That takes the
 # GIL, and aborts the process if Python has begun to exit by then.
 _latest: deque[Any] = deque(maxlen=4)
@@ -29,7 +29,7 @@ def is_first_process() -> bool:
 
 
 @dataclass(frozen=True)
-class Team:
+class Ranks:
     """A process group, and the device of its swarm."""
 
     group: Any
@@ -67,17 +67,17 @@ class Team:
         return self.device if self.device.type in kinds else torch.device(kinds[0])
 
     def announce(self) -> None:
-        if (teams := _seen.get()) is not None:
-            teams.add(self)
+        if (groups := _seen.get()) is not None:
+            groups.add(self)
 
 
 @contextmanager
-def watching_teams(teams: set[Team]) -> Iterator[None]:
-    """Add to `teams` those that evaluate inside the block, however the objective wraps them.
+def watching_ranks(groups: set[Ranks]) -> Iterator[None]:
+    """Add to `groups` those that evaluate inside the block, however the objective wraps them.
 
     The block is one search, so the worker processes that it uses end with it.
     """
-    token = _seen.set(teams)
+    token = _seen.set(groups)
     try:
         with closing_pools():
             yield
