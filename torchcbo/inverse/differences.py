@@ -7,11 +7,10 @@ import numpy as np
 
 from torchcbo.host import Array
 from torchcbo.inverse.forward import Forward, Unfinished
+from torchcbo.objectives.accuracy import LINE, noise_along
 
-# Where a line is sampled, and the degree of the polynomial that stands for its smooth part. The
-# spacing is uneven, so that rounding errors don't fall into a pattern.
-_LINE, _DEGREE = np.array([0.0, -2.9, -1.7, -0.8, 0.5, 1.2, 2.1, 3.0]), 4
-# That line's spacing in prior deviations. It widens until the predictions change at all.
+# The spacing, in prior deviations, of the line on which noise is measured.
+# It widens until the predictions change at all.
 _SPACINGS = (1e-3, 1e-2, 1e-1, 1.0)
 # Above this noise, in errors of the data, longer steps are worth a look at these distant places.
 _AUDIBLE, _DISTANT = 1e-7, np.array([-1.0, 0.3, 0.8])
@@ -49,13 +48,11 @@ class Differences:
             places, values = _line(forward, z, spacing * random.standard_normal(len(z)))
             if (values != values[0]).any():
                 break
-        powers = np.vander(places, _DEGREE + 1, increasing=True)
-        fit = np.linalg.lstsq(powers, values - values[0], rcond=None)[0]
-        left = np.square(values - values[0] - powers @ fit).sum() / (len(places) - _DEGREE - 1)
+        fit, left = noise_along(places, values)
         # A slope that the noise may explain says nothing.
-        slope = max(float(np.linalg.norm(fit[1]) - math.sqrt(left)) / spacing, 1.0)
+        slope = max(float(np.linalg.norm(fit[1]) - left) / spacing, 1.0)
         residuals = values[0] if places[0] == 0 else values[0] + fit[0]
-        noise = max(math.sqrt(left), _EXACT * slope)
+        noise = max(left, _EXACT * slope)
         bend = float(np.linalg.norm(fit[2]))
         least_step = spacing * math.sqrt(noise / (noise + bend))
         if noise > _AUDIBLE and bend < noise:
@@ -112,10 +109,10 @@ def _line(forward: Forward, z: Array, direction: Array) -> tuple[Array, Array]:
     """Enough places on a line at which the model works, and its residuals there."""
     places, values = np.empty(0), np.empty((0, forward.data.count))
     for share in _RETRIES:
-        new = share * (_LINE if share == 1 else _LINE[1:])
+        new = share * (LINE if share == 1 else LINE[1:])
         found = forward(z + new[:, None] * direction)
         works = ~np.isnan(found[:, 0])
         places, values = np.append(places, new[works]), np.vstack([values, found[works]])
-        if len(places) >= len(_LINE) - 1:
+        if len(places) >= len(LINE) - 1:
             return places, values
     raise Unfinished(_FAILING)

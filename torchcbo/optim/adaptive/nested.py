@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torchcbo.host import Array, Modes, as_array
+from torchcbo.objectives.accuracy import LEAST_DIGITS
 from torchcbo.optim.adaptive.cloud import DROWNED_GROWTH, FLOOR, Cloud
 from torchcbo.optim.adaptive.covariance import Covariance
 from torchcbo.optim.adaptive.detectors.control import Control, Spare
 from torchcbo.optim.adaptive.detectors.move import Move
-from torchcbo.optim.adaptive.detectors.precision import LEAST_DIGITS
 from torchcbo.optim.adaptive.linear import finest_width, geometric_mean, orthogonal_normals
 from torchcbo.optim.adaptive.pairs import Reading
 from torchcbo.optim.adaptive.rows import Rows

@@ -42,7 +42,7 @@ def test_a_swarm_that_has_seen_only_randomness_widens_until_it_sees_the_objectiv
     randomness, zoom = Randomness(**known, mean_energy=0.0), 1.0
     for _ in range(20):
         reading = read(lambda x: 1e-4 * x[:, 0] + rng.normal(size=len(x)), zoom)
-        if move := randomness.widen_if_deaf(reading, zoom):
+        if move := randomness.widen_until_signal(reading, zoom):
             zoom, stretch = move.zoom, move.stretch
     assert randomness.heard and zoom == 1 and 1e4 < stretch < 1e6
-    assert Randomness(**known, mean_energy=-100.0).widen_if_deaf(reading, 1.0) is None
+    assert Randomness(**known, mean_energy=-100.0).widen_until_signal(reading, 1.0) is None

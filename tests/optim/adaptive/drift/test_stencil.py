@@ -45,7 +45,7 @@ def measure(stencil, energy, failed=()):
     rises, rows = energy(points(stencil))[:, None], Rows(**stencil.counts())
     rises[list(failed)] = math.inf
     with np.errstate(all="ignore"):
-        found = stencil.differences(rises, rows, stencil.bends[:, None])
+        found = stencil.differences(rises, rows, stencil.curvatures[:, None])
     return found, stencil.roughness(rises, rows, found)
 
 
@@ -53,7 +53,7 @@ def test_the_axes_are_conjugate_and_no_longer_than_allowed(quadratic):
     hessian = quadratic(MODES)[0]
     for longest in (1.0, 0.01):
         stencil = fitted(hessian, longest=longest)
-        assert stencil.axes.T @ hessian @ stencil.axes == pytest.approx(np.diag(stencil.bends))
+        assert stencil.axes.T @ hessian @ stencil.axes == pytest.approx(np.diag(stencil.curvatures))
         assert stencil.reach() <= longest * (1 + 1e-12)
 
 
@@ -99,4 +99,4 @@ def test_probes_tell_a_kink_from_a_parabola(quadratic):
     stencil = fitted(np.eye(MODES), probes=3)
     assert measure(stencil, quadratic(MODES)[2])[1].max() < 1e-12
     found, roughness = measure(stencil, lambda x: np.abs(x).sum(axis=1))
-    assert roughness == pytest.approx(2 / 3 * found.bends[:3])
+    assert roughness == pytest.approx(2 / 3 * found.curvatures[:3])

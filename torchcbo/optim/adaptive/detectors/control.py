@@ -5,10 +5,11 @@ from enum import Enum, auto
 
 import numpy as np
 
+from torchcbo.objectives.accuracy import batch_rounding
 from torchcbo.optim.adaptive.detectors.move import Move
 from torchcbo.optim.adaptive.detectors.plateau import Plateau
 from torchcbo.optim.adaptive.detectors.precision import Precision
-from torchcbo.optim.adaptive.detectors.randomness import Randomness, batch_rounding
+from torchcbo.optim.adaptive.detectors.randomness import Randomness
 from torchcbo.optim.adaptive.detectors.width import Width
 from torchcbo.optim.adaptive.pairs import Reading, Selection
 from torchcbo.optim.scheme import Status
@@ -103,7 +104,7 @@ class Control:
         self.precision.observe(reading, modes, narrow, self.randomness.seen)
         if move := self.plateau.search(reading, self.zoom, lr):
             self.parabolas = 0
-        elif not (move := self.randomness.widen_if_deaf(reading, self.zoom)):
+        elif not (move := self.randomness.widen_until_signal(reading, self.zoom)):
             move = self._resize(reading, mirrored) or self._select(reading, modes, lr)
         self.zoom = move.zoom or self.zoom
         return move
@@ -133,7 +134,7 @@ class Control:
             return
         twin = spare is Spare.TWIN
         before = reading.centre_energy if twin or self.last_energy is None else self.last_energy
-        rounding = batch_rounding(energy, reading, self.precision.first_size)
+        rounding = batch_rounding(energy, reading.slope, self.precision.first_size, reading.eps)
         usable = self.randomness.compare(energy, before, rounding, same_step=twin)
         if usable and not twin and not self.is_steady(reading):
             self.parabolas = 0

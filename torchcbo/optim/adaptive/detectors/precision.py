@@ -4,22 +4,14 @@ import math
 
 import numpy as np
 
+from torchcbo.objectives.accuracy import LEAST_DIGITS, usual_rounding
 from torchcbo.optim.adaptive.pairs import Reading
 from torchcbo.schema import saved, stored
 
-# Real objectives lose digits, and more of them the more there are. Most keep this share,
-_USUAL_DIGITS = 0.77
-# and hardly any keeps less than this.
-LEAST_DIGITS = 0.6
 # Energies this many times their rounding apart prove that the objective isn't flat.
 _CLEARLY_VARIED = 100
 # A small range that stands still for this many steps, and sweeps over the modes, is rounding.
 _IDLE_STEPS, _IDLE_SWEEPS = 10, 4
-
-
-def usual_rounding(energy: float, eps: float) -> float:
-    """The difference from `energy` that most objectives can't resolve."""
-    return eps**_USUAL_DIGITS / 4 * abs(energy)
 
 
 @stored("precision")

@@ -3,7 +3,6 @@
 import math
 
 from torchcbo.optim.adaptive.detectors.move import WIDEST_ZOOM, Move
-from torchcbo.optim.adaptive.detectors.precision import LEAST_DIGITS
 from torchcbo.optim.adaptive.pairs import Reading
 from torchcbo.schema import saved, stored
 
@@ -12,7 +11,7 @@ _AVERAGED_BELOW = 8
 # the swarm has not seen the objective; and the ranks are mostly chance.
 _UNSEEN_BELOW, _DROWNED_BELOW = 4, 2
 # After so many sweeps of averaging, so many deviations' fall is due, or the swarm is too narrow.
-_DEAF_SWEEPS, _DUE_FALL = 20, 6
+_SWEEPS_WITHOUT_SIGNAL, _DUE_FALL = 20, 6
 # A fall of the running mean, in deviations, that is progress and not chance.
 _CLEAR_FALL = 3
 # That mean is over about this many steps.
@@ -63,9 +62,9 @@ class Randomness:
             self.between_steps = _tracked(self.between_steps, change)
         return True
 
-    def widen_if_deaf(self, reading: Reading, zoom: float) -> Move | None:
+    def widen_until_signal(self, reading: Reading, zoom: float) -> Move | None:
         """Widen a swarm that has measured only randomness so far, until it sees the objective."""
-        if self.heard or not self.within_step or self.averaged < _DEAF_SWEEPS:
+        if self.heard or not self.within_step or self.averaged < _SWEEPS_WITHOUT_SIGNAL:
             return None
         due = self.first_energy - _DUE_FALL * self.within_step
         self.heard = self.mean_energy is None or self.mean_energy < due
@@ -89,12 +88,6 @@ class Randomness:
                 # The averaging of the last ten steps was not needed; at most half is taken back.
                 self.mark, self.averaged = mean, self.averaged * max(0.5, 1 - 10 * sweep)
         return scatter < _DROWNED_BELOW * self.within_step
-
-
-def batch_rounding(energy: float, reading: Reading, first_size: float) -> float:
-    """How differently a batched objective may round one point, from one row to another."""
-    lossy = reading.eps**LEAST_DIGITS
-    return max(lossy * abs(energy), lossy * reading.slope, 16 * reading.eps * first_size)
 
 
 def _tracked(typical: float, sample: float) -> float:

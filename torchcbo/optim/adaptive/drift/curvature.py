@@ -5,7 +5,7 @@ import numpy as np
 from torchcbo.host import Array, Mask, Single
 from torchcbo.optim.adaptive.covariance import FULL_LIMIT
 from torchcbo.optim.adaptive.drift.model import finite_or
-from torchcbo.optim.adaptive.drift.stencil import Differences, Stencil
+from torchcbo.optim.adaptive.drift.stencil import Derivatives, Stencil
 from torchcbo.optim.adaptive.linear import bordered, cholesky
 from torchcbo.schema import saved, stored
 
@@ -47,14 +47,16 @@ class Curvature:
         """The inverse of the `free` modes' matrix, times their slopes; zero in the others."""
         raise NotImplementedError
 
-    def correct(self, stencil: Stencil, found: Differences, new: Mask, curving: float) -> None:
+    def correct(self, stencil: Stencil, found: Derivatives, new: Mask, curving: float) -> None:
         """Take the curvatures that a stencil found. Those of `new` modes were a mere guess.
 
         `curving` is how far the objective is from a parabola.
         """
         limits = np.where(new, _FIRST_CORRECTION, _CORRECTION)
-        ratios = finite_or(np.abs(found.bends[:, 0]) / stencil.bends, 1.0).clip(1 / limits, limits)
-        units = np.sqrt(stencil.bends[: stencil.block])
+        ratios = finite_or(np.abs(found.curvatures[:, 0]) / stencil.curvatures, 1.0).clip(
+            1 / limits, limits
+        )
+        units = np.sqrt(stencil.curvatures[: stencil.block])
         block = found.mixed[..., 0] / units / units[:, None]
         self.rescale(stencil, ratios, block, min(curving, _SOFTEST_CURVING))
 
@@ -96,7 +98,7 @@ class Bfgs(Curvature):
         measured = measured[measured < len(self.hessian)]
         if not len(measured):
             return
-        units = np.sqrt(stencil.bends[measured])
+        units = np.sqrt(stencil.curvatures[measured])
         axes, duals = stencil.axes[:, measured] / units, stencil.duals[measured] * units[:, None]
         change = np.diag(np.sqrt(ratios[measured]))
         if (count := len(block)) > 1:

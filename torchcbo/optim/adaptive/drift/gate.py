@@ -6,7 +6,7 @@ import numpy as np
 
 from torchcbo.host import Array
 from torchcbo.optim.adaptive.drift.frame import Frame
-from torchcbo.optim.adaptive.drift.stencil import Differences, Stencil
+from torchcbo.optim.adaptive.drift.stencil import Derivatives, Stencil
 
 # The fewest and the most axes that are probed.
 _PROBES = 3, 8
@@ -33,9 +33,9 @@ class Gate(Enum):
         """As many as the round's last swarm has room for, within limits."""
         return min(frame.size, int(np.clip(-2 * frame.size % frame.room, *_PROBES)))
 
-    def admits(self, frame: Frame, stencil: Stencil, found: Differences, misses: Array) -> bool:
+    def admits(self, frame: Frame, stencil: Stencil, found: Derivatives, misses: Array) -> bool:
         """Whether the rows measured so far pass. `misses` are the probes', of their parabolas."""
-        bends = np.abs(found.bends[:, 0])
+        bends = np.abs(found.curvatures[:, 0])
         known = np.isfinite(bends)
         if not known.any():
             return False
@@ -44,4 +44,4 @@ class Gate(Enum):
         # Under bounds the Gibbs swarm saw the fold's curvature too, and so can't be compared.
         if not known.all() or frame.lower is not None:
             return True
-        return bool(1 / _SAME_BEND < (bends / stencil.bends).mean() < _SAME_BEND)
+        return bool(1 / _SAME_BEND < (bends / stencil.curvatures).mean() < _SAME_BEND)

@@ -1,21 +1,33 @@
-"""A model of `Terms`: a round linearizes every output, and trials follow its Gauss-Newton step."""
+"""A model of `Terms`: Gauss-Newton steps in a trust region, on a Jacobian from differences.
+
+For residuals alone this is Levenberg and Marquardt's method (Moré, 1978). With an energy or
+constraints it is sequential quadratic programming. One iteration takes these batches:
+
+1. A round: differences along a `Stencil`, and scouts in the dormant modes. It renews the
+   `Linearization`.
+2. Trials of the step that solves the `Subproblem`, until the `TrustRegion` accepts one.
+3. If the scouts must narrow a band down, more of them. Then the modes they chose are opened.
+
+It is SOLVED once a new Jacobian promises no fall beyond rounding, and the scouts open nothing.
+Under noise no trial can judge the last steps, and they are averaged (Robbins and Monro, 1951).
+"""
 
 import math
 
 import numpy as np
 
 from torchcbo.host import Array, Mask, Modes
+from torchcbo.objectives.accuracy import noise_of_repeats, usual_rounding
 from torchcbo.objectives.evaluation import Evaluation
 from torchcbo.objectives.table import Columns
-from torchcbo.optim.adaptive.detectors.precision import usual_rounding
+from torchcbo.optim.adaptive.drift.difference_steps import DifferenceSteps
 from torchcbo.optim.adaptive.drift.frame import Frame
-from torchcbo.optim.adaptive.drift.gauge import Gauge
 from torchcbo.optim.adaptive.drift.linearization import Linearization
 from torchcbo.optim.adaptive.drift.model import Model, Outcome, finite_or
 from torchcbo.optim.adaptive.drift.outlook import open_for_terms
-from torchcbo.optim.adaptive.drift.stencil import Stencil
-from torchcbo.optim.adaptive.drift.subproblem import Step, Subproblem
+from torchcbo.optim.adaptive.drift.stencil import Derivatives, Stencil
 from torchcbo.optim.adaptive.drift.trials import Trials
+from torchcbo.optim.adaptive.drift.trust_region import FAIR, TrustRegion
 from torchcbo.optim.adaptive.linear import inverse_root
 from torchcbo.optim.adaptive.rows import Rows
 from torchcbo.optim.merit import Merit
@@ -23,28 +35,26 @@ from torchcbo.schema import saved, stored
 
 # The Jacobian and the Hessian may hold this many numbers. Beyond, a scalar model takes over.
 _LARGEST = 2**26
-# A step is taken if it gains this share of its promise; it is fair above the second, good above
-# the third.
-_ACCEPTED, _FAIR, _GOOD = 0.01, 0.3, 0.7
-# The next radius, beside the step's length: after a good, a fair, a poor and a rejected one.
-_RADII = 3.0, 1.5, 0.5, 0.25
-# The penalty is this many times the multipliers, and keeps this share of its last value.
-_PENALTY, _PENALTY_MEMORY = 1.5, 0.8
-# Steps no longer than a few differences are what a kink allows; so many in a row end the drift,
-# or five times as many good ones.
-_CRAWL = 6
-# A promise of more than this many roundings is worth a trial, however poor the differences.
-_MIRAGE = 1e3
-# Scouts in a round.
-_SCOUTS = 3
+# A fall of this many roundings is real, however poor the differences.
+_CLEAR_FALL = 1e3
+# A model that still expects this many roundings has stopped at a kink.
+_AT_KINK = 1e6
+# A step that can't remove this share of the violation has found the least violating point.
+_LEAST_RELIEF = 1e-9
+# After a round in vain, the differences grow and the radius is reset, by these factors.
+_RETRY_WIDENING, _RETRY_NARROWING = 30, 100
+# Scouts in a round, and how many differences they go out if they must measure a curvature.
+_SCOUTS, _CURVED_SCOUTS = 3, 10
 # An energy or a constraint whose differences are this share noise can't be linearized.
 _SHAPELESS = 0.1
-# Under noise an axis changes the residuals by this many deviations, or by this share of a step,
+# Under noise an axis changes the residuals by this many deviations, or by this share of a step.
 _NOISY_SPAN, _NOISY_SHARE = 2.0, 0.2
-# and scouts go this many widths out, where their fine modes are still nearly linear.
+# Under noise scouts go this many widths out, where their fine modes are still nearly linear.
 _NOISY_SCOUTS = 3.0
 # So many rounds are averaged, over at most so many Jacobians, before Gibbs steps go on.
 _AVERAGED, _JACOBIANS = 24, 6
+# Gibbs steps get each constraint this many times as stiff as the objective is across it.
+_STIFFER = 10
 
 
 @stored("gauss-newton")
@@ -54,6 +64,7 @@ class GaussNewton(Model):
     Attributes:
         scouted: each scout's first and second derivatives of the outputs.
         pace: the length of the last step, by the Hessian.
+        successes: steps that kept a fair share of their promise.
         failures: rounds in a row after which no step gained anything.
         averaged: rounds whose step promised no more than the noise.
         infeasible: whether the linearized constraints can't be met.
@@ -63,17 +74,15 @@ class GaussNewton(Model):
     reads_terms = True
 
     linear: Linearization = saved("linearization")
-    gauge: Gauge = saved("gauge")
+    steps: DifferenceSteps = saved("steps")
+    region: TrustRegion = saved("region")
     stencil: Stencil | None = saved("stencil", default=None)
     trials: Trials | None = saved("trials", default=None)
     scouted: Array | None = saved("scouted", "_ _ T", default=None)
-    radius: float = saved("radius")
-    penalty: float = saved("penalty", default=0.0)
     pace: float = saved("pace", default=0.0)
     rounds: int = saved("rounds", default=0)
     successes: int = saved("successes", default=0)
     failures: int = saved("failures", default=0)
-    crawling: float = saved("crawling", default=0.0)
     averaged: int = saved("averaged", default=0)
     infeasible: bool = saved("infeasible", default=False)
     done: bool = saved("done", default=False)
@@ -87,8 +96,8 @@ class GaussNewton(Model):
         """`width` is that of the Gibbs swarm, in units of the prior."""
         model = GaussNewton(
             linear=Linearization.blank(frame.size, columns),
-            gauge=Gauge(width=width, noise=np.zeros(columns.total)),
-            radius=width * math.sqrt(frame.size),
+            steps=DifferenceSteps(width=width, noise=np.zeros(columns.total)),
+            region=TrustRegion(radius=width * math.sqrt(frame.size)),
         )
         model._plan_round(frame)
         return model
@@ -112,10 +121,12 @@ class GaussNewton(Model):
     def rows(self, frame: Frame) -> Rows:
         if self.trials is not None:
             return Rows(trials=len(self.trials.steps))
-        scouts = frame.scout_rows(self.linear.curved or self.gauge.wide or frame.lower is not None)
+        mirrored = self.linear.curved or self.steps.noisy or frame.lower is not None
+        scouts = frame.scout_rows(mirrored)
         if self.stencil is None:
             return Rows(**scouts)
-        return Rows(base=(frame.size + 1) // 2 * self.gauge.wide, **self.stencil.counts(), **scouts)
+        repeats = (frame.size + 1) // 2 if self.steps.noisy else 0
+        return Rows(base=repeats, **self.stencil.counts(), **scouts)
 
     def offsets(self, frame: Frame, name: str, which: Modes) -> Array:
         if self.trials is not None:
@@ -125,10 +136,12 @@ class GaussNewton(Model):
         return self.stencil.offsets(name, which)
 
     def wants_centre(self) -> bool:
-        return not self.gauge.settled
+        return not self.steps.settled
 
     def retries(self, frame: Frame, failed: Mask) -> Mask:
-        return failed & (self.trials is None or failed.all())
+        if self.trials is not None and not failed.all():
+            return np.zeros_like(failed)  # the other trials will do
+        return failed
 
     def learn(self, frame: Frame, here: Array, table: Array) -> None:
         if self.trials is not None:
@@ -152,56 +165,50 @@ class GaussNewton(Model):
     # A round.
 
     def _plan_round(self, frame: Frame) -> None:
-        linear, gauge, modes = self.linear, self.gauge, frame.size
-        lengths = gauge.lengths(frame, linear.curved)
-        longest, radius = np.maximum(gauge.width, frame.sizes()), float(np.median(lengths))
-        matrix, span = np.eye(0), 1.0
-        if gauge.wide:
-            # Conjugate axes give the weakly measured directions the long differences they need.
-            old, radius = np.count_nonzero(~linear.unmeasured), _NOISY_SCOUTS * gauge.width
-            span = max(_NOISY_SPAN * float(np.linalg.norm(gauge.noise)), _NOISY_SHARE * self.pace)
-            stiffness = linear.hessian + np.diag((span / longest) ** 2)
-            matrix, lengths = stiffness[:old, :old], span / np.sqrt(stiffness.diagonal()[old:])
-            lengths *= 1 if old else _NOISY_SHARE
+        linear, steps = self.linear, self.steps
         self.trials, self.done = None, False
-        self.stencil = Stencil.fitted(
-            frame, np.zeros(modes), matrix, (span / lengths) ** 2, span, longest
-        )
-        twice = np.full(modes, self.failures > 0 or gauge.widening > 1)
+        longest = np.maximum(steps.width, frame.sizes())
+        if steps.noisy:
+            self.stencil, reach = self._noisy_stencil(frame, longest), _NOISY_SCOUTS * steps.width
+        else:
+            lengths, base = steps.lengths(frame, linear.curved), np.zeros(frame.size)
+            self.stencil = Stencil.fitted(frame, base, np.eye(0), (1 / lengths) ** 2, 1.0, longest)
+            reach = float(np.median(lengths)) * (_CURVED_SCOUTS if linear.curved else 1)
+        central = np.full(frame.size, self.failures > 0 or steps.widening > 1)
         if linear.curved:
-            twice |= linear.unmeasured | (self.rounds % 2 == 0 and not linear.steady)
-        if not gauge.settled:
-            twice[0], self.stencil.probes = True, 1
-        self.stencil.measure_twice(twice)
-        frame.send_scouts(_SCOUTS, radius * (10 if linear.curved and not gauge.wide else 1))
+            central |= linear.unmeasured | (self.rounds % 2 == 0 and not linear.steady)
+        if not steps.settled:
+            central[0], self.stencil.probes = True, 1
+        self.stencil.measure_twice(central)
+        frame.send_scouts(_SCOUTS, reach)
+
+    def _noisy_stencil(self, frame: Frame, longest: Array) -> Stencil:
+        """Conjugate axes give the weakly measured directions the long differences they need."""
+        old = np.count_nonzero(~self.linear.unmeasured)
+        span = max(_NOISY_SPAN * float(np.linalg.norm(self.steps.noise)), _NOISY_SHARE * self.pace)
+        stiffness = self.linear.hessian + np.diag((span / longest) ** 2)
+        lengths = span / np.sqrt(stiffness.diagonal()[old:])
+        if not old:
+            lengths *= _NOISY_SHARE
+        matrix, base = stiffness[:old, :old], np.zeros(frame.size)
+        return Stencil.fitted(frame, base, matrix, (span / lengths) ** 2, span, longest)
 
     def _learn_round(self, frame: Frame, here: Array, stencil: Stencil, table: Array) -> None:
-        linear, gauge, rows = self.linear, self.gauge, self.rows(frame)
-        again = table[rows["base"]]
-        if len(again := np.vstack([again[again[:, 0] < math.inf], here])) > 1:
-            frame.here = here = again.mean(axis=0)
-            gauge.noise = np.maximum(again.std(axis=0, ddof=1), gauge.noise * (again == here).all())
+        linear, steps, rows = self.linear, self.steps, self.rows(frame)
+        repeats = table[rows["base"]]
+        if len(repeats := np.vstack([repeats[repeats[:, 0] < math.inf], here])) > 1:
+            frame.here = here = repeats.mean(axis=0)
+            steps.noise = noise_of_repeats(repeats, steps.noise)
         found = stencil.differences(table - here, rows, linear.expected_bends(stencil))
         if np.isfinite(found.slopes[:, 0]).mean() < 0.5:
             self.outcome = Outcome.STUCK
             return
-        if not gauge.settled:
+        if not steps.settled:
             miss = stencil.roughness(table - here, rows, found)[0]
-            signal = np.nanmean(np.abs(found.slopes), axis=0) + finite_or(
-                np.abs(found.bends[0]), 0.0
-            )
-            if not gauge.accepts(frame, here, miss, signal, linear.columns, linear.curved):
-                # Only residuals keep enough of their shape under noise to be worth linearizing.
-                energy, residuals, constraints = gauge.shares(signal, linear.columns)
-                if gauge.wide and (
-                    energy > _SHAPELESS or constraints > _SHAPELESS or not residuals > 0
-                ):
-                    self.outcome = Outcome.STUCK
-                else:
-                    self._plan_round(frame)
+            if not self._test_steps(frame, here, found, miss):
                 return
-        share = 1 / min(1 + self.averaged, _JACOBIANS) if gauge.wide else None
-        linear.take(frame, here, stencil, found, self.radius, share)
+        share = 1 / min(1 + self.averaged, _JACOBIANS) if steps.noisy else None
+        linear.take(frame, here, stencil, found, self.region.radius, share)
         self._measure_scouts(frame, here, table)
         self.stencil, self.rounds = None, self.rounds + 1
         if np.isfinite(linear.hessian).all():
@@ -209,46 +216,64 @@ class GaussNewton(Model):
         else:
             self.outcome = Outcome.STUCK
 
+    def _test_steps(self, frame: Frame, here: Array, found: Derivatives, miss: Array) -> bool:
+        """Whether the round's differences stand clear of noise. If not, plan a longer one."""
+        steps, columns = self.steps, self.linear.columns
+        signal = np.nanmean(np.abs(found.slopes), axis=0)
+        signal += finite_or(np.abs(found.curvatures[0]), 0.0)
+        if steps.accepts(frame, here, miss, signal, columns, self.linear.curved):
+            return True
+        # Only residuals keep enough of their shape under noise to be worth linearizing.
+        energy, residuals, constraints = steps.shares(signal, columns)
+        if steps.noisy and (energy > _SHAPELESS or constraints > _SHAPELESS or not residuals > 0):
+            self.outcome = Outcome.STUCK
+        else:
+            self._plan_round(frame)
+        return False
+
     def _rounding(self, frame: Frame, here: Array) -> float:
         """The change of the merit that means nothing."""
         linear = self.linear
         sizes = np.abs(here) + frame.sizes() @ np.abs(linear.jacobian)  # of what an output sums
-        noise = np.maximum(self.gauge.noise, frame.eps * sizes)
+        noise = np.maximum(self.steps.noise, frame.eps * sizes)
         residuals = linear.columns.split(noise)[1]
         deviation = np.linalg.norm(noise * linear.weights(here)) + residuals @ residuals / 2
         return 2 * float(deviation) + usual_rounding(float(linear.columns.values(here)), frame.eps)
 
-    def _mirage(self, frame: Frame, rounding: float) -> float:
+    def _difference_error(self, frame: Frame, rounding: float) -> float:
         """The fall that a step would promise from the errors of short differences alone."""
-        if self.gauge.wide:
+        if self.steps.noisy:
             return 0.0
-        slopes = rounding / 2 / self.gauge.lengths(frame, self.linear.curved)
-        return min(
-            float((slopes**2 / (self.linear.hessian.diagonal() + 1e-300)).sum()), _MIRAGE * rounding
-        )
+        slopes = rounding / 2 / self.steps.lengths(frame, self.linear.curved)
+        fall = float((slopes**2 / (self.linear.hessian.diagonal() + 1e-300)).sum())
+        return min(fall, _CLEAR_FALL * rounding)
 
     # Trials.
 
     def _plan_trials(self, frame: Frame, here: Array, first: bool) -> None:
-        problem, rounding = self.linear.subproblem(frame), self._rounding(frame, here)
-        step = problem.solve(here, self.radius)
+        """Plan trials of the step, if it is worth any. `first` says that the Jacobian is new."""
+        region, problem = self.region, self.linear.subproblem(frame)
+        step, rounding = problem.solve(here, region.radius), self._rounding(frame, here)
         if self.linear.columns.constraints:
-            self._set_penalty(problem, here, step, rounding, first)
-        promise = problem.fall(here, here, step.offset, self.penalty)
+            self.infeasible = step.infeasible
+            if first:
+                self.linear.multipliers = step.multipliers
+                region.relax_penalty()
+            region.raise_penalty(problem, here, step, rounding)
+        promise, least = problem.fall(here, here, step.offset, region.penalty), rounding
         if first:
             self.gain = math.inf if step.limited else promise
-        lost = bool((np.abs(step.offset) <= 2 * frame.grain()).all())
-        stalled = step.infeasible and not problem.relief(
-            here, here, step.offset
-        ) > 1e-9 * problem.violation(here)
-        if rounding + self._mirage(frame, rounding) * first < promise < math.inf and not (
-            lost or stalled
-        ):
-            self.trials = Trials.around(step, problem, frame, here, self.penalty, not first)
-        elif first and step.limited and self.radius < self.gauge.width:
-            self.radius = self.gauge.width
+            least += self._difference_error(frame, rounding)
+        too_short = bool((np.abs(step.offset) <= 2 * frame.grain()).all())
+        stalled = step.infeasible and not (
+            problem.relief(here, here, step.offset) > _LEAST_RELIEF * problem.violation(here)
+        )
+        if least < promise < math.inf and not (too_short or stalled):
+            self.trials = Trials.around(step, problem, frame, here, region.penalty, not first)
+        elif first and step.limited and region.radius < self.steps.width:
+            region.widen_to(self.steps.width)  # it may be the radius that promises so little
             self._plan_trials(frame, here, first)
-        elif self.gauge.wide and math.isfinite(promise):
+        elif self.steps.noisy and math.isfinite(promise):
             self._average(frame, here, step.offset, promise)
         elif first and math.isfinite(promise):
             self.left, self.done = 0.0, True
@@ -256,57 +281,39 @@ class GaussNewton(Model):
         else:
             self._fail(frame, here)
 
-    def _set_penalty(
-        self, problem: Subproblem, here: Array, step: Step, rounding: float, first: bool
-    ) -> None:
-        """Make it large enough that the step, which lowers the violation, lowers the merit."""
-        self.infeasible, needed = (
-            step.infeasible,
-            _PENALTY * float(np.abs(step.multipliers) @ problem.units),
-        )
-        if (relief := problem.relief(here, here, step.offset)) > 0:
-            cost = -problem.fall(here, here, step.offset, 0.0)
-            needed = max(
-                needed, 2 * cost / relief, 1e3 * rounding / relief * problem.is_infeasible(here)
-            )
-        if first:
-            self.linear.multipliers, self.penalty = step.multipliers, _PENALTY_MEMORY * self.penalty
-        self.penalty = max(self.penalty, needed)
-
     def _learn_trials(self, frame: Frame, here: Array, trials: Trials, table: Array) -> None:
-        rounding = self._rounding(frame, here)
+        region, rounding = self.region, self._rounding(frame, here)
         if trials.learn(self.linear.subproblem(frame), frame, here, table, rounding):
+            return  # it has corrected steps to try
+        self.trials, difference = None, 0.0
+        if not self.steps.noisy:
+            difference = float(np.linalg.norm(self.steps.lengths(frame, self.linear.curved)))
+        if region.accepts(trials):
+            region.after_step(trials, self.gain == math.inf, difference)
+            self._take_step(frame, trials, rounding)
             return
-        self.trials = None
-        difference = float(np.linalg.norm(self.gauge.lengths(frame, self.linear.curved)))
-        difference *= not self.gauge.wide
-        if (
-            trials.step is None
-            or trials.outputs is None
-            or trials.fall < _ACCEPTED * trials.promise
-        ):
-            self.radius = _RADII[-1] * trials.shortest
-            if self.radius < difference / 100:
-                self._fail(frame, here)
-            else:
-                self._plan_trials(frame, here, first=False)
-            return
-        ratio, length = trials.fall / trials.promise, float(np.linalg.norm(trials.step))
-        inside = ratio > _GOOD and self.gain < math.inf and trials.radius >= trials.radii.max()
-        self.radius = max(
-            _RADII[(ratio <= _GOOD) + (ratio <= _FAIR)] * length, self.radius * inside
-        )
-        self.successes += ratio > _FAIR
-        self.failures *= trials.fall <= 1e3 * rounding
-        self.crawling = self.crawling + (0.2 if inside else 1.0) if length < 3 * difference else 0.0
+        region.after_rejection(trials)
+        if region.has_collapsed(difference):
+            self._fail(frame, here)
+        else:
+            self._plan_trials(frame, here, first=False)
+
+    def _take_step(self, frame: Frame, trials: Trials, rounding: float) -> None:
+        assert trials.step is not None and trials.outputs is not None
+        ratio = trials.fall / trials.promise
+        if ratio > FAIR:
+            self.successes += 1
+        if trials.fall > _CLEAR_FALL * rounding:
+            self.failures = 0
         self.averaged //= 2
         self.pace = math.sqrt(2 * trials.promise)
-        # A step that kept its promise leaves little to gain in the active modes.
-        self.left = trials.fall * min(1.0, 3 * abs(1 - ratio) + (self.gain == math.inf))
+        self.left = trials.fall
+        if self.gain < math.inf:  # A whole step that kept its promise leaves little to gain.
+            self.left *= min(1.0, 3 * abs(1 - ratio))
         self.gain = max(self.left, self.gain - trials.fall)
         self.linear.moved = trials.step
         frame.move(trials.step, trials.outputs)
-        if self.crawling > _CRAWL:
+        if self.region.is_crawling:
             self.outcome = Outcome.STUCK
         else:
             self._go_on(frame, trials.outputs)
@@ -316,7 +323,7 @@ class GaussNewton(Model):
         offset = frame.reached(frame.lr * offset / (1 + self.averaged / 2))
         self.averaged += 1
         self.left, self.pace, self.gain = promise / self.averaged, 0.0, math.inf
-        self.radius = max(self.radius, self.gauge.width)
+        self.region.widen_to(self.steps.width)
         there = here + offset @ self.linear.jacobian
         frame.move(offset, None)
         if self.averaged > _AVERAGED:
@@ -330,8 +337,9 @@ class GaussNewton(Model):
         if self.failures > 1:
             self.outcome = Outcome.STUCK
             return
-        self.radius = max(self.radius, self.gauge.width / 100)
-        self.gauge.widening *= 1 if self.linear.curved else 30
+        self.region.widen_to(self.steps.width / _RETRY_NARROWING)
+        if not self.linear.curved:
+            self.steps.widening *= _RETRY_WIDENING
         self._go_on(frame, here)
 
     # The dormant modes.
@@ -350,12 +358,12 @@ class GaussNewton(Model):
             return
         if self.done and not opened:
             if not self.infeasible or self.linear.own_units:
-                kinked = self.linear.curved and self.crawling > _CRAWL // 2
+                kinked = self.linear.curved and self.region.suspects_kink
                 self.outcome = Outcome.STUCK if kinked else Outcome.SOLVED
                 return
             # The least violating point is the one of least miss in the user's units.
             self.linear.own_units, self.linear.units[:] = True, self.linear.units.max()
-            self.radius = max(self.radius, self.gauge.width)
+            self.region.widen_to(self.steps.width)
         self._plan_round(frame)
 
     def _hear_scouts(self, frame: Frame, here: Array) -> bool:
@@ -365,10 +373,11 @@ class GaussNewton(Model):
             return False
         self.scouted, rounding = None, self._rounding(frame, here)
         if not open_for_terms(
-            frame, scouts, scouted, linear, self.gauge, here, self.left, rounding, self.infeasible
+            frame, scouts, scouted, linear, self.steps, here, self.left, rounding, self.infeasible
         ):
             return False
-        self.radius, self.crawling = max(self.radius, self.gauge.width), 0.0
+        self.region.widen_to(self.steps.width)
+        self.region.crawls = 0.0
         if not self.fits(frame.size, linear.columns):
             self.outcome = Outcome.STUCK
         return True
@@ -376,7 +385,9 @@ class GaussNewton(Model):
     # What Gibbs steps get.
 
     def deviations(self, frame: Frame) -> Array:
-        return np.full(frame.size, min(self.radius / math.sqrt(frame.size), self.gauge.width))
+        return np.full(
+            frame.size, min(self.region.radius / math.sqrt(frame.size), self.steps.width)
+        )
 
     def shape(self, frame: Frame, merit: Merit | None) -> Array | None:
         linear, solved = self.linear, self.outcome is Outcome.SOLVED
@@ -384,16 +395,15 @@ class GaussNewton(Model):
             return None
         rounding = self._rounding(frame, frame.here)
         gain = 0.0 if solved else min(self.gain, self.pace**2)
-        if not self.gauge.wide and gain > 1e6 * rounding:
+        if not self.steps.noisy and gain > _AT_KINK * rounding:
             return None  # it stopped at a kink, of which its Hessian knows nothing
         size = math.sqrt(max(3 * rounding, gain, 1e-200) / frame.size)
-        matrix = linear.hessian + np.eye(frame.size) * (size / self.gauge.width) ** 2
+        matrix = linear.hessian + np.eye(frame.size) * (size / self.steps.width) ** 2
         if merit is not None and not self.infeasible:
             rows = linear.columns.split(linear.jacobian)[2]
             binding = linear.multipliers != 0
             binding[: linear.columns.zero] = True
-            # Each constraint is made ten times as stiff as the objective is across it.
             give = np.square(inverse_root(matrix).T @ rows).sum(axis=0)
-            merit.adopt(linear.multipliers, 10 / give)
+            merit.adopt(linear.multipliers, _STIFFER / give)
             matrix = matrix + (rows * merit.weights * binding) @ rows.T
         return size * inverse_root(matrix)

@@ -7,7 +7,7 @@ from torchcbo.objectives.table import Columns
 from torchcbo.optim.adaptive.drift.curvature import bfgs_update
 from torchcbo.optim.adaptive.drift.frame import Frame
 from torchcbo.optim.adaptive.drift.model import finite_or
-from torchcbo.optim.adaptive.drift.stencil import Differences, Stencil
+from torchcbo.optim.adaptive.drift.stencil import Derivatives, Stencil
 from torchcbo.optim.adaptive.drift.subproblem import Subproblem
 from torchcbo.optim.adaptive.linear import bordered
 from torchcbo.schema import saved, stored
@@ -93,7 +93,7 @@ class Linearization:
         frame: Frame,
         here: Array,
         stencil: Stencil,
-        found: Differences,
+        found: Derivatives,
         radius: float,
         share: float | None,
     ) -> None:
@@ -114,7 +114,7 @@ class Linearization:
 
         if self.bends is not None:
             weights, bends = self.weights(here), np.full_like(self.bends, np.nan)
-            bends[dense:] = found.bends[dense:] / stencil.lengths[:, None] ** 2
+            bends[dense:] = found.curvatures[dense:] / stencil.lengths[:, None] ** 2
             if share is not None:  # the residuals' own curvature is lost in their noise
                 self.columns.split(weights)[1][:] = 0
             fresh = np.isfinite(bends[:, 0])

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from torchcbo.host import Array
+from torchcbo.optim.adaptive.drift.difference_steps import DifferenceSteps
 from torchcbo.optim.adaptive.drift.frame import Frame
-from torchcbo.optim.adaptive.drift.gauge import Gauge
 from torchcbo.optim.adaptive.drift.linearization import Linearization
 from torchcbo.optim.adaptive.drift.model import finite_or
 from torchcbo.optim.adaptive.pairs import promised_falls
@@ -64,7 +64,7 @@ def open_for_terms(
     scouts: Scouts,
     derivatives: Array,
     linear: Linearization,
-    gauge: Gauge,
+    steps: DifferenceSteps,
     here: Array,
     left: float,
     rounding: float,
@@ -79,10 +79,10 @@ def open_for_terms(
     _, residuals, constraints = columns.split(along)
     slopes = along @ weights
     curvatures = np.einsum("ij,ij->i", residuals, residuals) + np.abs(bends @ weights) + 1e-300
-    noise = np.maximum(gauge.noise, frame.eps * np.abs(here))
+    noise = np.maximum(steps.noise, frame.eps * np.abs(here))
     clear = np.abs(slopes) > _DOUBT * np.linalg.norm(noise * weights) / scouts.radius
-    promises = promised_falls(slopes * clear, curvatures, 0, _FURTHEST * gauge.width)
-    bar = max(_TERMS_FUSSINESS * left, 0.0 if gauge.wide else rounding) / frame.size
+    promises = promised_falls(slopes * clear, curvatures, 0, _FURTHEST * steps.width)
+    bar = max(_TERMS_FUSSINESS * left, 0.0 if steps.noisy else rounding) / frame.size
     worthy = scouts.worthy(promises, bar)
     if infeasible:  # Any band that moves the missed constraints may be what they lack.
         missed = np.abs(columns.misses(columns.split(here)[2])) / linear.units

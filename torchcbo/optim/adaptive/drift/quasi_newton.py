@@ -12,7 +12,7 @@ from enum import Enum
 import numpy as np
 
 from torchcbo.host import Array, Mask, Modes
-from torchcbo.optim.adaptive.detectors.precision import usual_rounding
+from torchcbo.objectives.accuracy import usual_rounding
 from torchcbo.optim.adaptive.drift.curvature import Curvature
 from torchcbo.optim.adaptive.drift.frame import Frame
 from torchcbo.optim.adaptive.drift.gate import Gate
@@ -20,7 +20,7 @@ from torchcbo.optim.adaptive.drift.leaps import Foothold, Leaps
 from torchcbo.optim.adaptive.drift.ledger import Ledger
 from torchcbo.optim.adaptive.drift.model import Model, Outcome, finite_or
 from torchcbo.optim.adaptive.drift.outlook import open_for_scalar
-from torchcbo.optim.adaptive.drift.stencil import Differences, Stencil
+from torchcbo.optim.adaptive.drift.stencil import Derivatives, Stencil
 from torchcbo.optim.adaptive.drift.steps import (
     end_curvature,
     gridded,
@@ -154,9 +154,9 @@ class QuasiNewton(Model):
     def preview(self, frame: Frame, table: Array) -> Array | None:
         if self.stencil is None or frame.here is None or self.stencil.base.any():
             return None
-        rises, expected = self._rises(table, frame.here[0]), self.stencil.bends[:, None]
+        rises, expected = self._rises(table, frame.here[0]), self.stencil.curvatures[:, None]
         found = self.stencil.differences(rises, self.rows(frame), expected)
-        bends = np.fmax(np.abs(finite_or(found.bends, expected)), expected / 100)
+        bends = np.fmax(np.abs(finite_or(found.curvatures, expected)), expected / 100)
         return self.stencil.combined(-finite_or(found.slopes / bends, 0.0)[:, 0])
 
     def learn(self, frame: Frame, here: Array, table: Array) -> None:
@@ -251,9 +251,9 @@ class QuasiNewton(Model):
             return
         self.curvature.correct(stencil, found, self.unmeasured, ledger.curving)
         # An axis that changed nothing was too short, unless it was as long as it may be.
-        response = np.abs(found.slopes[:, 0]) + np.abs(found.bends[:, 0])
+        response = np.abs(found.slopes[:, 0]) + np.abs(found.curvatures[:, 0])
         silent = response <= max(frame.eps * abs(at_base) / self.unit, _SILENT * self.span**2)
-        self.unmeasured &= np.isnan(response) | (silent & (stencil.bends > self.span**2 / 2))
+        self.unmeasured &= np.isnan(response) | (silent & (stencil.curvatures > self.span**2 / 2))
         self.reach = max(self.reach, stencil.reach())
         self.gate, ledger.bought = None, stencil.block > 1
 
@@ -275,9 +275,11 @@ class QuasiNewton(Model):
             self.slopes, self.moved = slopes, np.zeros(frame.size)
         self._aim(frame)
 
-    def _is_implausible(self, stencil: Stencil, found: Differences) -> bool:
+    def _is_implausible(self, stencil: Stencil, found: Derivatives) -> bool:
         """Whether most known curvatures, away from the bounds, have come out quite different."""
-        ratios = (np.abs(found.bends[:, 0]) / stencil.bends)[~self.unmeasured & (stencil.again < 0)]
+        ratios = (np.abs(found.curvatures[:, 0]) / stencil.curvatures)[
+            ~self.unmeasured & (stencil.again < 0)
+        ]
         ratios = ratios[~np.isnan(ratios)]
         # Kinks only raise them, and a first guess may have been too high by any factor.
         softer = (ratios < 1 / _IMPLAUSIBLE) & self.ledger.sound
@@ -286,10 +288,10 @@ class QuasiNewton(Model):
 
     def _differences(
         self, frame: Frame, stencil: Stencil, table: Array, at_base: float
-    ) -> Differences | None:
+    ) -> Derivatives | None:
         """The derivatives so far; None, and the drift is over, if they show it to be useless."""
         rows, rises = self.rows(frame), self._rises(table, at_base, stencil.block > 0)
-        found = stencil.differences(rises, rows, stencil.bends[:, None])
+        found = stencil.differences(rises, rows, stencil.curvatures[:, None])
         sizes = np.abs(rises[np.isfinite(rises)])
         wobble = 0.0 if frame.wobble is None else frame.wobble[0]
         wobble -= usual_rounding(at_base, frame.eps)

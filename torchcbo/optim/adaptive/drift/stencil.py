@@ -1,4 +1,7 @@
-"""Finite differences along a set of axes, inside the bounds."""
+"""Finite differences along a set of axes, inside the bounds.
+
+The axes are conjugate for a given Hessian, so that each difference costs the same energy.
+"""
 
 import functools
 from dataclasses import dataclass
@@ -13,17 +16,17 @@ from torchcbo.schema import saved, stored
 
 
 @dataclass(frozen=True)
-class Differences:
+class Derivatives:
     """Derivatives along the axes, with a column for each output, and NaN where there is none.
 
     Attributes:
         slopes: (A, T). Those measured on one side only take the curvature that was expected.
-        bends: (A, T) second derivatives.
+        curvatures: (A, T) second derivatives.
         mixed: (b, b, T) all second derivatives in the block.
     """
 
     slopes: Array
-    bends: Array
+    curvatures: Array
     mixed: Array
 
 
@@ -36,7 +39,7 @@ class Stencil:
 
     Attributes:
         duals: the inverse of `axes`.
-        bends: the curvature along each axis, by the matrix that the stencil was fitted to.
+        curvatures: the curvature along each axis, by the matrix that the stencil was fitted to.
         order: of the axes. The first `twice` get a second point; the first `block` of those, a
             point for each mixed derivative; and the first `probes`, one half way out.
     """
@@ -46,7 +49,7 @@ class Stencil:
     duals: Array = saved("duals", "d d")
     lengths: Array = saved("lengths", "_")
     again: Array = saved("again", "A")
-    bends: Array = saved("bends", "A")
+    curvatures: Array = saved("bends", "A")
     order: Modes = saved("order", "A")
     twice: int = saved("twice", default=0)
     block: int = saved("block", default=0)
@@ -90,7 +93,7 @@ class Stencil:
             duals=duals / scales[:, None],
             lengths=tail,
             again=again,
-            bends=np.concatenate([(size * scales) ** 2, diagonal * tail**2]),
+            curvatures=np.concatenate([(size * scales) ** 2, diagonal * tail**2]),
             order=np.arange(frame.size),
         )
 
@@ -121,34 +124,34 @@ class Stencil:
             self._add(offsets, self.order[which], np.full(len(which), 0.5))
         return offsets
 
-    def differences(self, rises: Array, rows: Rows, expected: Array) -> Differences:
+    def differences(self, rises: Array, rows: Rows, expected: Array) -> Derivatives:
         """From the (rows, T) `rises` over the base, and the curvatures `expected`, (A, T)."""
         paired, block = self.order[: self.twice], self.order[: self.block]
         first, second = rises[rows["pairs"]][::2], rises[rows["pairs"]][1::2]
         again = self.again[paired, None]
-        bends = np.full((len(self.order), rises.shape[1]), np.nan)
-        bends[paired] = 2 * (second / again - first) / (again - 1)
-        bends[np.isinf(bends)] = np.nan
-        bent = np.where(np.isnan(bends), expected, bends)
-        slopes = np.empty_like(bends)
+        curvatures = np.full((len(self.order), rises.shape[1]), np.nan)
+        curvatures[paired] = 2 * (second / again - first) / (again - 1)
+        curvatures[np.isinf(curvatures)] = np.nan
+        assumed = np.where(np.isnan(curvatures), expected, curvatures)
+        slopes = np.empty_like(curvatures)
         slopes[paired], slopes[self.order[self.twice :]] = first, rises[rows["single"]]
-        slopes -= bent / 2
+        slopes -= assumed / 2
         if not np.isfinite(first).all():  # The second point of a pair stands in.
-            other = second / again - again * bent[paired] / 2
+            other = second / again - again * assumed[paired] / 2
             slopes[paired] = np.where(np.isfinite(first), slopes[paired], other)
         slopes[np.isinf(slopes)] = np.nan
         if not self.block:
-            return Differences(slopes, bends, np.empty((0, 0, rises.shape[1])))
+            return Derivatives(slopes, curvatures, np.empty((0, 0, rises.shape[1])))
         i, j = _lower_triangle(self.block)
         mixed = np.empty((self.block, self.block, rises.shape[1]))
         mixed[i, j] = mixed[j, i] = rises[rows["mixed"]] - first[i] - first[j]
-        mixed[range(self.block), range(self.block)] = bends[block]
-        return Differences(slopes, bends, np.where(np.isinf(mixed), np.nan, mixed))
+        mixed[range(self.block), range(self.block)] = curvatures[block]
+        return Derivatives(slopes, curvatures, np.where(np.isinf(mixed), np.nan, mixed))
 
-    def roughness(self, rises: Array, rows: Rows, differences: Differences) -> Array:
+    def roughness(self, rises: Array, rows: Rows, differences: Derivatives) -> Array:
         """(probes, T) each probe's miss of its axis's parabola, as `Reading.roughness` has it."""
         probed = self.order[: self.probes]
-        parabola = differences.slopes[probed] / 2 + differences.bends[probed] / 8
+        parabola = differences.slopes[probed] / 2 + differences.curvatures[probed] / 8
         return np.abs(rises[rows["probes"]] - parabola) / (3 / 16)
 
     def by_mode(self, slopes: Array) -> Array:

@@ -10,7 +10,7 @@ from torchcbo.schema import saved, stored
 
 # The power of the precision that a difference is long, beside the size of its mode: for slopes
 # alone, and where curvatures are measured too.
-_SLOPE_DIGITS, _BEND_DIGITS = 0.45, 0.27
+_SLOPE_DIGITS, _CURVATURE_DIGITS = 0.45, 0.27
 # Differences are good enough if noise is this share of them, and are widened to a third of it.
 _CLEAN = 3e-3
 # Above this share they are all noise, which tells nothing of how much wider they must be.
@@ -19,31 +19,31 @@ _DROWNED, _BLIND_WIDENING = 0.3, 1e3
 _LONGEST, _RANDOM = 0.03, 1e-4
 
 
-@stored("gauge")
-class Gauge:
+@stored("difference steps")
+class DifferenceSteps:
     """
     Attributes:
         width: of the Gibbs swarm before the drift, in units of the prior.
         noise: of each output, as far as it was measured.
         widening: a factor on the differences.
         settled: whether they have been tested.
-        wide: whether they must span as much as a step does, and be averaged.
+        noisy: whether they must span as much as a step does, and be averaged.
     """
 
     width: float = saved("width", finite=True)
     noise: Array = saved("noise", "T")
     widening: float = saved("widening", default=1.0)
     settled: bool = saved("settled", default=False)
-    wide: bool = saved("wide", default=False)
+    noisy: bool = saved("noisy", default=False)
 
-    def lengths(self, frame: Frame, bends: bool) -> Array:
+    def lengths(self, frame: Frame, curved: bool) -> Array:
         """(A,) of short differences."""
         eps = max(frame.eps, frame.point_eps)
-        digits = _BEND_DIGITS if bends else _SLOPE_DIGITS
+        digits = _CURVATURE_DIGITS if curved else _SLOPE_DIGITS
         return eps**digits * self.widening * np.maximum(frame.sizes(), self.width)
 
     def accepts(
-        self, frame: Frame, here: Array, miss: Array, signal: Array, columns: Columns, bends: bool
+        self, frame: Frame, here: Array, miss: Array, signal: Array, columns: Columns, curved: bool
     ) -> bool:
         """Test a round by a probe's (T,) `miss` of its parabola, beside the differences' `signal`.
 
@@ -59,8 +59,8 @@ class Gauge:
         # Outputs that didn't change at all may have been rounded.
         self.widening *= 3 * share / _CLEAN if share < _DROWNED else _BLIND_WIDENING
         random = np.linalg.norm(wobble) > _RANDOM * np.linalg.norm(here)
-        if random or self.lengths(frame, bends).min() > _LONGEST * self.width:
-            self.settled = self.wide = True
+        if random or self.lengths(frame, curved).min() > _LONGEST * self.width:
+            self.settled = self.noisy = True
         return False
 
     def shares(self, signal: Array, columns: Columns) -> Array:
