@@ -60,6 +60,7 @@ class Entry:
     optional: bool
     shape: tuple[str, ...]
     finite: bool
+    added: bool
 
 
 def saved(
@@ -67,11 +68,15 @@ def saved(
     shape: str = "",
     *,
     finite: bool = False,
+    added: bool = False,
     default: Any = dataclasses.MISSING,
     default_factory: Any = dataclasses.MISSING,
 ) -> Any:
-    """A field that is saved under `key`. With `finite`, a NaN or an infinity in it is damage."""
-    metadata = {"saved": (key, tuple(shape.split()), finite)}
+    """A field that is saved under `key`. With `finite`, a NaN or an infinity in it is damage.
+
+    One that was `added` after its class was released takes its default from a file that lacks it.
+    """
+    metadata = {"saved": (key, tuple(shape.split()), finite, added)}
     return dataclasses.field(default=default, default_factory=default_factory, metadata=metadata)
 
 
@@ -96,12 +101,12 @@ def entries(cls: type) -> tuple[Entry, ...]:
     hints, found = get_type_hints(cls), []
     for field in dataclasses.fields(cls):
         if "saved" in field.metadata:
-            key, shape, finite = field.metadata["saved"]
+            key, shape, finite, added = field.metadata["saved"]
             hint = hints[field.name]
             optional = get_origin(hint) in (Union, UnionType)
             if optional:
                 (hint,) = set(get_args(hint)) - {NoneType}
-            found.append(Entry(field.name, key, hint, optional, shape, finite))
+            found.append(Entry(field.name, key, hint, optional, shape, finite, added))
     return tuple(found)
 
 
@@ -150,6 +155,7 @@ class Reader:
                 entry, member(data, entry.key, path), f"{path}.{entry.key}", local
             )
             for entry in entries(known[kind])
+            if entry.key in data or not entry.added
         }
         record = known[kind](**fields)
         if hasattr(record, "damage") and (fault := record.damage()):

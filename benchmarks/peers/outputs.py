@@ -6,7 +6,7 @@ import numpy as np
 import scipy.optimize
 
 from benchmarks.peers.meter import Meter, Scaled
-from torchcbo.problems.problem import value_of
+from torchcbo.objectives.table import value_of
 
 _STEP = 1e-8  # of a forward difference, in units of the prior
 _FAILED = 1e30  # in place of a non-finite output, for the solvers that would raise an error

@@ -42,7 +42,7 @@ def test_every_kind_of_closure_carries_terms(kind, rows):
     assert evaluation.table.tolist() == np.c_[a, 3 * a, 4 * a, 3 * b, 4 * b, b - 4, -a, -b].tolist()
     assert evaluation.energies.tolist() == (a + 25 * (a**2 + b**2) / 2).tolist()
     assert evaluation.violations.tolist() == [0, 0, 1, 4][:rows]
-    assert (evaluation.columns.counts, evaluation.columns.tolerance) == ((1, 4, 1, 2), 0.1)
+    assert (evaluation.columns.counts, evaluation.columns.tolerance) == ((1, 4, 0, 1, 2), 0.1)
 
 
 def test_wrappers_return_terms_that_can_be_composed():

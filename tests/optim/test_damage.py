@@ -170,6 +170,8 @@ def test_plain_damage_is_refused_with_nothing_changed(name, assert_same):
     for state in states_of(name):
         new = {(path, type(value)): value for path, value in leaves(state) if is_read(path)}
         edits = [(k[0], bad) for k, v in new.items() if k not in tried for bad in plain_damage(v)]
+        # Older files lack this key.
+        edits = [(path, bad) for path, bad in edits if path[-1] != "absolute" or bad is not REMOVED]
         faults += mishaps(stepping(opt, None), state, edits, may_load=False)
         tried |= new.keys()
     assert not faults, "\n".join(faults)

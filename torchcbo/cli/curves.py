@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from torchcbo.cli.catalogue import Command
+from torchcbo.objectives.table import value_of
 from torchcbo.objectives.terms import Terms
 from torchcbo.optim.base import SwarmOptimizer
 from torchcbo.optim.hilbert import HilbertCBO
 from torchcbo.problems import Problem
-from torchcbo.problems.problem import value_of, violation_of
+from torchcbo.problems.problem import violation_of
 
 
 class Curves:

@@ -19,7 +19,6 @@ from torchcbo.driver.record import Record
 from torchcbo.driver.stopping import Ending, Stop
 from torchcbo.host import as_array
 from torchcbo.noise import TraceClassNoise
-from torchcbo.objectives.terms import Terms
 from torchcbo.optim.adaptive import AdaptiveCBO
 from torchcbo.optim.handle import Run
 
@@ -84,19 +83,8 @@ def beside(run: Run, objective: Callable[..., Any]) -> tuple[Run, Callable[[Tens
 
     def seen(points: Tensor) -> Any:
         evaluation = run.evaluate(objective, run.admitted(as_array(points)))
-        table, columns = torch.from_numpy(evaluation.table).to(evaluation.dtype), evaluation.columns
-        if columns.is_plain:
-            return table[:, 0]
-        energy, *others = (
-            part if part.numel() else None for part in table.split(columns.counts, 1)
-        )
-        return Terms(
-            None if energy is None else energy[:, 0],
-            residuals=others[0],
-            zero=others[1],
-            nonpositive=others[2],
-            tolerance=columns.tolerance,
-        )
+        table = torch.from_numpy(evaluation.table).to(evaluation.dtype)
+        return evaluation.columns.as_returned(table)
 
     best, prior = run.tally.best, run.eigenvalues / run.eigenvalues.max()
     opt = AdaptiveCBO(

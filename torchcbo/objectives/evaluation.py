@@ -119,10 +119,10 @@ def evaluate(
         energies, carried = _fetch(result, rider)
         return Evaluation.of(-energies if maximize else energies.copy(), result.dtype), carried
     columns = result.columns
-    if maximize and columns.residuals:
+    if maximize and columns.misfits:
         raise ValueError(
-            "Terms with residuals can't be maximized, since their squares are to be made small. "
-            "Leave maximize out, and negate the energy."
+            "Terms with residuals or absolute entries can't be maximized, since those are to be "
+            "made small. Leave maximize out, and negate the energy."
         )
     numbers, carried = _fetch(result.numbers.flatten(), rider)
     table = numbers.reshape(len(points), -1)  # a table's memory is never the closure's

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchcbo.objectives.energies import as_tensor, explain_backward
 from torchcbo.objectives.rows import Rows, join
-from torchcbo.objectives.terms import Terms
+from torchcbo.objectives.terms import PARTS, Terms
 
 # What code raises when it is handed another type or shape than it was written for.
 _MISFITS = (TypeError, AttributeError, IndexError, ValueError, RuntimeError)
@@ -42,7 +42,7 @@ def call_first_time(closure: Callable[[Tensor], Any], points: Tensor) -> Any:
 def _is_scalar(result: Any) -> bool:
     parts = [result]
     if isinstance(result, Terms):
-        parts = [result.energy, result.residuals, result.zero, result.nonpositive]
+        parts = [getattr(result, name) for name in PARTS]
     return any(getattr(as_tensor(part, allow_complex=True), "ndim", 1) == 0 for part in parts)
 
 

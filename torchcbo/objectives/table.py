@@ -1,4 +1,4 @@
-"""`Terms`, checked and laid out as one table with a row for each point."""
+"""`Terms`, checked and laid out as a table with a row for each point; and how its parts add up."""
 
 import math
 from dataclasses import dataclass
@@ -15,17 +15,27 @@ from torchcbo.schema import saved, stored
 
 @stored("columns")
 class Columns:
-    """How many columns each part has, in the table's order. A complex residual has two."""
+    """How many columns each part has, in the table's order. A complex residual has two.
+
+    The objective is `energy + sum(residuals^2) / 2 + sum(|absolute|)`. Other modules don't spell
+    that out, but ask for its `values`, `fall`, `gradient`, `gauss_newton` or `deviation`.
+
+    >>> columns = Columns(energy=1, residuals=1, absolute=2)
+    >>> outputs = np.array([10.0, 4.0, -3.0, 0.5])
+    >>> float(columns.values(outputs)), columns.gradient(outputs).tolist()
+    (21.5, [1.0, 4.0, -1.0, 1.0])
+    """
 
     energy: int = saved("energy", default=1)
     residuals: int = saved("residuals", default=0)
+    absolute: int = saved("absolute", default=0, added=True)
     zero: int = saved("zero", default=0)
     nonpositive: int = saved("nonpositive", default=0)
     tolerance: float = saved("tolerance", finite=True, default=0.0)
 
     @property
-    def counts(self) -> tuple[int, int, int, int]:
-        return self.energy, self.residuals, self.zero, self.nonpositive
+    def counts(self) -> tuple[int, ...]:
+        return self.energy, self.residuals, self.absolute, self.zero, self.nonpositive
 
     @property
     def total(self) -> int:
@@ -36,20 +46,70 @@ class Columns:
         return self.zero + self.nonpositive
 
     @property
+    def misfits(self) -> int:
+        """How many entries the objective draws towards zero."""
+        return self.residuals + self.absolute
+
+    @property
     def is_plain(self) -> bool:
         """Whether there is nothing but an energy."""
-        return not self.residuals and not self.constraints
+        return not self.misfits and not self.constraints
+
+    def summed(self) -> "Columns":
+        """The columns of a table that holds the objective's values, and then the constraints."""
+        return Columns(zero=self.zero, nonpositive=self.nonpositive, tolerance=self.tolerance)
 
     def split(self, table: Array) -> tuple[Array, Array, Array]:
-        """Of (..., total): the energy (...), the residuals, and the constraints, `zero` first."""
-        first = self.energy + self.residuals
+        """The smooth parts of (..., total): the energy (...), the residuals, and the constraints,
+        `zero` first."""
         energy = table[..., 0] if self.energy else np.zeros(table.shape[:-1])
-        return energy, table[..., self.energy : first], table[..., first:]
+        residuals = table[..., self.energy : self.energy + self.residuals]
+        return energy, residuals, table[..., self.energy + self.misfits :]
+
+    def absolutes(self, table: Array) -> Array:
+        """The entries of (..., total) that count by their absolute values, with their signs."""
+        return table[..., self.energy + self.residuals : self.energy + self.misfits]
 
     def values(self, table: Array) -> Array:
         """The objective, without any penalty."""
         energy, residuals, _ = self.split(table)
-        return energy + np.einsum("...i,...i", residuals, residuals) / 2
+        squares = np.einsum("...i,...i", residuals, residuals) / 2
+        return energy + squares + np.abs(self.absolutes(table)).sum(axis=-1)
+
+    def fall(self, before: Array, after: Array) -> float:
+        """The objective's fall between two rows, with less rounding than their `values` have."""
+        (higher, near, _), (lower, far, _) = self.split(before), self.split(after)
+        kinked = np.abs(self.absolutes(before)) - np.abs(self.absolutes(after))
+        return float(higher - lower + (near - far) @ (near + far) / 2 + kinked.sum())
+
+    def gradient(self, outputs: Array) -> Array:
+        """(total,) the objective's derivative by each of these `outputs`; 0 by a constraint."""
+        ones, zeros = np.ones(self.energy), np.zeros(self.constraints)
+        signs = np.sign(self.absolutes(outputs))
+        return np.concatenate([ones, self.split(outputs)[1], signs, zeros])
+
+    def gauss_newton(self, jacobian: Array) -> Array:
+        """(A, A) the objective's Hessian, if the outputs are linear with (A, total) slopes."""
+        residuals = self.split(jacobian)[1]
+        return residuals @ residuals.T
+
+    def deviation(self, outputs: Array, noise: Array, multipliers: Array | None = None) -> float:
+        """About how far `noise` in each of the `outputs` moves the objective; or the Lagrangian,
+        given the constraints' `multipliers`."""
+        slopes = self.gradient(outputs)
+        self.absolutes(slopes)[:] = 1  # at a kink too
+        if multipliers is not None:
+            self.split(slopes)[2][:] = multipliers
+        residuals = self.split(noise)[1]
+        return float(np.linalg.norm(noise * slopes) + residuals @ residuals / 2)
+
+    def as_returned(self, table: Tensor) -> Tensor | Terms:
+        """What an objective returns for this (N, total) `table`."""
+        if self.is_plain:
+            return table[:, 0]
+        parts = zip(PARTS, table.split(list(self.counts), dim=1), self.counts, strict=True)
+        given = {name: part.squeeze(1) for name, part, count in parts if count}
+        return Terms(**given, tolerance=self.tolerance)
 
     def misses(self, constraints: Array) -> Array:
         """By how much each of (..., constraints) is missed, with its sign."""
@@ -90,6 +150,16 @@ class Table:
         if len(devices) > 1:
             filled = [on_host(part) for part in filled]
         return Table(torch.cat(filled, dim=1), Columns(**sizes, tolerance=terms.tolerance), dtype)
+
+
+def value_of(terms: Terms) -> Tensor:
+    """`Columns.values` in torch, on the terms' device. Their parts are tensors `(..., n)`."""
+    value = 0 if terms.energy is None else terms.energy
+    if terms.residuals is not None:
+        value = value + terms.residuals.square().sum(dim=-1) / 2
+    if terms.absolute is not None:
+        value = value + terms.absolute.abs().sum(dim=-1)
+    return torch.as_tensor(value)
 
 
 def _flat(part: Tensor) -> Tensor:

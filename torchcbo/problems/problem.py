@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchcbo import checks
 from torchcbo.bases import Basis
+from torchcbo.objectives.table import value_of
 from torchcbo.objectives.terms import Terms
 
 _BLOCK = 2**16  # numbers
@@ -94,14 +95,6 @@ class TermsOf(torch.nn.Module):
         parts = self.energy.parts(rows)
         shaped = {name: part.reshape(shape + part.shape[1:]) for name, part in parts.items()}
         return Terms(**shaped, tolerance=_TOLERANCES[rows.dtype])
-
-
-def value_of(terms: Terms) -> Tensor:
-    """The objective `(N,)`, with no penalty, of terms whose other parts are tensors `(N, n)`."""
-    if terms.residuals is None:
-        return terms.energy
-    squares = terms.residuals.square().sum(dim=-1) / 2
-    return squares if terms.energy is None else terms.energy + squares
 
 
 def violation_of(terms: Terms) -> Tensor | None:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -79,6 +78,6 @@ class Memory:
 
 
 def _evaluation(energies: Array, constraints: Array, like: Evaluation) -> Evaluation:
-    """Residuals are summed into `energies` already."""
-    columns = replace(like.columns, energy=1, residuals=0)
+    """All but the constraints are summed into `energies` already."""
+    columns = like.columns.summed()
     return Evaluation.of_table(np.column_stack([energies, constraints]), columns, like.dtype)
