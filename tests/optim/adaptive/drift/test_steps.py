@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from torchcbo.optim.adaptive.drift.curvature import Bfgs
+from torchcbo.optim.adaptive.drift.quadratic import newton_step
 from torchcbo.optim.adaptive.drift.steps import (
     end_curvature,
     gridded,
     line_lengths,
     line_minimum,
-    newton_step,
 )
 
 

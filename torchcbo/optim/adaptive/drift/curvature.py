@@ -1,4 +1,7 @@
-"""The Hessian of a scalar objective: a full matrix for few modes, limited memory for any number."""
+"""The Hessian of a scalar objective: BFGS with Powell's damping, or for very many modes L-BFGS.
+
+Moves teach it by their secants, and second differences rescale it along the axes they measured.
+"""
 
 import numpy as np
 
@@ -9,18 +12,18 @@ from torchcbo.optim.adaptive.drift.stencil import Derivatives, Stencil
 from torchcbo.optim.adaptive.linear import bordered, cholesky
 from torchcbo.schema import saved, stored
 
-# A move counts as bending at least this share of what was expected (Powell's damping).
-_LEAST_BEND = 0.2
+# Powell's damping: a move's curvature counts as at least this share of what was expected.
+_DAMPING = 0.2
 # A block's softest direction, beside its stiffest, that one measurement can resolve.
 _SOFTEST = 1e-6
 # Away from a parabola, a direction that seems softer than this share would give a wild step.
-_SOFTEST_CURVING = 0.3
+_SOFTEST_NONLINEAR = 0.3
 # The most that a measurement may change a curvature: at first, and once it is known.
-_FIRST_CORRECTION, _CORRECTION = 1e6, 100.0
-# Limited memory keeps this many moves, or for very many modes as many as fit in so many numbers,
-_MEMORY, _MEMORY_NUMBERS = 40, 2**22
-# but no fewer than this.
-_LEAST_MEMORY = 4
+_FIRST_CORRECTION, CORRECTION = 1e6, 100.0
+# The fewest and the most moves that limited memory keeps.
+_MEMORY = 4, 40
+# For very many modes, limited memory keeps only as many moves as fit in this many numbers.
+_MEMORY_NUMBERS = 2**22
 
 
 @stored(None)
@@ -47,18 +50,17 @@ class Curvature:
         """The inverse of the `free` modes' matrix, times their slopes; zero in the others."""
         raise NotImplementedError
 
-    def correct(self, stencil: Stencil, found: Derivatives, new: Mask, curving: float) -> None:
+    def correct(self, stencil: Stencil, found: Derivatives, new: Mask, nonlinear: float) -> None:
         """Take the curvatures that a stencil found. Those of `new` modes were a mere guess.
 
-        `curving` is how far the objective is from a parabola.
+        `nonlinear` is how far the objective is from a parabola.
         """
-        limits = np.where(new, _FIRST_CORRECTION, _CORRECTION)
-        ratios = finite_or(np.abs(found.curvatures[:, 0]) / stencil.curvatures, 1.0).clip(
-            1 / limits, limits
-        )
+        limits = np.where(new, _FIRST_CORRECTION, CORRECTION)
+        ratios = finite_or(np.abs(found.curvatures[:, 0]) / stencil.curvatures, 1.0)
+        ratios = ratios.clip(1 / limits, limits)
         units = np.sqrt(stencil.curvatures[: stencil.block])
         block = found.mixed[..., 0] / units / units[:, None]
-        self.rescale(stencil, ratios, block, min(curving, _SOFTEST_CURVING))
+        self.rescale(stencil, ratios, block, min(nonlinear, _SOFTEST_NONLINEAR))
 
     def rescale(self, stencil: Stencil, ratios: Array, block: Array, softest: float) -> None:
         """Multiply the curvature along each axis by its ratio, and take the `block`, if any.
@@ -147,16 +149,16 @@ class LimitedMemory(Curvature):
         """The two-loop recursion, on the part of each move that the free modes made."""
         result, memory = slopes * free, []
         for move, change in zip(self.moves[::-1], self.changes[::-1], strict=True):
-            if (bend := float((move * free).astype(np.float64) @ change)) > _LEAST_BEND:
-                share = (move @ result) / bend
+            if (curvature := float((move * free).astype(np.float64) @ change)) > _DAMPING:
+                share = (move @ result) / curvature
                 result -= share * change * free
-                memory.append((move, change, bend, share))
+                memory.append((move, change, curvature, share))
         result = self._first_guess(result, free)
         if memory:
-            _, change, bend, _ = memory[0]
-            result *= bend / (change @ self._first_guess(change.astype(np.float64), free))
-        for move, change, bend, share in reversed(memory):
-            result += (share - (change @ result) / bend) * move * free
+            _, change, curvature, _ = memory[0]
+            result *= curvature / (change @ self._first_guess(change.astype(np.float64), free))
+        for move, change, curvature, share in reversed(memory):
+            result += (share - (change @ result) / curvature) * move * free
         return result
 
     def rescale(self, stencil: Stencil, ratios: Array, block: Array, softest: float) -> None:
@@ -164,10 +166,10 @@ class LimitedMemory(Curvature):
         self.rest = self.rest * ratios[len(self.leading.hessian) :]
 
     def secant(self, move: Array, change: Array) -> None:
-        bend = float(move @ change)
-        pair = (np.stack([move, change]) / np.sqrt(bend)).astype(np.float32)
-        if bend > 0 and np.isfinite(pair).all():
-            kept = min(_MEMORY, max(_LEAST_MEMORY, _MEMORY_NUMBERS // len(move))) - 1
+        curvature = float(move @ change)
+        pair = (np.stack([move, change]) / np.sqrt(curvature)).astype(np.float32)
+        if curvature > 0 and np.isfinite(pair).all():
+            kept = int(np.clip(_MEMORY_NUMBERS // len(move), *_MEMORY)) - 1
             self.moves = np.concatenate([self.moves[-kept:], pair[:1]])
             self.changes = np.concatenate([self.changes[-kept:], pair[1:]])
 
@@ -186,13 +188,13 @@ class LimitedMemory(Curvature):
 def bfgs_update(hessian: Array, move: Array, change: Array) -> Array:
     """The nearest positive definite matrix that maps `move` to `change`, or nearly so."""
     pushed = hessian @ move
-    expected, bend = float(move @ pushed), float(move @ change)
-    if not expected > 0 or not np.isfinite(bend):
+    expected, curvature = float(move @ pushed), float(move @ change)
+    if not expected > 0 or not np.isfinite(curvature):
         return hessian
-    if bend < _LEAST_BEND * expected:
-        share = (1 - _LEAST_BEND) * expected / (expected - bend)
-        change, bend = share * change + (1 - share) * pushed, _LEAST_BEND * expected
-    return hessian + change[:, None] * (change / bend) - pushed[:, None] * (pushed / expected)
+    if curvature < _DAMPING * expected:
+        share = (1 - _DAMPING) * expected / (expected - curvature)
+        change, curvature = share * change + (1 - share) * pushed, _DAMPING * expected
+    return hessian + change[:, None] * (change / curvature) - pushed[:, None] * (pushed / expected)
 
 
 def _power(matrix: Array, exponent: float, softest: float = 0) -> Array:

@@ -11,7 +11,7 @@ from torchcbo.optim.adaptive.drift.stencil import Derivatives, Stencil
 # The fewest and the most axes that are probed.
 _PROBES = 3, 8
 # Ripples and kinks change the curvature between two scales by more than this factor.
-_SAME_BEND = 4
+_SAME_CURVATURE = 4
 
 
 class Gate(Enum):
@@ -35,13 +35,15 @@ class Gate(Enum):
 
     def admits(self, frame: Frame, stencil: Stencil, found: Derivatives, misses: Array) -> bool:
         """Whether the rows measured so far pass. `misses` are the probes', of their parabolas."""
-        bends = np.abs(found.curvatures[:, 0])
-        known = np.isfinite(bends)
+        curvatures = np.abs(found.curvatures[:, 0])
+        known = np.isfinite(curvatures)
         if not known.any():
             return False
-        if (misses > self.tolerance * np.fmax(bends[: stencil.probes], bends[known].mean())).any():
+        sizes = np.fmax(curvatures[: stencil.probes], curvatures[known].mean())
+        if (misses > self.tolerance * sizes).any():
             return False
         # Under bounds the Gibbs swarm saw the fold's curvature too, and so can't be compared.
         if not known.all() or frame.lower is not None:
             return True
-        return bool(1 / _SAME_BEND < (bends / stencil.curvatures).mean() < _SAME_BEND)
+        ratio = (curvatures / stencil.curvatures).mean()
+        return bool(1 / _SAME_CURVATURE < ratio < _SAME_CURVATURE)

@@ -24,7 +24,7 @@ from torchcbo.optim.adaptive.drift.difference_steps import DifferenceSteps
 from torchcbo.optim.adaptive.drift.frame import Frame
 from torchcbo.optim.adaptive.drift.linearization import Linearization
 from torchcbo.optim.adaptive.drift.model import Model, Outcome, finite_or
-from torchcbo.optim.adaptive.drift.outlook import open_for_terms
+from torchcbo.optim.adaptive.drift.open_modes import ScoutedTerms
 from torchcbo.optim.adaptive.drift.stencil import Derivatives, Stencil
 from torchcbo.optim.adaptive.drift.trials import Trials
 from torchcbo.optim.adaptive.drift.trust_region import FAIR, TrustRegion
@@ -372,9 +372,8 @@ class GaussNewton(Model):
         if scouts is None or scouted is None:
             return False
         self.scouted, rounding = None, self._rounding(frame, here)
-        if not open_for_terms(
-            frame, scouts, scouted, linear, self.steps, here, self.left, rounding, self.infeasible
-        ):
+        found = ScoutedTerms(scouted[0], scouted[1], here, linear, self.steps)
+        if not found.open(frame, self.left, rounding, self.infeasible):
             return False
         self.region.widen_to(self.steps.width)
         self.region.crawls = 0.0

@@ -1,17 +1,14 @@
-"""The arithmetic of a scalar model's step: its direction, and a search along it in one swarm."""
+"""A line search in one swarm: samples along the step, and a parabola through the best three."""
 
 import math
 
 import numpy as np
 
 from torchcbo.host import Array
-from torchcbo.optim.adaptive.drift.curvature import Curvature
 from torchcbo.optim.adaptive.linear import median
 
 # The samples span these powers of two, times the model's step.
 _SHORTEST, _LONGEST = -6, 3
-# A mode that meets a bound within this share of the step is held where it is.
-_BLOCKED = 0.01
 # A cubic is trusted to change a curvature by this factor.
 _CUBIC = 3.0
 # The grid of the rises, beside the typical one: far above rounding, and below what matters. The
@@ -41,25 +38,9 @@ def line_minimum(lengths: Array, rises: Array) -> tuple[float, float]:
         return float(lengths[best]), -float(rises[best])
     (a, b, c), (at_a, at_b, at_c) = lengths[best - 1 : best + 2], rises[best - 1 : best + 2]
     slope = (at_b - at_a) / (b - a)
-    bend = ((at_c - at_b) / (c - b) - slope) / (c - a)
-    length = (a + b) / 2 - slope / (2 * bend)
-    return float(length), -float(at_a + (length - a) * (slope + bend * (length - b)))
-
-
-def newton_step(curvature: Curvature, slopes: Array, limits: tuple[Array, Array] | None) -> Array:
-    """The Newton step. The modes that press on a bound are an active set, and are held there."""
-    if limits is None:
-        return -curvature.solve(slopes, np.ones(len(slopes), dtype=bool))
-    # As in Bertsekas's projected Newton method: those that would reach a bound on their own.
-    alone = -slopes / curvature.diagonal()
-    held = alone.clip(*limits)
-    free = held == alone
-    while True:
-        step = np.where(free, -curvature.solve(slopes, free), held)
-        blocked = free & (np.abs(step.clip(*limits)) < _BLOCKED * np.abs(step))
-        if not blocked.any():
-            return step
-        free, held = free & ~blocked, np.where(blocked, 0.0, held)
+    quadratic = ((at_c - at_b) / (c - b) - slope) / (c - a)
+    length = (a + b) / 2 - slope / (2 * quadratic)
+    return float(length), -float(at_a + (length - a) * (slope + quadratic * (length - b)))
 
 
 def end_curvature(excess: float, bend: float) -> float:
