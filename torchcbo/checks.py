@@ -56,8 +56,7 @@ def tensor(
     """Return a detached, contiguous copy of a tensor, array, list or number."""
     try:
         if not isinstance(value, Tensor):
-            # numpy keeps Python floats in double precision, and copies away negative strides.
-            value = torch.from_numpy(np.array(value, order="C"))
+            value = from_numpy(value)
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(
             f"{name} must be a tensor, an array, a list of numbers or a number, "
@@ -70,6 +69,22 @@ def tensor(
     return value.detach().to(
         device=device, dtype=dtype, copy=True, memory_format=torch.contiguous_format
     )
+
+
+def from_numpy(value: Any) -> Tensor:
+    """A copy of an array in any byte order, or of a list or a number. Masked entries are NaN."""
+    # numpy keeps Python floats in double precision, and copies away negative strides.
+    array = np.array(_unmasked(value), order="C")
+    return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), copy=False))
+
+
+def _unmasked(value: Any) -> Any:
+    if isinstance(value, np.ma.MaskedArray):
+        floating = value if value.dtype.kind in "fc" else value.astype(np.float64)
+        return np.ma.filled(floating, np.nan)
+    if isinstance(value, list | tuple) and not set(map(type, value)) <= {float, int}:
+        return [_unmasked(entry) for entry in value]
+    return value
 
 
 def has_values(value: Tensor) -> bool:

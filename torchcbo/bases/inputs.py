@@ -137,11 +137,21 @@ def is_differentiated(x: Tensor) -> bool:
     return x.requires_grad or torch.autograd.forward_ad.unpack_dual(x).tangent is not None
 
 
+def anywhere(function: Function, x: Tensor) -> Any:
+    """`function(x)`; on the host, if it is written in numpy and `x` is on another device."""
+    try:
+        return function(x)
+    except TypeError as error:
+        if x.is_cpu or "tensor to numpy" not in str(error):
+            raise
+    return function(x.cpu())
+
+
 def call(function: Function, x: Tensor, differentiable: bool) -> Any:
     """Call a user's function; if it is being differentiated, refuse one that leaves torch."""
     remedy = "Derivatives and the H1 norm come from autograd: write the function in torch."
     try:
-        result = function(x)
+        result = anywhere(function, x)
     except (RuntimeError, TypeError, ValueError) as error:
         if differentiable and "requires grad" in str(error):
             raise TypeError(f"A function could not be differentiated. {remedy}") from error

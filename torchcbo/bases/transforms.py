@@ -22,7 +22,7 @@ _LOOKS = (2**-10, 2**-5, 1, 2**5, 2**10)
 
 def apply(transform: Transform, v: Tensor) -> Tensor:
     """The transform's values as a tensor like `v`, even if it is written in numpy."""
-    return inputs.real("The transform's result", transform(v), v.dtype, v.device)
+    return inputs.real("The transform's result", inputs.anywhere(transform, v), v.dtype, v.device)
 
 
 class Chain(nn.Module):

@@ -5,11 +5,11 @@ from collections.abc import Callable
 from types import FunctionType, MethodType
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchcbo.host import on_host
+from torchcbo import checks
+from torchcbo.host import on_device, on_host
 
 
 def takes_swarm(closure: Callable[..., Any], *, may: bool = False) -> bool:
@@ -90,13 +90,10 @@ def explain_backward(error: Exception) -> None:
 def as_tensor(result: Any, allow_complex: bool = False) -> Tensor | None:
     """Return `result` as a floating tensor, or None if it doesn't hold such numbers."""
     try:
-        if isinstance(result, np.ma.MaskedArray):
-            result = np.ma.filled(result.astype(np.result_type(result, np.float64)), np.nan)
         if isinstance(result, list | tuple) and any(isinstance(e, Tensor) for e in result):
-            parts = [e if isinstance(e, Tensor) else torch.from_numpy(np.array(e)) for e in result]
-            result = torch.stack(parts)
+            result = _stacked(result)
         elif not isinstance(result, Tensor):
-            result = torch.from_numpy(np.array(result, order="C"))
+            result = checks.from_numpy(result)
     except (TypeError, ValueError, RuntimeError):
         return None
     if result.is_complex():
@@ -107,6 +104,13 @@ def as_tensor(result: Any, allow_complex: bool = False) -> Tensor | None:
         return result.double()
     except TypeError:  # a device without float64, and float32 would round large counts
         return on_host(result).double()
+
+
+def _stacked(rows: list[Any] | tuple[Any, ...]) -> Tensor:
+    """Tensors, and plain numbers such as a NaN for a failure, which join them on their device."""
+    parts = [row if isinstance(row, Tensor) else checks.from_numpy(row) for row in rows]
+    device = next((part.device for part in parts if not part.is_cpu), checks.CPU)
+    return torch.stack([on_device(part, device) if part.is_cpu else part for part in parts])
 
 
 def _describe(result: Any, converted: Tensor | None) -> str:
