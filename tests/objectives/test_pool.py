@@ -121,6 +121,53 @@ def test_workers_follow_the_function_and_outlast_nothing(tmp_path):
     assert survivors(tmp_path) == []
 
 
+def test_a_worker_follows_the_callers_directory_environment_and_dtype(tmp_path, monkeypatch):
+    def simulate(point):
+        double = torch.zeros(1).dtype == torch.float64
+        return [os.path.exists("here"), float(os.environ.get("MESH_SIZE", 0)), double]
+
+    (tmp_path / "here").touch()
+    with per_particle(simulate, workers=1) as objective:
+        assert objective(swarm(FINE)).tolist() == [[0, 0, 0]]
+        with monkeypatch.context() as changed:
+            changed.chdir(tmp_path)
+            changed.setenv("MESH_SIZE", "7")
+            torch.set_default_dtype(torch.float64)
+            try:
+                assert objective(swarm(FINE)).tolist() == [[1, 7, 1]]
+            finally:
+                torch.set_default_dtype(torch.float32)
+        assert objective(swarm(FINE)).tolist() == [[0, 0, 0]]
+
+
+def test_an_idle_worker_exits_as_a_program_does_and_its_children_end(tmp_path):
+    log, pids = tmp_path / "log", tmp_path / "pids"
+    pids.mkdir()
+
+    def simulate(point):
+        sys.log = log.open("w")  # left open, and so not yet written
+        sys.log.write("solved")
+        (pids / str(subprocess.Popen(["sleep", "60"], start_new_session=True).pid)).touch()
+        return 0
+
+    with per_particle(simulate, workers=1) as objective:
+        objective(swarm(FINE))
+    assert log.read_text() == "solved"
+    assert survivors(pids) == []
+
+
+@pytest.mark.parametrize("workers", [None, 1])
+def test_an_error_shows_what_a_failed_program_printed_and_the_file(workers):
+    def simulate(point):
+        command = "echo tangled | tr a-z A-Z >&2; exit 3"
+        subprocess.run(command, shell=True, check=True, capture_output=True)
+
+    objective = per_particle(simulate, workers=workers)
+    with objective, pytest.raises(RuntimeError, match="stderr ends: TANGLED") as caught:
+        objective(swarm(FINE))
+    assert not workers or __file__ in caught.value.__notes__[0]
+
+
 def test_ctrl_c_ends_the_running_simulators(tmp_path):
     note, main = simulator(tmp_path), os.getpid()
 

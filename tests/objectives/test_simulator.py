@@ -18,6 +18,8 @@ def test_a_real_process_pool_gives_the_energies_and_names_a_failing_particle():
         assert per_particle(np.sum, map=pool.map)(SWARM).tolist() == [5, 13, 3, 10]
         with pytest.raises(RuntimeError, match=r"(?s)StatisticsError.* particle 2.*Traceback"):
             per_particle(statistics.geometric_mean, map=pool.map)(SWARM)
+        with pytest.raises(Exception, match="workers="):
+            per_particle(lambda x: 0, map=pool.map)(SWARM[:1])
         lenient = per_particle(statistics.geometric_mean, map=pool.map, on_error="fail")
         with pytest.warns(RuntimeWarning, match="StatisticsError.* particle 2"):
             energies = lenient(SWARM)

@@ -39,6 +39,8 @@ class Failure:
         )
         if self.error is None and self.trace:
             failure.add_note(f"In the worker: {self.trace}")
+        elif self.error is not None and (words := worker.last_words(self.error)):
+            failure.add_note(words.rstrip())
         raise failure from self.error
 
 

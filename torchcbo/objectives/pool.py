@@ -1,11 +1,13 @@
 """The processes of `per_particle(workers=)`, each of which can die or be killed on its own."""
 
+import io
 import math
 import os
 import pickle
 import re
 import signal
 import subprocess
+import sys
 import threading
 import time
 import weakref
@@ -14,7 +16,10 @@ from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from types import CodeType
 from typing import Any
+
+import torch
 
 from torchcbo.interrupts import uninterrupted
 from torchcbo.objectives import worker
@@ -22,6 +27,8 @@ from torchcbo.objectives.failures import Failure
 
 # Seconds between two checks that the workers are alive. A result doesn't wait for one.
 _POLL = 0.2
+# Seconds that an idle worker gets to close its files and exit, before it is killed.
+_GRACE = 5.0
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 # A shell that kills its process group once its input closes, which happens however we end.
 _GUARD = ("/bin/sh", "-c", "trap '' HUP INT TERM; read line; kill -s KILL 0")
@@ -76,10 +83,10 @@ class Pool:
         """Each numbered item's result or `Failure`, as they come. Closing it kills what runs."""
         if (pools := _used.get()) is not None:
             pools.add(self)
-        code, waiting = _pickled(function), deque(items)
+        code, setting, waiting = _pickled(function), _setting(), deque(items)
         with self._lock:
             try:
-                while busy := self._dispatch(code, waiting):
+                while busy := self._dispatch(code, setting, waiting):
                     pause = min(_POLL, min(one.deadline for one in busy) - time.monotonic())
                     wait([one.job for one in busy if one.job], max(pause, 0), FIRST_COMPLETED)
                     for one in busy:
@@ -87,7 +94,9 @@ class Pool:
             finally:
                 self._dismiss(lambda one: one.particle is not None)
 
-    def _dispatch(self, code: bytes, waiting: deque[tuple[int, Any]]) -> list["_Worker"]:
+    def _dispatch(
+        self, code: bytes, setting: worker.Setting, waiting: deque[tuple[int, Any]]
+    ) -> list["_Worker"]:
         """Give work to the idle, and return those to wait for."""
         self._dismiss(lambda one: one.job is None and not one.is_alive())
         needed = len(waiting) + sum(one.particle is not None for one in self._workers)
@@ -97,10 +106,10 @@ class Pool:
         for one in self._workers:
             if one.job is None and waiting:
                 with uninterrupted():
-                    if one.code == code:
+                    if (one.code, one.setting) == (code, setting):
                         one.start(*waiting.popleft(), self.timeout)
                     else:
-                        one.load(code)
+                        one.load(code, setting)
         busy = [one for one in self._workers if one.job is not None]
         # One that is still loading goes on doing so between the steps.
         return busy if waiting or any(one.particle is not None for one in busy) else []
@@ -115,7 +124,7 @@ class _Worker:
     """One process in an executor of its own, since a death breaks all of an executor's work.
 
     Attributes:
-        code: the pickled function that it has been sent.
+        code, setting: the pickled function that it has been sent, and the caller's at that time.
         job: what it is doing: evaluating `particle`, or if that is None, loading the function.
     """
 
@@ -123,9 +132,10 @@ class _Worker:
         import loky
 
         self.code, self.deadline, self.owner = b"", math.inf, os.getpid()
+        self.setting = (*_setting()[:3], "float32")  # a new process inherits all but the dtype
         self.job: Future[Any] | None = None
         self.particle: int | None = None
-        self._stopped, self._guard = False, None
+        self.released, self._stopped, self._guard = False, False, None
         if os.name == "posix":
             self._guard = subprocess.Popen(_GUARD, stdin=subprocess.PIPE, process_group=0)
         self._executor = loky.ProcessPoolExecutor(
@@ -137,18 +147,18 @@ class _Worker:
         )
         self._pid = self._executor.submit(os.getpid)
 
-    def load(self, code: bytes) -> None:
+    def load(self, code: bytes, setting: worker.Setting) -> None:
         # Apart from the first particle, whose time must not include the imports.
-        self.code, self.deadline = code, math.inf
-        self._submit(worker.load, code)
+        self._submit(worker.load, code, self.setting, setting)
+        self.code, self.setting, self.deadline = code, setting, math.inf
 
     def start(self, particle: int, point: Any, timeout: float) -> None:
         self.particle, self.deadline = particle, time.monotonic() + timeout
         self._submit(worker.run, pickle.dumps(point))
 
-    def _submit(self, task: Callable[[bytes], Any], argument: bytes) -> None:
+    def _submit(self, task: Callable[..., Any], *arguments: Any) -> None:
         try:
-            self.job = self._executor.submit(task, argument)
+            self.job = self._executor.submit(task, *arguments)
         except BrokenExecutor as error:
             self.job = Future()
             self.job.set_exception(error)
@@ -191,6 +201,20 @@ class _Worker:
             code = re.search(r"exit codes of the workers are \{(.+?)\}", str(error))
             yield particle, Failure("ended its process" + (f" with {code[1]}" if code else ""))
 
+    def release(self) -> list[Any]:
+        """If it is idle, let it exit as a program does. Returns the processes that it started."""
+        import psutil
+
+        idle = self.job is None and self.owner == os.getpid() and self._pid.done()
+        if not (idle and self.is_alive()):
+            return []
+        with suppress(psutil.NoSuchProcess):
+            descendants = psutil.Process(self._pid.result()).children(recursive=True)
+            self._executor.shutdown(wait=False)
+            self.released = True
+            return descendants
+        return []
+
     def stop(self, wait: bool) -> None:
         """End the process, its descendants, and the orphans left in its group."""
         if self._stopped or self.owner != os.getpid():  # a fork's copy owns nothing
@@ -216,16 +240,43 @@ def _environment(threads: int) -> dict[str, str]:
 
 
 def _stop(workers: list[_Worker], wait: bool) -> None:
-    while workers:
-        workers.pop().stop(wait)
+    import psutil
+
+    descendants = [process for one in workers for process in one.release()]
+    try:
+        deadline = time.monotonic() + _GRACE
+        while any(one.released and one.is_alive() for one in workers):
+            if time.monotonic() > deadline:
+                break
+            time.sleep(0.005)
+    finally:
+        while workers:
+            workers.pop().stop(wait)
+        for process in descendants:  # some may have left the group
+            with suppress(psutil.Error):
+                process.kill()
+
+
+def _setting() -> worker.Setting:
+    dtype = str(torch.get_default_dtype()).removeprefix("torch.")
+    return os.getcwd(), dict(os.environ), list(sys.path), dtype
 
 
 def _pickled(function: Callable[[Any], Any]) -> bytes:
     """Anew for each swarm, so that the workers see a variable of the function's that changed."""
     import cloudpickle
 
+    class Pickler(cloudpickle.Pickler):
+        def reducer_override(self, value: Any) -> Any:
+            if not isinstance(value, CodeType):
+                return super().reducer_override(value)
+            # cloudpickle replaces the file's name, which a traceback needs.
+            make, parts = self.dispatch_table[CodeType](value)
+            return make, tuple(value.co_filename if p == "<dynamic-code>" else p for p in parts)
+
     try:
-        return cloudpickle.dumps(function)
+        Pickler(file := io.BytesIO()).dump(function)
+        return file.getvalue()
     except Exception as error:
         raise TypeError(
             f"The function can't be sent to a worker: {error}. Create open files, locks and "

@@ -2,6 +2,7 @@
 
 import builtins
 import math
+import pickle
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import BrokenExecutor
 from contextlib import closing
@@ -133,6 +134,10 @@ class Simulator(Batched):
                 "A process of map's pool died, and that breaks the whole pool. With workers= in "
                 "place of map=, and on_error='fail', a crash fails only its own particle."
             ) from error
+        except (pickle.PicklingError, AttributeError, TypeError) as error:
+            if "pickle" in str(error) or "local object" in str(error):
+                error.add_note("With workers= in place of map=, the function may be a lambda.")
+            raise
 
     def _row(self, index: int, outcome: Any) -> Rows:
         if isinstance(outcome, Failure):

@@ -6,6 +6,7 @@ replaces a crashed one, starts without importing torch.
 
 import os
 import pickle
+import subprocess
 import sys
 import traceback
 from types import ModuleType
@@ -13,6 +14,11 @@ from typing import Any
 
 # An error's one-line summary, its traceback, and its kind: its type and the lines it came through.
 Report = tuple[str, str, Any]
+# What the caller sees: its directory, environment and sys.path, and torch's default dtype.
+Setting = tuple[str, dict[str, str], list[str], str]
+
+# So much of the end of a failed program's output is shown. The cause is as a rule said last.
+_TAIL = 2000
 
 # Functions sent by value share no globals, so the simulator is kept in a module of this name.
 _HOME = "torchcbo_simulator"
@@ -21,7 +27,19 @@ _HOME = "torchcbo_simulator"
 def report(error: BaseException) -> Report:
     frames = traceback.walk_tb(error.__traceback__)
     lines = frozenset((frame.f_code.co_filename, line) for frame, line in frames)
-    return repr(error), "".join(traceback.format_exception(error)), (type(error).__name__, lines)
+    trace = "".join(traceback.format_exception(error)) + last_words(error)
+    return repr(error), trace, (type(error).__name__, lines)
+
+
+def last_words(error: BaseException) -> str:
+    """What a program printed before it failed, which `subprocess` captures but doesn't show."""
+    words = ""
+    if isinstance(error, subprocess.CalledProcessError | subprocess.TimeoutExpired):
+        for name, output in (("stdout", error.stdout), ("stderr", error.stderr)):
+            text = output.decode(errors="replace") if isinstance(output, bytes) else output or ""
+            if text.strip():
+                words += f"The program's {name} ends: {text.strip()[-_TAIL:]}\n"
+    return words
 
 
 def enlist(group: int | None) -> None:
@@ -36,8 +54,25 @@ def enlist(group: int | None) -> None:
         os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
 
 
-def load(function: bytes) -> None:
+def load(function: bytes, before: Setting, now: Setting) -> None:
+    _follow(before, now)
     sys.modules.setdefault(_HOME, ModuleType(_HOME)).__dict__["function"] = pickle.loads(function)
+
+
+def _follow(before: Setting, now: Setting) -> None:
+    """Change only what the caller has, since a simulator may have set up the rest for itself."""
+    old_directory, old_environment, old_path, old_dtype = before
+    directory, environment, path, dtype = now
+    if directory != old_directory:
+        os.chdir(directory)
+    for name in old_environment.keys() - environment.keys():
+        os.environ.pop(name, None)
+    os.environ.update(environment.items() - old_environment.items())
+    sys.path[:0] = [entry for entry in path if entry not in old_path]
+    if dtype != old_dtype:
+        import torch
+
+        torch.set_default_dtype(getattr(torch, dtype))
 
 
 def run(point: bytes) -> bytes | Report:
@@ -49,5 +84,5 @@ def run(point: bytes) -> bytes | Report:
     except BaseException as error:  # also a simulator's sys.exit()
         return report(error)
     finally:
-        for stream in filter(None, (sys.stdout, sys.stderr)):  # the worker will end by a kill
+        for stream in filter(None, (sys.stdout, sys.stderr)):  # the worker may end by a kill
             stream.flush()
