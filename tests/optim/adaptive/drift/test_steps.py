@@ -6,7 +6,6 @@ import pytest
 from torchcbo.optim.adaptive.drift.curvature import Bfgs
 from torchcbo.optim.adaptive.drift.quadratic import newton_step
 from torchcbo.optim.adaptive.drift.steps import (
-    end_curvature,
     gridded,
     line_lengths,
     line_minimum,
@@ -47,13 +46,6 @@ def test_the_line_search_stays_among_its_samples():
     lengths = line_lengths(12)
     assert line_minimum(lengths, lengths) == (0, 0)
     assert line_minimum(lengths, -lengths) == (lengths[-1], lengths[-1])
-
-
-def test_the_curvature_at_the_end_of_a_move_is_a_cubics():
-    cubic = np.polynomial.Polynomial([0, -3, 1, 0.2])
-    slope, bend = cubic.deriv(), cubic.deriv(2)
-    excess, mean = cubic(0) - cubic(1) + (slope(0) + slope(1)) / 2, slope(1) - slope(0)
-    assert end_curvature(excess, mean) * mean == pytest.approx(bend(1))
 
 
 def test_gridded_rises_are_accurate_and_the_same_in_any_units(rng):

@@ -11,8 +11,6 @@ from torchcbo.schema import saved, stored
 
 # The scouts that narrow a band down, where a swarm may have any number of rows.
 _NARROWING = 8
-# Fewer new modes than this are not worth a round.
-_FEW = 3
 
 
 @stored("frame")
@@ -117,17 +115,11 @@ class Frame:
         return {"scouts": count, "mirrored scouts": count * mirrored}
 
     def follow_scouts(
-        self,
-        promises: Array,
-        worthy: list[int],
-        variances: Array,
-        growth: float,
-        fill: bool = False,
+        self, promises: Array, worthy: list[int], variances: Array, growth: float
     ) -> Array:
         """Open the `worthy` bands as `Scouts.opening` says, or send scouts to narrow one down.
 
-        With `fill`, it opens only as many modes as a round's last swarm has room for, if that is
-        a few. Returns the new modes' widths.
+        Returns the new modes' widths.
         """
         scouts = self.scouts
         assert scouts is not None
@@ -137,8 +129,6 @@ class Frame:
         if self.scouts is not None:
             return np.empty(0)
         modes, multiples = scouts.opening(worthy, self.size, self.dormant, variances, growth)
-        if fill and (free := -(self.size + 1) % self.room) >= _FEW:
-            modes, multiples = modes[:free], multiples[:free]
         self.active = np.concatenate([self.active, modes])
         asleep = np.ones(len(self.centre), dtype=bool)
         asleep[modes] = False

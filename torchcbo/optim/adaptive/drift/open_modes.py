@@ -52,7 +52,6 @@ def open_for_scalar(frame: Frame, model: Quadratic, rises: Array, left: float) -
         scouts.worthy(promises, bar),
         expected / scouts.by_band(curvatures),
         growth=2.0 if hurry else 0.5,
-        fill=not hurry,
     )
     if not len(multiples):
         return 0.0

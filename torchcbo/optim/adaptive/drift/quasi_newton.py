@@ -23,7 +23,7 @@ from torchcbo.optim.adaptive.drift.quadratic import Quadratic, newton_step
 from torchcbo.optim.adaptive.drift.rounds import SCOUTS, Rounds, is_drowned, send_scouts
 from torchcbo.optim.adaptive.drift.stencil import Derivatives, Stencil
 from torchcbo.optim.adaptive.drift.step_history import StepHistory
-from torchcbo.optim.adaptive.drift.steps import end_curvature, gridded, line_lengths, line_minimum
+from torchcbo.optim.adaptive.drift.steps import gridded, line_lengths, line_minimum
 from torchcbo.optim.adaptive.rows import Rows, rows_of
 from torchcbo.optim.merit import Merit
 from torchcbo.schema import saved, stored
@@ -211,8 +211,7 @@ class QuasiNewton(Model):
         parabola = -float(finite_or(slopes + quadratic.slopes, 0.0) @ move) / 2
         long_enough = move.any() and self.stride > _SHORTEST_SECANT * self.rounds.span
         if long_enough and not self.rounds.policy.measured:
-            share = end_curvature(fall - parabola, float(move @ change)) if ahead else 1.0
-            quadratic.curvature.secant(move, share * change)
+            quadratic.curvature.secant(move, change)
         if ahead and not fall > 0:
             self.rejections += 1
             return

@@ -9,8 +9,6 @@ from torchcbo.optim.adaptive.linear import median
 
 # The samples span these powers of two, times the model's step.
 _SHORTEST, _LONGEST = -6, 3
-# A cubic is trusted to change a curvature by this factor.
-_CUBIC = 3.0
 # The grid of the rises, beside the typical one: far above rounding, and below what matters. The
 # fine one is for mixed derivatives, and for a parabola, which one exact step can finish.
 _GRID, _FINE_GRID = 2.0**-15, 2.0**-22
@@ -41,14 +39,6 @@ def line_minimum(lengths: Array, rises: Array) -> tuple[float, float]:
     quadratic = ((at_c - at_b) / (c - b) - slope) / (c - a)
     length = (a + b) / 2 - slope / (2 * quadratic)
     return float(length), -float(at_a + (length - a) * (slope + quadratic * (length - b)))
-
-
-def end_curvature(excess: float, bend: float) -> float:
-    """The curvature at the end of a move, as a multiple of the mean, by the cubic through its ends.
-
-    `bend` is the mean, and `excess` is how much further the energy fell than along a parabola.
-    """
-    return min(max(1 + 6 * excess / abs(bend), 1 / _CUBIC), _CUBIC) if bend else 1.0
 
 
 def gridded(energies: Array, base: float, unit: float, fine: bool = True) -> Array:
