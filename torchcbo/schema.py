@@ -13,13 +13,17 @@ torchcbo.schema.DamageError: state.centre has shape (3,), where (M) with M = 4 i
 
 The key is the file's, and the attribute's name is free to change. A field's annotation is its
 type: `bool`, `int` (a count), `float`, an enum, `Tensor` (of the swarm's dtype, on its device),
-`Array`, `Single`, `Modes`, `Mask`, a list of floats or ints, another stored class, or any of
-those `| None`. A shape names each axis. A capital letter is the same length throughout a
-checkpoint, a small one throughout its record, and `_` any length.
+`Array`, `Single`, `Modes`, `Mask`, a list of floats or ints, `dict[str, int]`, another stored
+class, or any of those `| None`. A shape names each axis. A capital letter is the same length
+throughout a checkpoint, a small one throughout its record, and `_` any length.
+
+A `revisable` field is a heuristic's scratch. It is written, with all that it holds, to a part of
+the file that only the same revision of the heuristics reads.
 """
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Iterator, Mapping
 from enum import Enum
 from types import NoneType, UnionType
@@ -43,6 +47,7 @@ _DTYPES: dict[Any, torch.dtype] = {
     list[float]: torch.float64,
     list[int]: torch.int64,
 }
+_COUNTS = dict[str, int]
 _KINDS: dict[type, str] = {}
 
 
@@ -60,7 +65,8 @@ class Entry:
     optional: bool
     shape: tuple[str, ...]
     finite: bool
-    added: bool
+    since: int
+    revisable: bool
 
 
 def saved(
@@ -68,15 +74,17 @@ def saved(
     shape: str = "",
     *,
     finite: bool = False,
-    added: bool = False,
+    since: int = 1,
+    revisable: bool = False,
     default: Any = dataclasses.MISSING,
     default_factory: Any = dataclasses.MISSING,
 ) -> Any:
     """A field that is saved under `key`. With `finite`, a NaN or an infinity in it is damage.
 
-    One that was `added` after its class was released takes its default from a file that lacks it.
+    It takes its default from a file of a format before `since`; and, if it is `revisable`, from a
+    file of another revision.
     """
-    metadata = {"saved": (key, tuple(shape.split()), finite, added)}
+    metadata = {"saved": (key, tuple(shape.split()), finite, since, revisable)}
     return dataclasses.field(default=default, default_factory=default_factory, metadata=metadata)
 
 
@@ -85,6 +93,7 @@ def stored(kind: str | None) -> Callable[[type[T]], type[T]]:
     """Make a dataclass that files call `kind`; None is for a base class.
 
     If it has a method `damage()`, that names a fault among its loaded fields, or returns None.
+    If it has `revised()`, that is called once its revisable fields have taken their defaults.
     """
 
     def decorate(cls: type[T]) -> type[T]:
@@ -101,12 +110,12 @@ def entries(cls: type) -> tuple[Entry, ...]:
     hints, found = get_type_hints(cls), []
     for field in dataclasses.fields(cls):
         if "saved" in field.metadata:
-            key, shape, finite, added = field.metadata["saved"]
+            key, shape, finite, since, revisable = field.metadata["saved"]
             hint = hints[field.name]
             optional = get_origin(hint) in (Union, UnionType)
             if optional:
                 (hint,) = set(get_args(hint)) - {NoneType}
-            found.append(Entry(field.name, key, hint, optional, shape, finite, added))
+            found.append(Entry(field.name, key, hint, optional, shape, finite, since, revisable))
     return tuple(found)
 
 
@@ -115,33 +124,50 @@ def kinds(base: type) -> dict[str, type]:
     return {kind: cls for cls, kind in _KINDS.items() if issubclass(cls, base)}
 
 
-def dump(record: Any) -> dict[str, Any]:
-    """A deep copy as plain data, which `torch.load(weights_only=True)` accepts."""
-    data: dict[str, Any] = {"kind": _KINDS[type(record)]}
+def dump(record: Any, revisable: dict[str, Any] | None = None) -> dict[str, Any]:
+    """A deep copy as plain data, which `torch.load(weights_only=True)` accepts.
+
+    Revisable fields go to `revisable[kind]` instead, or nowhere if that is None.
+    """
+    kind = _KINDS[type(record)]
+    data: dict[str, Any] = {"kind": kind}
     for entry in entries(record.__class__):
         value = getattr(record, entry.attribute)
-        data[entry.key] = None if value is None else _plain(value, entry.type)
+        if not entry.revisable:
+            data[entry.key] = _plain(value, entry.type, revisable)
+        elif revisable is not None:
+            revisable.setdefault(kind, {})[entry.key] = _plain(value, entry.type, revisable)
     return data
 
 
-def _plain(value: Any, hint: Any) -> Any:
+def _plain(value: Any, hint: Any, revisable: dict[str, Any] | None) -> Any:
+    if value is None:
+        return None
     if hint is Tensor:
         return value.detach().clone()
     if hint in _DTYPES:
         # The order in memory is kept, because it decides how matrix products round.
         return torch.from_numpy(np.array(value, order="K")).to(_DTYPES[hint])
-    if hint in (bool, int, float):
+    if hint in (bool, int, float, _COUNTS):
         return hint(value)
-    return value.value if isinstance(value, Enum) else dump(value)
+    return value.value if isinstance(value, Enum) else dump(value, revisable)
 
 
 @dataclasses.dataclass
 class Reader:
-    """The inverse of `dump`, which checks every leaf. `sizes` holds the known capital letters."""
+    """The inverse of `dump`, which checks every leaf.
+
+    Attributes:
+        sizes: the known capital letters.
+        format: the file's; by default, today's.
+        revisable: that part of the file, if it is of today's revision.
+    """
 
     sizes: dict[str, int]
     dtype: torch.dtype = torch.float64
     device: torch.device = CPU
+    format: float = math.inf
+    revisable: Any = None
 
     def read(self, base: type[T], data: Any, path: str) -> T:
         """A new instance of `base`, or of the subclass that `data` names."""
@@ -150,14 +176,18 @@ class Reader:
         if not isinstance(kind, str) or kind not in known:
             raise DamageError(f"{path}.kind is {kind!r}, and not one of {sorted(known)}")
         local: dict[str, int] = {}
-        fields = {
-            entry.attribute: self._value(
-                entry, member(data, entry.key, path), f"{path}.{entry.key}", local
-            )
-            for entry in entries(known[kind])
-            if entry.key in data or not entry.added
-        }
+        fields = {}
+        for entry in entries(known[kind]):
+            if entry.since > self.format or (entry.revisable and self.revisable is None):
+                continue
+            holder, place = data, path
+            if entry.revisable:
+                holder, place = member(self.revisable, kind, "revisable"), f"revisable.{kind}"
+            value = member(holder, entry.key, place)
+            fields[entry.attribute] = self._value(entry, value, f"{place}.{entry.key}", local)
         record = known[kind](**fields)
+        if self.revisable is None and hasattr(record, "revised"):
+            record.revised()
         if hasattr(record, "damage") and (fault := record.damage()):
             raise DamageError(f"in {path}, {fault}")
         return record
@@ -178,6 +208,12 @@ class Reader:
             if (hint is int and value < 0) or (entry.finite and not np.isfinite(value)):
                 raise DamageError(f"{path} can't be {value}")
             return value
+        if hint == _COUNTS:
+            if type(value) is not dict or not all(
+                type(n) is int and n >= 0 for n in value.values()
+            ):
+                raise DamageError(f"{path} is not a dict of counts")
+            return dict(value)
         if issubclass(hint, Enum):
             if not isinstance(value, str) or value not in [item.value for item in hint]:
                 raise DamageError(f"{path} can't be {value!r}")
@@ -214,9 +250,10 @@ def member(data: Any, key: Any, path: str) -> Any:
     return data[key]
 
 
-def describe(*roots: type) -> Iterator[tuple[str, list[str]]]:
+def describe(*roots: type, revisable: bool = False) -> Iterator[tuple[str, list[str]]]:
     """Each kind of record that `roots` may hold, with a line for each of its keys.
 
+    Only lasting keys are listed, unless the `revisable` ones are asked for too.
     Kinds that another package has added, such as a user's scheme, are left out.
     """
     packages = {_package(root) for root in roots}
@@ -228,7 +265,11 @@ def describe(*roots: type) -> Iterator[tuple[str, list[str]]]:
     for cls in queue:
         lines = []
         for entry in entries(cls):
-            if entry.type is Tensor or entry.type in _DTYPES:
+            if entry.revisable and not revisable:
+                continue
+            if entry.type == _COUNTS:
+                text = "counts"
+            elif entry.type is Tensor or entry.type in _DTYPES:
                 dtype = str(_DTYPES.get(entry.type, "tensor")).removeprefix("torch.")
                 text = f"{'modes' if entry.type == Modes else dtype}({', '.join(entry.shape)})"
             elif issubclass(entry.type, Enum):

@@ -129,7 +129,7 @@ def flip_a_byte(path):
         (lambda p: p.write_bytes(b""), "truncated"),
         (flip_a_byte, "corrupt"),
         (lambda p: torch.save(Trap(p.with_name("ran")), p), "not a checkpoint"),
-        (lambda p: torch.save({**torch.load(p), "format": 3}, p), "format version 3.*Upgrade"),
+        (lambda p: torch.save({**torch.load(p), "format": 4}, p), "format version 4.*Upgrade"),
         (lambda p: torch.save({**torch.load(p), "record": {}}, p), "damaged"),
         (lambda p: torch.save(torch.load(p)["state_dict"], p), "written with optimizer Adaptive"),
         (lambda p: torch.save(torch.nn.Linear(1, 1).state_dict(), p), "no format version"),

@@ -1,12 +1,12 @@
 import functools
 import itertools
 import math
+import time
 
 import pytest
 import torch
 
 from torchcbo import EuclideanBasis, HilbertCBO, SineBasis, minimize
-from torchcbo.driver import loop
 
 
 class Counted:
@@ -80,7 +80,7 @@ def test_the_budget_is_never_exceeded(method, bowl, budget):
 
 def test_it_stops_on_time(quick, bowl, monkeypatch):
     energy = Counted(bowl)
-    monkeypatch.setattr(loop, "time", type("Clock", (), {"monotonic": lambda: len(energy.batches)}))
+    monkeypatch.setattr(time, "monotonic", lambda: len(energy.batches))
     result = quick(energy, SineBasis(3), max_seconds=4.5)
     assert result.nit == 5 and result.message.startswith("Time")
 

@@ -56,8 +56,7 @@ def search(case, monkeypatch):
 
 
 def in_a_poll(path):
-    check = torch.load(path)["record"]["check"] if path.exists() else {"poll": None}
-    return check["poll"] is not None and check["widths"] is None
+    return path.exists() and torch.load(path)["revisable"]["stage"]["kind"] == "poll"
 
 
 @pytest.mark.filterwarnings("ignore:.*non-finite")

@@ -15,6 +15,7 @@ from torchcbo import EuclideanBasis, minimize
         ({"constraints": []}, "Terms"),
         ({"args": (1,)}, "partial"),
         ({"options": {"maxiter": 5}}, "max_evaluations="),
+        ({"integrality": [1, 0]}, "round"),
         ({"maxiter": 5}, "max_evaluations="),
         ({"method": "Nelder-Mead"}, "AdaptiveCBO"),
     ],

@@ -78,6 +78,10 @@ def is_read(path):
     return "params" not in path and path != ("generator", "state")
 
 
+def is_scheme(path):
+    return "scheme" in path or path[0] == "revisable"
+
+
 def changed(data, path, value):
     """A copy of `data` with another value at `path`."""
     data, (key, *rest) = data.copy(), path
@@ -160,7 +164,7 @@ def test_the_runs_show_every_kind_of_record():
         for path, value in leaves(state)
         if path[-1] == "kind"
     }
-    assert found == {kind for kind, _ in schema.describe(State)}
+    assert found == {kind for kind, _ in schema.describe(State, revisable=True)} - {"resumed"}
 
 
 @pytest.mark.parametrize("name", RUNS)
@@ -182,7 +186,7 @@ def test_plain_damage_is_refused_with_nothing_changed(name, assert_same):
 def test_an_odd_state_is_refused_or_goes_on(name):
     (build, energy, _), tried, faults = RUNS[name], set(), []
     for state in states_of(name):
-        new = {(path, type(value)): value for path, value in leaves(state) if "scheme" in path}
+        new = {(path, type(value)): value for path, value in leaves(state) if is_scheme(path)}
         edits = [(k[0], odd) for k, v in new.items() if k not in tried for odd in oddities(v)]
         faults += mishaps(stepping(build(), energy), state, edits, may_load=True)
         tried |= new.keys()
@@ -241,14 +245,20 @@ def resuming(search, budget):
 
 
 def own_keys(contents):
-    return [(path, v) for path, v in leaves(contents) if path[0] == "record" or len(path) == 1]
+    """Those outside the optimizer's state dict. A purpose that has no count was never served."""
+    return [
+        (path, value)
+        for path, value in leaves(contents)
+        if (path[0] in ("record", "revisable") or len(path) == 1 + (path[0] == "counts"))
+        and path != ("revisable", "sequel")
+    ]
 
 
 @pytest.mark.parametrize("damage", [plain_damage, oddities])
 def test_the_record_of_a_search_is_checked_with_a_poll_under_way(search, damage):
     for budget in range(30, 1_000, 8):
         contents = search(None, budget)
-        if (poll := contents["record"]["check"]["poll"]) and len(poll["steps"]) > 1:
+        if (poll := contents["revisable"]["stage"])["kind"] == "poll" and len(poll["steps"]) > 1:
             break
     assert math.isnan(poll["rises"][-1].sum())
     edits = [(path, bad) for path, value in own_keys(contents) for bad in damage(value)]

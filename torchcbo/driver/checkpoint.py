@@ -6,6 +6,7 @@ import math
 import os
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,20 +14,31 @@ import torch
 
 from torchcbo import checks
 from torchcbo.checks import CPU
-from torchcbo.driver.answer import agree, batch_effect
 from torchcbo.driver.archive import Archive
-from torchcbo.driver.record import Course, Record
+from torchcbo.driver.check import Check
 from torchcbo.driver.search import Search
+from torchcbo.driver.stages.descent import Descent
+from torchcbo.driver.stages.final_sample import agree, batch_effect
+from torchcbo.driver.stages.side_search import SideSearch
+from torchcbo.driver.stages.stage import Stage
+from torchcbo.driver.state import SearchState
+from torchcbo.driver.upgrade import upgraded
 from torchcbo.noise import Noise
+from torchcbo.objectives.evaluator import Counts, Purpose
 from torchcbo.objectives.observing import observing
 from torchcbo.optim import snapshot
-from torchcbo.schema import DamageError, Reader, dump, member
+from torchcbo.optim.handle import Run
+from torchcbo.schema import DamageError, dump, member
 
 _KIND = "minimize"
+# How often a saved point is evaluated again, at most, to see whether it is noise that changed it.
+_REPEATS, _REPEATS_IF_RANDOM = 4, 12
 _REMEDY = "The file was left as it is. To start afresh, delete it or give another checkpoint path."
 
 
 class Checkpoint:
+    """`sequel` is plain data of work that follows the search, and is kept in the revisable part."""
+
     def __init__(
         self, path: Any, search: Search, method: Callable[..., Any], options: dict[str, Any]
     ) -> None:
@@ -38,9 +50,10 @@ class Checkpoint:
         self._archive = Archive(self.path)
         # Now, so that a folder that can't be made doesn't cost a step's evaluations.
         self._archive.path.parent.mkdir(parents=True, exist_ok=True)
-        self.problem = _describe_problem(search, method, options)
-        self._defaults = _describe_problem(search, method, {})
+        self.problem = _describe_problem(search.context.run, method, options)
+        self._defaults = _describe_problem(search.context.run, method, {})
         self._due = 0.0
+        self.sequel: Any = None
 
     def save_if_due(self) -> None:
         """Save after every step, unless that would take more than a tenth of the time."""
@@ -49,12 +62,22 @@ class Checkpoint:
 
     def save(self) -> None:
         began = time.monotonic()
+        context, stage = self.search.context, self.search.stage
+        revisable = {"revision": snapshot.REVISION, "sequel": self.sequel}
+        state = context.state
+        if isinstance(stage, SideSearch):  # a resumed search begins that check anew
+            state, stage = replace(state, check=Check()), Descent()
+        # A resumed search takes the final sample anew too, and so counts like an unbroken one.
+        counts = context.evaluator.counts.without(Purpose.SIDE_SEARCH, Purpose.FINAL_SAMPLE)
+        revisable["stage"] = dump(stage)
         contents = {
             "format": snapshot.FORMAT,
             "optimizer": _KIND,
             "problem": self.problem,
-            "record": dump(self.search.record),
-            "state_dict": self.search.run.opt.state_dict(),
+            "record": dump(state, revisable),
+            "counts": dump(counts),
+            "revisable": revisable,
+            "state_dict": context.run.opt.state_dict(),
         }
         self._archive.write(contents)
         now = time.monotonic()
@@ -64,23 +87,34 @@ class Checkpoint:
         """Load the file into the search, if there is one."""
         if not self.path.exists():
             return
-        layout = self.search.run.layout
+        layout = self.search.context.run.layout
         before = layout.read()
         try:
             self._load()
             self._check_objective()
+            self.search.context.evaluator.counts.remove(Purpose.RESUME)
         except BaseException:
             layout.write(before)
             raise
 
     def _load(self) -> None:
-        opt = self.search.run.opt
+        run = self.search.context.run
         try:
             saved = self._archive.read()
             snapshot.check_header(saved, {"optimizer": _KIND})
             self._check_problem(member(saved, "problem", "it"))
-            opt.load_state_dict(member(saved, "state_dict", "it"))
-            self.search.resume(_record(saved, opt.swarm))
+            run.opt.load_state_dict(member(saved, "state_dict", "it"))
+            saved = upgraded(saved, run.tally)
+            reader = snapshot.reader_for(saved, run.opt.swarm)
+            state = reader.read(SearchState, member(saved, "record", "it"), "record")
+            run.evaluator.counts = reader.read(Counts, member(saved, "counts", "it"), "counts")
+            stage: Stage = Descent()
+            if (revisable := reader.revisable) is not None:
+                stage = reader.read(
+                    Stage, member(revisable, "stage", "revisable"), "revisable.stage"
+                )
+                self.sequel = member(revisable, "sequel", "revisable")
+            self.search.resume(state, stage)
         except (ValueError, DamageError) as error:
             cause = error if isinstance(error, ValueError) else f"It is damaged: {error}."
             raise ValueError(f"Can't resume from {self.path}. {cause} {_REMEDY}") from error
@@ -101,23 +135,24 @@ class Checkpoint:
 
     def _check_objective(self) -> None:
         """Code can't be compared, so evaluate a saved point again."""
-        search, run, record = self.search, self.search.run, self.search.record
-        if record.witness is None or record.best_energy[0] == math.inf:
+        context = self.search.context
+        run, state = context.run, context.state
+        if state.witness is None or state.best_energy[0] == math.inf:
             return
-        saved = record.best_energy[0]
-        rounding = 256 * torch.finfo(record.witness.dtype).eps * abs(saved)
-        slack = rounding + batch_effect(saved, record)
+        saved = state.best_energy[0]
+        rounding = 256 * torch.finfo(state.witness.dtype).eps * abs(saved)
+        slack = rounding + batch_effect(saved, state)
         seen = set()
-        with observing(record.witness.device):
+        with observing(state.witness.device):
             # A value that differs may be noise; the same one, time and again, is another objective.
-            for _ in range(12 if record.is_random(run) else 4):
-                evaluation = run.evaluate(search.objective, record.witness.clone()[None])
+            for _ in range(_REPEATS_IF_RANDOM if state.is_random(run) else _REPEATS):
+                evaluation = context.evaluate(state.witness.clone()[None], Purpose.RESUME)
                 energy, violation = float(evaluation.energies[0]), evaluation.violation(0)
                 if math.isfinite(energy):
                     seen.add((energy, violation))
                     same = math.isclose(
                         violation,
-                        record.witness_violation,
+                        state.witness_violation,
                         rel_tol=1e-3,
                         abs_tol=run.tally.tolerance,
                     )
@@ -132,36 +167,10 @@ class Checkpoint:
         )
 
 
-def _record(saved: dict[str, Any], swarm: torch.Tensor) -> Record:
-    data = member(saved, "record", "it")
-    if saved["format"] == 1:
-        data = _upgraded_record(data)
-    return Reader({"M": swarm.shape[1]}, swarm.dtype, swarm.device).read(Record, data, "record")
-
-
-def _upgraded_record(old: Any) -> dict[str, Any]:
-    """Format 1's record under today's keys. What it did not have takes its default."""
-    kept = "evaluations best_energy median_energy variance restarts extra varied"
-    data = {key: member(old, key, "record") for key in [*kept.split(), "kept_consensus", "witness"]}
-    data["random"], data["kept_energy"] = (
-        member(old, k, "record") for k in ("noisy", "kept_level")
-    )
-    medians, recent = member(old, "levels", "record"), member(old, "recent", "record")
-    if not all(
-        isinstance(rows, torch.Tensor) and rows.ndim == 1 for rows in (medians, data["evaluations"])
-    ):
-        raise DamageError("record.levels or record.evaluations is not a row of numbers")
-    data["evaluations"] = data["evaluations"].long()
-    # Its word that a run had converged is not taken: the best point is checked when a run ends.
-    course = {"medians": medians, "lows": medians, "violations": 0 * medians, "recent": recent}
-    return dump(Record()) | data | {"course": dump(Course()) | course}
-
-
 def _describe_problem(
-    search: Search, method: Callable[..., Any], options: dict[str, Any]
+    run: Run, method: Callable[..., Any], options: dict[str, Any]
 ) -> dict[str, str]:
     """What the user asked for. Not what was derived from it, which a release may improve."""
-    run = search.run
     arguments = inspect.signature(method).bind_partial(**options)
     arguments.apply_defaults()
     basis = run.basis

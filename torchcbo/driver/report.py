@@ -2,12 +2,12 @@
 
 from torchcbo.driver.answer import choose
 from torchcbo.driver.check import Verdict
+from torchcbo.driver.limits import Ending, Stop
 from torchcbo.driver.result import Result
 from torchcbo.driver.search import Search
-from torchcbo.driver.stopping import Ending, Stop
 
 _DOUBTS = {
-    Verdict.OPEN: "But the search stopped before its best point was checked.",
+    Verdict.UNDER_WAY: "But the search stopped before its best point was checked.",
     Verdict.SLOPE: "But the objective is better beside x. It may be unbounded; if not, raise scale "
     "or sigma, or use AdaptiveCBO.",
     Verdict.UNCONFIRMED: "But new runs from beside x don't come back to it, so it need not be a "
@@ -16,9 +16,10 @@ _DOUBTS = {
 
 
 def report(search: Search, stop: Stop) -> Result:
-    run, record, tally = search.run, search.record, search.run.tally
-    answer, verdict = choose(run, record, search.look), record.check.verdict_on(tally.best_energy)
-    if verdict is Verdict.MINIMUM and search.look and search.look.is_on_slope(run):
+    context, sample = search.context, search.final_sample
+    run, state, tally = context.run, context.state, context.run.tally
+    answer, verdict = choose(run, state, sample), state.verdict(run)
+    if verdict is Verdict.MINIMUM and sample and sample.is_on_slope(run):
         verdict = Verdict.SLOPE
         stop = Stop(Ending.STAGNATED, stop.reason) if stop.ending is Ending.CONVERGED else stop
 
@@ -36,24 +37,24 @@ def report(search: Search, stop: Stop) -> Result:
             )
     elif stop.ending in (Ending.TARGET, Ending.INTERRUPTED):
         success = stop.ending is Ending.TARGET
-    elif record.diverged and verdict is not Verdict.MINIMUM and stop.ending is not Ending.FAILED:
+    elif state.diverged and verdict is not Verdict.MINIMUM and stop.ending is not Ending.FAILED:
         remark = "A run diverged, so the objective may be unbounded."
-    elif search.limits.target is not None:
+    elif context.limits.target is not None:
         remark = "The target was not reached."
     elif verdict is Verdict.MINIMUM:
         success = True
         if stop.ending is not Ending.CONVERGED:
             remark = "A run had converged before, and x is its checked minimum."
-    elif verdict is not Verdict.OPEN or record.check.poll is not None or search.opinion:
+    elif verdict is not Verdict.OPEN:
         remark = _DOUBTS[verdict]
     return Result(
         x=answer.point,
         fun=run.sign * answer.energy,
-        nfev=search.evaluations,
+        nfev=context.evaluator.evaluations,
         nit=tally.steps,
         success=success,
         message=" ".join(filter(None, [stop.message, remark, answer.note])),
-        history=record.history(run.sign),
+        history=state.history(run.sign),
         violation=answer.violation,
-        failures=search.failures,
+        failures=context.evaluator.failures,
     )

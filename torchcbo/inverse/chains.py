@@ -17,6 +17,7 @@ from torchcbo.inverse.gaussian import Gaussian
 from torchcbo.inverse.laplace import Laplace
 from torchcbo.inverse.transport import Transport
 from torchcbo.inverse.walkers import Walkers
+from torchcbo.objectives.evaluator import Purpose
 
 # The share of the budget for tuning, and the most draws on which the transports are compared.
 _WARM_UP, _MOST_TRIALS = 1 / 6, 128
@@ -79,7 +80,11 @@ def run_chains(
         bar.update(forward.evaluations - first - bar.n)
         return forward.evaluations - first
 
-    with bar, forward.within(first + budget, batch=count), suppress(KeyboardInterrupt):
+    with (
+        bar,
+        forward.within(Purpose.CHAINS, first + budget, batch=count),
+        suppress(KeyboardInterrupt),
+    ):
         trials = max(min(int(_WARM_UP * budget / 2 / sum(costs)), _MOST_TRIALS), count)
         walkers = _started(transports, trials, count, random)
         cost = count * walkers.transport.cost  # of either move, at most

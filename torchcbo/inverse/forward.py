@@ -1,7 +1,6 @@
 """The user's model, as a counted map from standard coordinates to weighted residuals."""
 
 import math
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -14,7 +13,7 @@ from torchcbo.host import Array
 from torchcbo.inverse.measurements import Measurements
 from torchcbo.inverse.prior import USE_A_FIELD, Prior
 from torchcbo.objectives.energies import as_tensor
-from torchcbo.objectives.ranks import Ranks, watching_ranks
+from torchcbo.objectives.evaluator import Evaluator, Purpose
 from torchcbo.objectives.terms import Terms
 
 
@@ -35,46 +34,47 @@ class Forward:
         self, model: Callable[[Tensor], Any], data: Measurements, prior: Prior, batch: int
     ) -> None:
         self.model, self.data, self.prior, self.batch = model, data, prior, batch
-        self.evaluations = 0
-        self._budget = self._deadline = math.inf
-        self._teams: set[Ranks] = set()
+        self.evaluator, self._purpose = Evaluator(), Purpose.ERROR_BARS
         self._precision = prior.dtype
 
+    @property
+    def evaluations(self) -> int:
+        """Of the search, and of all that has followed it."""
+        return self.evaluator.evaluations
+
     def __call__(self, z: Array) -> Array:
-        if self.evaluations + len(z) > self._budget:
+        if len(z) > self.evaluator.remaining:
             raise Unfinished("Budget used: raise max_evaluations.")
         rows = [np.empty((0, self.data.count))]
         for first in range(0, len(z), self.batch):
-            if self._is_late():
+            if self.evaluator.is_late():
                 raise Unfinished("Time is up: raise max_seconds.")
-            rows.append(self._residuals(z[first : first + self.batch]))
+            points = self.prior.points(z[first : first + self.batch])
+            table = self.evaluator.evaluate(self._misfit, points, self._purpose)[0].table
+            rows.append(np.where(np.isfinite(table), table, math.nan))
         return np.concatenate(rows)
 
     def terms(self, swarm: Tensor) -> Terms:
         """The negative log posterior, as an objective for `minimize`."""
         z = self.prior.standardized(swarm)
-        residuals = torch.from_numpy(np.hstack([self._residuals(z), z]))
+        residuals = torch.from_numpy(np.hstack([self._residuals(self.prior.points(z)), z]))
         return Terms(residuals=residuals.to(self._precision))  # which tells it of the rounding
 
     @contextmanager
-    def within(self, budget: float, deadline: float = math.inf, batch: int = 0) -> Iterator[None]:
+    def within(
+        self, purpose: Purpose, budget: float, deadline: float = math.inf, batch: int = 0
+    ) -> Iterator[None]:
         """Limit the count of `evaluations` and the time, and end the model's workers afterwards."""
-        self._budget, self._deadline, self.batch = budget, deadline, batch or self.batch
-        with watching_ranks(self._teams):
+        self._purpose, self.batch = purpose, batch or self.batch
+        with self.evaluator.within(budget, deadline):
             yield
 
-    def _is_late(self) -> bool:
-        if self._deadline == math.inf:
-            return False
-        late = time.monotonic() >= self._deadline
-        for team in self._teams:  # clocks differ, but the ranks must stop together
-            late = bool(team.gather(torch.tensor([late], dtype=torch.int32)).any())
-        return late
+    def _misfit(self, points: Tensor) -> Terms:
+        return Terms(residuals=self._residuals(points.clone()))
 
-    def _residuals(self, z: Array) -> Array:
-        self.evaluations += len(z)
-        with torch.no_grad():
-            result = self.model(self.prior.points(z))  # a copy, which the model may write to
+    def _residuals(self, points: Tensor) -> Array:
+        """The model may write to `points`."""
+        result = self.model(points)
         if isinstance(result, Terms):
             raise ValueError(
                 "model must return predictions of the data, and not Terms: a Gaussian can't "
@@ -88,4 +88,4 @@ class Forward:
             )
         if predictions.real.element_size() <= 4:
             self._precision = torch.float32
-        return self.data.residuals(predictions, len(z))
+        return self.data.residuals(predictions, len(points))

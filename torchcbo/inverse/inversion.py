@@ -11,14 +11,16 @@ import torch
 from torch import Tensor
 
 from torchcbo import checks
-from torchcbo.driver import Result, minimize
-from torchcbo.driver.stopping import Ending, Limits, Stop
+from torchcbo.driver import Result
+from torchcbo.driver.job import Job
+from torchcbo.driver.limits import Ending, Limits, Stop
 from torchcbo.inverse.forward import Forward, Unfinished
 from torchcbo.inverse.handover import Handover
 from torchcbo.inverse.laplace import Laplace
 from torchcbo.inverse.measurements import Measurements
 from torchcbo.inverse.posterior import Posterior
 from torchcbo.inverse.prior import Prior
+from torchcbo.objectives.evaluator import Purpose
 from torchcbo.optim.base import Space
 
 # `Handover` ends the search at an absolute gap, so the relative `tol` is only a last resort.
@@ -72,11 +74,12 @@ def invert(
     random = np.random.default_rng(seed).spawn(1)[0]
 
     forward = Forward(model, measurements, prior, particles or _BATCH)
-    found = minimize(forward.terms, space, **options | _search_options(options, limits, forward))
-    forward.evaluations = max(forward.evaluations, found.nfev)  # more, if it was resumed
+    options |= _search_options(options, limits, forward)
+    search_limits = Limits.parse(*(options.pop(name, None) for name in names))
+    found = Job(forward.terms, space, search_limits, forward.evaluator, **options).run()
 
     laplace = Laplace(forward, prior.standardized(found.x), np.full(measurements.count, math.nan))
-    with forward.within(limits.evaluations, began + limits.seconds):
+    with forward.within(Purpose.ERROR_BARS, limits.evaluations, began + limits.seconds):
         trouble = _finish(laplace, found, random)
     if not trouble and limits.target is not None and laplace.energy > limits.target:
         trouble = "Converged, but the target was not reached."

@@ -8,6 +8,7 @@ from typing import Any, Self
 from torchcbo import checks
 from torchcbo.monitor.plots import plot_function
 from torchcbo.objectives.closures import Told
+from torchcbo.objectives.evaluator import Purpose
 from torchcbo.objectives.observing import observing
 from torchcbo.objectives.ranks import is_first_process
 from torchcbo.optim.base import SwarmOptimizer
@@ -131,7 +132,7 @@ class TensorBoardMonitor:
         point = self._opt.consensus[None]
         try:
             with observing(point.device):
-                evaluation = self._run.evaluate(closure, point)
+                evaluation = self._run.evaluate(closure, point, Purpose.LOG)
         except Exception as error:  # the run itself didn't need this point
             warnings.warn(
                 f"The objective raised {error!r} on the consensus, a swarm of one row, so the "

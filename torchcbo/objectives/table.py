@@ -28,7 +28,7 @@ class Columns:
 
     energy: int = saved("energy", default=1)
     residuals: int = saved("residuals", default=0)
-    absolute: int = saved("absolute", default=0, added=True)
+    absolute: int = saved("absolute", default=0, since=3)
     zero: int = saved("zero", default=0)
     nonpositive: int = saved("nonpositive", default=0)
     tolerance: float = saved("tolerance", finite=True, default=0.0)

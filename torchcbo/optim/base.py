@@ -22,7 +22,8 @@ from torchcbo.interrupts import uninterrupted
 from torchcbo.noise import Noise
 from torchcbo.objectives import trainers
 from torchcbo.objectives.closures import Told
-from torchcbo.objectives.evaluation import Evaluation, evaluate
+from torchcbo.objectives.evaluation import Evaluation
+from torchcbo.objectives.evaluator import Evaluator, Purpose
 from torchcbo.optim import ambient, format1, groups, screening, snapshot
 from torchcbo.optim.box import Box
 from torchcbo.optim.scheme import Scheme, Settings, Setup
@@ -70,6 +71,7 @@ class SwarmOptimizer(torch.optim.Optimizer):
             super().__init__(groups.parameters_of(space), {**defaults, "maximize": maximize})
             self._layout = groups.layout_of(self.param_groups)
             self._layout.announce()
+            self._evaluator = Evaluator()
             self._maximize = checks.flag("maximize", self.param_groups[0]["maximize"])
             self._names = [*defaults, "maximize"]
             self._checked: tuple[list[Any], Settings] | None = None
@@ -223,9 +225,9 @@ class SwarmOptimizer(torch.optim.Optimizer):
             scheme.swarm.requires_grad_(False).grad = None
         points, size = scheme.asked(), _size_of(scheme)
         if isinstance(size, Tensor):
-            evaluation, size = self._evaluate(closure, points, size)
+            evaluation, size = self._evaluate(closure, points, Purpose.STEP, size)
         else:
-            evaluation, _ = self._evaluate(closure, points)
+            evaluation, _ = self._evaluate(closure, points, Purpose.STEP)
         screening.refuse_divergence(size, setup)
         screening.refuse_unusable(evaluation, self._maximize, scheme.may_all_fail)
         if evaluation.failures and not tally.failures:
@@ -262,11 +264,21 @@ class SwarmOptimizer(torch.optim.Optimizer):
         return self.step(Told(energies))
 
     def _evaluate(
-        self, closure: Callable[..., Any] | None, points: Tensor, rider: Tensor | None = None
+        self,
+        closure: Callable[..., Any] | None,
+        points: Tensor,
+        purpose: Purpose,
+        rider: Tensor | None = None,
     ) -> tuple[Evaluation, float]:
         layout = self._layout if self._basis is None else None
-        evaluation, carried = evaluate(
-            closure, points, layout, self._maximize, first=not self._tally.steps, rider=rider
+        evaluation, carried = self._evaluator.evaluate(
+            closure,
+            points,
+            purpose,
+            layout,
+            self._maximize,
+            first=not self._tally.steps,
+            rider=rider,
         )
         return evaluation.matching(self._tally.columns), carried
 
@@ -345,14 +357,16 @@ class SwarmOptimizer(torch.optim.Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         # Like torch's optimizers, a copy leaves behind hooks and a scheduler's patch of `step`.
+        # The evaluator belongs to a search, and may hold process groups.
         return {
             key: value
             for key, value in self.__dict__.items()
-            if key != "step" and not key.endswith("_hooks")
+            if key not in ("step", "_evaluator") and not key.endswith("_hooks")
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        self._evaluator = Evaluator()
         if torch.is_inference_mode_enabled():  # the copy must be able to step outside it too
             with ambient.suspended():
                 self._adopt(copy.deepcopy(self._scheme))

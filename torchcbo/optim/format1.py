@@ -1,7 +1,7 @@
 """Upgrade a state dict of format 1, whose `state[0]` is one dict of attributes.
 
 An upgrade builds today's objects from the old keys, so a field that was added since takes its
-default. They are then written and read back like any others, which checks them.
+default. Their lasting part is then written and read back like any other, which checks it.
 """
 
 import math
@@ -33,7 +33,8 @@ def upgrade(old: dict[str, Any], scheme_of: Callable[[dict[str, Any]], Scheme]) 
         state = State(
             tally=tally, start=start, size_limit=values["size_limit"], scheme=scheme_of(old)
         )
-        return {**old, "format": FORMAT, "state": {0: schema.dump(state)}}
+        lasting = {0: schema.dump(state)}
+        return {**old, "format": FORMAT, "state": lasting, "revisable": {"revision": 0}}
     except (LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
         raise schema.DamageError(f"its state of format 1 can't be read ({error!r})") from error
 

@@ -1,5 +1,6 @@
 """A run's handle: all that `minimize` and the monitor may touch, beyond what users can."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -12,12 +13,16 @@ from torchcbo.bases import Basis
 from torchcbo.host import Array
 from torchcbo.interrupts import uninterrupted
 from torchcbo.objectives.evaluation import Evaluation
+from torchcbo.objectives.evaluator import Evaluator, Purpose
 from torchcbo.objectives.layout import Layout
 from torchcbo.optim.base import SwarmOptimizer
 from torchcbo.optim.box import Box
 from torchcbo.optim.scheme import Settings, Status
 from torchcbo.optim.start import Start
 from torchcbo.optim.tally import Tally
+
+# A point within so many times the first swarm's reach has not run away.
+_NEAR = 1e3
 
 
 @dataclass(frozen=True)
@@ -79,6 +84,15 @@ class Run:
         return self.opt._tally
 
     @property
+    def evaluator(self) -> Evaluator:
+        """It makes and counts every call of the objective, in a step or on the side."""
+        return self.opt._evaluator
+
+    def is_best_near(self, limit: float = math.inf) -> bool:
+        """Whether the best point is of the start's size, and below `limit`."""
+        return float(self.tally.best.abs().max()) < min(limit, _NEAR * self.start.reach())
+
+    @property
     def particles(self) -> int:
         """The size of a full swarm."""
         return self.opt._scheme.particles
@@ -123,9 +137,12 @@ class Run:
 
     # What can be done to it.
 
-    def evaluate(self, closure: Callable[..., Any], points: Tensor) -> Evaluation:
+    def use(self, evaluator: Evaluator) -> None:
+        self.opt._evaluator = evaluator
+
+    def evaluate(self, closure: Callable[..., Any], points: Tensor, purpose: Purpose) -> Evaluation:
         """Evaluate (N, M) points, and leave the optimizer as it is."""
-        return self.opt._evaluate(closure, points)[0]
+        return self.opt._evaluate(closure, points, purpose)[0]
 
     def admitted(self, points: Array) -> Tensor:
         """(N, M) points from the host as the swarm would hold them, inside the admissible set."""

@@ -19,7 +19,11 @@ from torchcbo.optim.start import Start
 from torchcbo.optim.tally import Tally
 from torchcbo.schema import DamageError, member, saved, stored
 
-FORMAT = 2
+FORMAT = 3
+# Of the heuristics. Raise it when a revisable field changes its key, its type or its meaning.
+REVISION = 1
+# The first format to have a revisable part.
+_TWO_PARTS = 3
 
 
 @stored("run")
@@ -49,11 +53,13 @@ def write(
 ) -> dict[str, Any]:
     """A deep copy of everything. `groups` are torch's, with numbers in place of parameters."""
     noise, box, generator = setup.noise, setup.box, setup.generator
+    revisable: dict[str, Any] = {"revision": REVISION}
     return {
         "format": FORMAT,
         **header,
         "param_groups": [{k: _plain(value) for k, value in group.items()} for group in groups],
-        "state": {0: schema.dump(state)},
+        "state": {0: schema.dump(state, revisable)},
+        "revisable": revisable,
         "generator": {"device": generator.device.type, "state": generator.get_state()},
         "noise": {
             "eigenvalues": noise.eigenvalues.clone(),
@@ -84,10 +90,21 @@ def check_header(data: Any, expected: dict[str, Any]) -> None:
             )
 
 
+def reader_for(data: Mapping[str, Any], swarm: Tensor) -> schema.Reader:
+    """A reader of a file's lasting part, and of its revisable part if that is of this revision."""
+    reader = schema.Reader({"M": swarm.shape[1]}, swarm.dtype, swarm.device, data["format"])
+    if data["format"] >= _TWO_PARTS:
+        revisable = member(data, "revisable", "it")
+        if type(revision := member(revisable, "revision", "revisable")) is not int:
+            raise DamageError("revisable.revision is not a whole number")
+        reader.revisable = revisable if revision == REVISION else None
+    return reader
+
+
 def read(data: Mapping[str, Any], like: Scheme, setup: Setup, groups: int) -> Snapshot:
-    """Read a state dict of the current format, for an optimizer whose scheme is `like`."""
+    """Read a state dict of format 2 or later, for an optimizer whose scheme is `like`."""
     swarm = like.swarm
-    reader = schema.Reader({"M": swarm.shape[1]}, swarm.dtype, swarm.device)
+    reader = reader_for(data, swarm)
     state = reader.read(State, member(member(data, "state", "it"), 0, "state"), "state[0]")
     if type(state.scheme) is not type(like):
         raise DamageError("state[0].scheme belongs to another optimizer")

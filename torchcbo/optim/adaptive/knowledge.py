@@ -41,18 +41,18 @@ class Knowledge:
     """
 
     cloud: Cloud = saved("cloud")
-    control: Control = saved("control", default_factory=Control)
-    growth: Growth = saved("growth", default_factory=Growth)
+    control: Control = saved("control", default_factory=Control, revisable=True)
+    growth: Growth = saved("growth", default_factory=Growth, revisable=True)
     particles: int = saved("particles")
     seed: int = saved("seed")
     margin: Tensor | None = saved("margin", "M", finite=True)
-    drift_pause: int = saved("drift_pause", default=0)
-    drift_failures: int = saved("drift_failures", default=0)
-    dormant_gain: float = saved("dormant_gain", default=math.inf)
-    active_gain: float = saved("active_gain", default=math.inf)
-    tried_unprobed: bool = saved("tried_unprobed", default=False)
-    hasty: bool = saved("hasty", default=True)
-    solved: bool = saved("solved", default=False)
+    drift_pause: int = saved("drift_pause", default=0, revisable=True)
+    drift_failures: int = saved("drift_failures", default=0, revisable=True)
+    dormant_gain: float = saved("dormant_gain", default=math.inf, revisable=True)
+    active_gain: float = saved("active_gain", default=math.inf, revisable=True)
+    tried_unprobed: bool = saved("tried_unprobed", default=False, revisable=True)
+    hasty: bool = saved("hasty", default=True, revisable=True)
+    solved: bool = saved("solved", default=False, revisable=True)
 
     @staticmethod
     def at(start: Start, particles: int, setup: Setup) -> "Knowledge":

@@ -46,12 +46,14 @@ class NestedCloud(Cloud):
     active: Modes = saved("active", "K")
     dormant: Modes = saved("dormant", "_")
     covariance: Covariance = saved("covariance")
-    normals: Array = saved("normals", "p d", default_factory=_nothing)
-    offsets: Array = saved("offsets", "p d", default_factory=_nothing)
-    last_centre: Array = saved("last_centre", "_", default_factory=lambda: np.empty(0))
-    lowest: float = saved("lowest", default=math.inf)
-    reach: float = saved("reach", default=_REACH)
-    collapsed: bool = saved("collapsed", default=False)
+    normals: Array = saved("normals", "p d", default_factory=_nothing, revisable=True)
+    offsets: Array = saved("offsets", "p d", default_factory=_nothing, revisable=True)
+    last_centre: Array = saved(
+        "last_centre", "_", default_factory=lambda: np.empty(0), revisable=True
+    )
+    lowest: float = saved("lowest", default=math.inf, revisable=True)
+    reach: float = saved("reach", default=_REACH, revisable=True)
+    collapsed: bool = saved("collapsed", default=False, revisable=True)
 
     @property
     def size(self) -> int:

@@ -12,7 +12,7 @@ from torchcbo.optim.adaptive.drift import handover
 from torchcbo.optim.adaptive.drift.model import Outcome
 from torchcbo.optim.adaptive.drift.phase import Drift
 from torchcbo.optim.adaptive.gibbs import Gibbs
-from torchcbo.optim.adaptive.given import Given
+from torchcbo.optim.adaptive.given import Given, Resumed
 from torchcbo.optim.adaptive.knowledge import Knowledge
 from torchcbo.optim.adaptive.linear import finest_width
 from torchcbo.optim.adaptive.lookout import Lookout, wants_lookout
@@ -47,6 +47,8 @@ def following(
             return Lookout(drift=phase)
         case Drift():
             handover.land(phase, known, merit, consensus, setup)
+        case Resumed():
+            phase.land(known, setup)
         case Given():
             known.cloud.recentre(known.unfold(consensus, setup))
     return Gibbs()
@@ -69,7 +71,7 @@ def _grow(phase: Gibbs, known: Knowledge, setup: Setup) -> Survey | None:
 @stored("adaptive")
 class AdaptiveScheme(Scheme):
     known: Knowledge = saved("knowledge")
-    phase: Phase = saved("phase")
+    phase: Phase = saved("phase", default_factory=Gibbs, revisable=True)
 
     @staticmethod
     def begin(start: Start, particles: int, setup: Setup) -> "AdaptiveScheme":
@@ -93,7 +95,9 @@ class AdaptiveScheme(Scheme):
 
     @property
     def may_all_fail(self) -> bool:
-        return isinstance(self.phase, Drift) and not self.phase.rows(self.known)["batch"].start
+        if isinstance(self.phase, Drift):
+            return not self.phase.rows(self.known)["batch"].start
+        return isinstance(self.phase, Resumed)
 
     @property
     def modelled(self) -> bool:
@@ -144,6 +148,9 @@ class AdaptiveScheme(Scheme):
             "swarm/active_dimension": self.phase.active_modes(self.known),
             "swarm/step_size": self.phase.step_size(self.known),
         }
+
+    def revised(self) -> None:
+        self.phase = Resumed(count=len(self.swarm), point=self.consensus.clone())
 
     def damage(self) -> str | None:
         if self.known.particles < 2 or len(self.phase.rows(self.known)) != len(self.swarm):

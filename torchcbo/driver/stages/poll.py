@@ -11,8 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcbo.driver.check import Verdict
+from torchcbo.driver.stages.stage import Context, Stage
 from torchcbo.host import Array, Mask, Modes, as_array
+from torchcbo.interrupts import uninterrupted
 from torchcbo.objectives.evaluation import Evaluation
+from torchcbo.objectives.evaluator import Purpose
 from torchcbo.optim.handle import Run
 from torchcbo.schema import saved, stored
 
@@ -26,10 +30,16 @@ _CONTINUOUS = 10
 _ENERGY_DIGITS, _RISE_DIGITS = 0.6, 0.75
 # A random objective is evaluated so often at the point itself, to measure its noise.
 _REPEATS = 8
+# A poll spends about this many evaluations on an unknown, and in all as many as the search has.
+_PER_UNKNOWN = 8
+# So many unknowns have a direction of their own, however short the search was.
+_LEAST_ALONE = 64
+# Under `tol` the user wants to stop soon, and the poll is this many times smaller.
+_THRIFT = 8
 
 
 @stored("poll")
-class Poll:
+class Poll(Stage):
     """The leading unknowns have a direction each; the others share them, in bands that double.
 
     Attributes:
@@ -55,8 +65,14 @@ class Poll:
     noise: float | None = saved("noise")
 
     @staticmethod
-    def around_best(run: Run, alone: int, gained: float, enough: float, random: bool) -> "Poll":
-        """A poll in which the first `alone` unknowns have directions of their own."""
+    def around_best(context: Context, alone: int | None = None) -> "Poll":
+        """Begin a poll in which the first `alone` unknowns have directions of their own."""
+        run, state = context.run, context.state
+        gained, state.check.verdict = state.gained(), Verdict.UNDER_WAY
+        enough = (context.limits.tol or 0.0) * gained
+        if alone is None:
+            alone = max(_LEAST_ALONE, context.searched // _PER_UNKNOWN)
+            alone //= _THRIFT if enough else 1
         point, prior = as_array(run.tally.best), as_array(run.start.spread)
         sizes = np.maximum(np.abs(point), prior) * (prior > 0)
         if run.box is not None:
@@ -81,8 +97,25 @@ class Poll:
             gained=gained,
             enough=enough,
             eps=eps,
-            noise=None if random else 0.0,
+            noise=None if state.is_random(run) else 0.0,
         )
+
+    def rows(self, context: Context) -> int:
+        return len(self.waiting(context.run.particles))
+
+    def advance(self, context: Context) -> None:
+        run, sides = context.run, self.waiting(context.run.particles)
+        points = self.points(sides, run)
+        evaluation = context.evaluate(points, Purpose.CHECK)
+        with uninterrupted():
+            self.enter(sides, points, evaluation, run.slack())
+            run.offer(evaluation, points)
+
+    def finish(self, context: Context) -> None:
+        if self.finds_lower() or self.has_kinked_band():
+            return
+        if not len(self.order) or (context.limits.tol and context.run.modelled):
+            context.state.check.conclude(Verdict.MINIMUM, context.run, self.margin)
 
     def waiting(self, most: int) -> Modes:
         """Up to `most` sides whose next step is to be measured; none, once it is done."""

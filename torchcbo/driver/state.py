@@ -7,13 +7,15 @@ from enum import Enum
 import numpy as np
 from torch import Tensor
 
-from torchcbo.driver.check import Check
+from torchcbo.driver.check import Check, Verdict
 from torchcbo.interrupts import uninterrupted
 from torchcbo.optim.handle import Run
 from torchcbo.schema import saved, stored
 
 # How many of the last steps speak for a random objective's run.
 RECENT = 10
+# A run that was too hopeful of its `tol` is held to this share of it, until it is below the second.
+_STRICTER, _STRICTEST = 0.1, 0.02
 
 
 class Why(Enum):
@@ -25,10 +27,16 @@ class Why(Enum):
     OUTRUN = "outrun"  # by the best point, which it was to beat
     STALLED = "stalled"
     FLAT = "flat"
+    ALL_FAILED = "all failed"
+    DIVERGED = "diverged"
 
     @property
     def converged(self) -> bool:
         return self in (Why.STATUS, Why.RETURNED, Why.WITHIN_TOL)
+
+    @property
+    def failed(self) -> bool:
+        return self in (Why.ALL_FAILED, Why.DIVERGED)
 
 
 @stored("course")
@@ -51,17 +59,25 @@ class Course:
     lows: list[float] = saved("lows", "d", default_factory=list)
     violations: list[float] = saved("violations", "d", default_factory=list)
     recent: list[float] = saved("recent", "_", default_factory=list)
-    rival: float | None = saved("rival", default=None)
-    why: Why | None = saved("why", default=None)
-    strictness: float = saved("strictness", default=1.0)
+    rival: float | None = saved("rival", default=None, revisable=True)
+    why: Why | None = saved("why", default=None, revisable=True)
+    strictness: float = saved("strictness", default=1.0, revisable=True)
 
     @property
     def lowest(self) -> float:
         return self.progress[-1] if self.progress else math.inf
 
+    @property
+    def may_tighten(self) -> bool:
+        """Whether `tol` has ended it, and it may go on if that turns out too hopeful."""
+        return self.why is Why.WITHIN_TOL and self.strictness > _STRICTEST
+
+    def tighten(self) -> None:
+        self.why, self.strictness = None, _STRICTER * self.strictness
+
 
 @stored("search")
-class Record:
+class SearchState:
     """
     Attributes:
         evaluations, best_energy, median_energy, variance: the history, an entry for each step.
@@ -69,9 +85,7 @@ class Record:
         homed: whether a narrow run has descended from the start.
         tol: under which the check was made.
         setbacks: runs in a row that ended in an error or an infeasible point.
-        broken: if an error has ended the current run, whether that was divergence.
         diverged: whether any run has.
-        extra, extra_failures: evaluations outside the optimizer's steps.
         varied: whether two energies ever differed.
         random: whether a repeated evaluation came out otherwise.
         kept_energy, kept_consensus: of the runs that have ended, the one whose last swarms were
@@ -84,16 +98,13 @@ class Record:
     median_energy: list[float] = saved("median_energy", "s", default_factory=list)
     variance: list[float] = saved("variance", "s", default_factory=list)
     course: Course = saved("course", default_factory=Course)
-    check: Check = saved("check", default_factory=Check)
+    check: Check = saved("check", default_factory=Check, revisable=True)
     restarts: int = saved("restarts", default=0)
     particles: int | None = saved("particles", default=None)
-    homed: bool = saved("homed", default=False)
-    tol: float | None = saved("tol", default=None)
-    setbacks: int = saved("setbacks", default=0)
-    broken: bool | None = saved("broken", default=None)
-    diverged: bool = saved("diverged", default=False)
-    extra: int = saved("extra", default=0)
-    extra_failures: int = saved("extra_failures", default=0)
+    homed: bool = saved("homed", default=False, revisable=True)
+    tol: float | None = saved("tol", default=None, revisable=True)
+    setbacks: int = saved("setbacks", default=0, revisable=True)
+    diverged: bool = saved("diverged", default=False, revisable=True)
     varied: bool = saved("varied", default=False)
     random: bool = saved("random", default=False)
     kept_energy: float = saved("kept_energy", default=math.inf)
@@ -144,6 +155,10 @@ class Record:
         """How far the best energy is from the first swarm's. Under constraints it may be above."""
         first = next(energy for energy in self.best_energy if energy < math.inf)
         return abs(first - self.best_energy[-1])
+
+    def verdict(self, run: Run) -> Verdict:
+        """On the best point."""
+        return self.check.verdict_on(run.tally.best_energy)
 
     def best_run(self, run: Run) -> tuple[float, Tensor]:
         """The typical energy and the consensus of the run whose last swarms were best."""

@@ -1,0 +1,73 @@
+"""`minimize`."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torchcbo.driver.job import Job
+from torchcbo.driver.limits import Limits
+from torchcbo.driver.result import Result
+from torchcbo.objectives.evaluator import Evaluator
+from torchcbo.optim.adaptive import AdaptiveCBO
+from torchcbo.optim.base import Space, SwarmOptimizer
+
+
+def minimize(
+    objective: Callable[..., Any],
+    space: Space,
+    *,
+    method: Callable[..., SwarmOptimizer] = AdaptiveCBO,
+    max_evaluations: int | None = None,
+    max_seconds: float | None = None,
+    target: float | None = None,
+    tol: float | None = None,
+    restarts: int | None = None,
+    progress: bool | None = None,
+    log_dir: Any = None,
+    minimum: float | None = None,
+    checkpoint: Any = None,
+    callback: Callable[[Any], Any] | None = None,
+    **options: Any,
+) -> Result:
+    """Minimize `objective` over `space`, with nothing to tune.
+
+    With no limit it stops once its answer has been checked to be a minimum, or when it stagnates.
+    A budget of evaluations or seconds is spent, until the target is reached, on restarts with
+    larger swarms, or on averaging a noisy objective. Ctrl-C returns the best so far. Parameters
+    are left holding the result.
+
+    Args:
+        objective: either kind of closure that `step` takes. It returns energies or `Terms`.
+        space: a `Basis`, or parameters, named parameters or groups.
+        method: `AdaptiveCBO` or `HilbertCBO`.
+        max_evaluations: never exceeded. The last few go to checking the answer.
+        max_seconds: stop after the step in which this call has run so long.
+        target: stop once the objective is this good.
+        tol: a run converges once the gain that it still expects is below this share of the gain
+            since the first swarm. There are then no restarts, unless `restarts` asks for some.
+        restarts: at most this many restarts.
+        progress: whether to show a bar; by default, on a terminal.
+        log_dir: a folder for TensorBoard's logs.
+        minimum: the optimal value, for the gaps in those logs.
+        checkpoint: a file to save to as the search goes, and to resume from if it exists.
+        callback: called with the optimizer after each step. Return True to stop.
+        options: for `method`, such as `scale`, `init`, `bounds`, `maximize` and `seed`.
+
+    >>> from torchcbo import EuclideanBasis
+    >>> result = minimize(lambda x: (x - 3).square().sum(dim=1), EuclideanBasis(2), seed=0)
+    >>> result.success, result.x.round(decimals=6).tolist()
+    (True, [3.0, 3.0])
+    """
+    job = Job(
+        objective,
+        space,
+        Limits.parse(max_evaluations, max_seconds, target, tol, restarts),
+        Evaluator(),
+        method=method,
+        progress=progress,
+        log_dir=log_dir,
+        minimum=minimum,
+        checkpoint=checkpoint,
+        callback=callback,
+        **options,
+    )
+    return job.run()

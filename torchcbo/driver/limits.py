@@ -1,0 +1,74 @@
+"""The user's limits on a search, and the ways in which it can end."""
+
+import math
+from dataclasses import dataclass
+from enum import Enum
+from typing import Any
+
+from torchcbo import checks
+
+
+class Ending(Enum):
+    """Why a search stopped. The value begins the result's message."""
+
+    TARGET = "Target reached"
+    CONVERGED = "Converged"
+    STAGNATED = "Stagnated"
+    INFEASIBLE = "Infeasible"
+    BUDGET = "Budget used"
+    TIME = "Time is up"
+    CALLBACK = "Stopped by the callback"
+    INTERRUPTED = "Interrupted by Ctrl-C"
+    FAILED = "Failed"
+
+
+@dataclass(frozen=True)
+class Stop:
+    ending: Ending
+    reason: str = ""
+
+    @property
+    def message(self) -> str:
+        if self.ending is Ending.FAILED:
+            return f"Failed. {self.reason}"
+        return f"{self.ending.value}: {self.reason}" if self.reason else f"{self.ending.value}."
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The budgets are infinite where there is none, and the others None."""
+
+    evaluations: float
+    seconds: float
+    target: float | None
+    tol: float | None
+    restarts: int | None
+
+    @staticmethod
+    def parse(
+        max_evaluations: Any, max_seconds: Any, target: Any, tol: Any, restarts: Any
+    ) -> "Limits":
+        evaluations = seconds = math.inf
+        if max_evaluations is not None:
+            evaluations = checks.count("max_evaluations", max_evaluations)
+        if max_seconds is not None:
+            seconds = checks.number("max_seconds", max_seconds, above=0)
+        if target is not None:
+            target = checks.number("target", target)
+        if tol is not None and (tol := checks.number("tol", tol, above=0)) >= 1:
+            raise ValueError(
+                f"tol is a share of the gain so far, and must be below 1, got {tol:g}."
+            )
+        if restarts is not None:
+            restarts = checks.count("restarts", restarts, least=0)
+        return Limits(evaluations, seconds, target, tol, restarts)
+
+    @property
+    def budgeted(self) -> bool:
+        return min(self.evaluations, self.seconds) < math.inf
+
+    def most_restarts(self, satisfied: bool) -> float:
+        """By default a budget is spent on restarts, unless the search is `satisfied` by `tol`."""
+        if self.restarts is not None:
+            return self.restarts
+        return math.inf if self.budgeted and not satisfied else 0

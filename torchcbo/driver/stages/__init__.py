@@ -1,0 +1,1 @@
+"""What a search can be doing. `following` in `driver/search.py` says which comes after which."""
