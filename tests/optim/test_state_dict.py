@@ -82,7 +82,7 @@ def without(saved, key):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda saved: {**saved, "format": 3}, "format version 3.*Upgrade"),
+        (lambda saved: {**saved, "format": 4}, "format version 4.*Upgrade"),
         (lambda saved: without(saved, "generator"), "damaged.*generator"),
         (lambda saved: {**saved, "state": {0: without(saved["state"][0], "tally")}}, "damaged"),
         (lambda _: AdaptiveCBO(SineBasis(3)).state_dict(), "optimizer AdaptiveCBO"),

@@ -3,9 +3,11 @@
 import math
 from dataclasses import dataclass
 from enum import Enum
-from typing import Any
+from typing import Any, Protocol
 
 from torchcbo import checks
+from torchcbo.driver.state import SearchState
+from torchcbo.optim.handle import Run
 
 
 class Ending(Enum):
@@ -34,6 +36,16 @@ class Stop:
         return f"{self.ending.value}: {self.reason}" if self.reason else f"{self.ending.value}."
 
 
+class Goal(Protocol):
+    """The judgement of a caller that checks the answer itself, as `invert` does.
+
+    It may read only its arguments, so that a resumed search gets the same answers.
+    """
+
+    def ends_run(self, run: Run, state: SearchState) -> bool: ...
+    def wants_restart(self, run: Run, state: SearchState) -> bool: ...
+
+
 @dataclass(frozen=True)
 class Limits:
     """The budgets are infinite where there is none, and the others None."""
@@ -43,6 +55,7 @@ class Limits:
     target: float | None
     tol: float | None
     restarts: int | None
+    goal: Goal | None = None
 
     @staticmethod
     def parse(

@@ -29,6 +29,9 @@ _FAILED_TRIES, _OTHER_TRIES = 12, 2
 def next_run(context: Context) -> Descent | Stop | None:
     """The run that looks for a lower minimum, if the limits allow one."""
     run, state, limits = context.run, context.state, context.limits
+    if limits.goal is not None:
+        wanted = limits.goal.wants_restart(run, state)
+        return _restart(context, _grown(context), None) if wanted else None
     if _should_go_home(context):
         state.homed = True
         home = Start(centre=run.start.centre, spread=run.start.spread * _HOME)

@@ -21,6 +21,7 @@ from torchcbo.optim.handle import Run
 _REASONS = {
     Why.RETURNED: "a second run, from beside the best point, has come back to it",
     Why.WITHIN_TOL: "the gain still expected is below tol={tol:g} times the gain so far",
+    Why.GOAL: "the last run has done what it was to do",
     Why.OUTRUN: "the last run has found nothing better",
     Why.STALLED: "the energies have stopped improving",
     Why.FLAT: "all energies were equal, so the objective is flat wherever it was evaluated. Check "
@@ -56,6 +57,8 @@ def following(stage: Stage, context: Context) -> Stage | Stop:
 def _needs_check(context: Context) -> bool:
     """Whether a check is under way, or should begin now that a run has ended."""
     run, state = context.run, context.state
+    if context.limits.goal is not None:
+        return False
     if (verdict := state.verdict(run)) is not Verdict.OPEN or not state.varied:
         return verdict is Verdict.UNDER_WAY
     converged = state.course.why is not None and state.course.why.converged

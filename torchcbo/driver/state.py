@@ -24,6 +24,7 @@ class Why(Enum):
     STATUS = "status"  # its scheme has converged
     RETURNED = "returned"  # to the point that it was to confirm
     WITHIN_TOL = "within tol"
+    GOAL = "goal"  # the caller's
     OUTRUN = "outrun"  # by the best point, which it was to beat
     STALLED = "stalled"
     FLAT = "flat"

@@ -63,6 +63,8 @@ class Descent(Stage):
         trends = course.medians, course.lows, course.violations
         if run.status().converged:
             why = Why.STATUS
+        elif limits.goal is not None and limits.goal.ends_run(run, state):
+            why = Why.GOAL
         elif self.has_come_back(context):
             why = Why.RETURNED
         elif _has_lost(context):
