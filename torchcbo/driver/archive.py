@@ -1,6 +1,7 @@
 """A file of `torch.save` that is replaced whole or not at all, and checked when it is read."""
 
 import contextlib
+import errno
 import os
 import shutil
 import time
@@ -15,6 +16,8 @@ from torchcbo.interrupts import uninterrupted
 
 # Seconds to wait before each try at replacing the file. A virus scanner soon lets go of it.
 _WAITS = (0.0, 0.02, 0.1, 0.3)
+# What a disk says that is full, or over a quota or a limit on a file's size.
+_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class Archive:
@@ -22,22 +25,38 @@ class Archive:
         # A link is to be written through, not replaced; and a simulator may change the folder.
         self.path = Path(os.path.realpath(path))
         self._partial = self.path.with_name(self.path.name + ".partial")
-        self._warned = False
+        self._warned: set[str] = set()
 
     def write(self, contents: Any) -> None:
         with uninterrupted():
-            checksums = torch.serialization.get_crc32_options()
-            torch.serialization.set_crc32_options(True)
             try:
-                with self._partial.open("wb") as file:
-                    torch.save(contents, file)
-                    file.flush()
-                    os.fsync(file.fileno())
-            finally:
-                torch.serialization.set_crc32_options(checksums)
+                self._write_partial(contents)
+            except (OSError, RuntimeError) as error:
+                # torch raises an error of its own while it closes an archive that it can't write.
+                cause = error if isinstance(error, OSError) else error.__context__
+                if not isinstance(cause, OSError) or cause.errno not in _FULL:
+                    raise
+                with contextlib.suppress(OSError):
+                    self._partial.unlink()
+                self._warn(
+                    f"{self.path} can't be saved: {cause.strerror}. The search goes on, and the "
+                    "file keeps its last whole state until there is room."
+                )
+                return
             with contextlib.suppress(OSError):  # there is no file yet, or no modes on this disk
                 shutil.copymode(self.path, self._partial)
             self._replace()
+
+    def _write_partial(self, contents: Any) -> None:
+        checksums = torch.serialization.get_crc32_options()
+        torch.serialization.set_crc32_options(True)
+        try:
+            with self._partial.open("wb") as file:
+                torch.save(contents, file)
+                file.flush()
+                os.fsync(file.fileno())
+        finally:
+            torch.serialization.set_crc32_options(checksums)
 
     def _replace(self) -> None:
         for wait in _WAITS:
@@ -45,14 +64,15 @@ class Archive:
             with contextlib.suppress(PermissionError):  # Windows, if a process has it open
                 self._partial.replace(self.path)
                 return
-        if not self._warned:
-            self._warned = True
-            warnings.warn(
-                f"{self.path} can't be replaced; another program may have it open. The search goes "
-                f"on, and until a save succeeds its newest state is in {self._partial.name}.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
+        self._warn(
+            f"{self.path} can't be replaced; another program may have it open. The search goes "
+            f"on, and until a save succeeds its newest state is in {self._partial.name}."
+        )
+
+    def _warn(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
 
     def read(self) -> Any:
         with self.path.open("rb") as file:
