@@ -2,6 +2,7 @@
 
 import math
 import os
+import random
 import signal
 import sys
 from datetime import timedelta
@@ -97,6 +98,17 @@ def outputs():
         progress=True,
         callback=lambda opt: rank == 1 and opt.steps == 4,
     )
+
+
+def recorded():
+    """Two jobs of a noisy simulator on one record. All ranks are asked for the same point."""
+    jobs = []
+    for _ in range(2):
+        noisy = per_particle(lambda x: random.gauss(x[0], 1), record=folder / "runs.sqlite")
+        with noisy:
+            jobs.append([sharded(noisy)(torch.ones(7, 1)) for _ in range(3)])
+    dist.barrier()
+    return jobs, noisy.runs()["output"]
 
 
 def killed():

@@ -49,9 +49,8 @@ def launch(tmp_path_factory, child_environment):
 
 @pytest.fixture(scope="module")
 def three(launch):
-    return launch(
-        3, "swarms", "errors", "slices", "carried", "outputs", "killed", code=-signal.SIGKILL
-    )
+    scenarios = "swarms", "errors", "slices", "carried", "outputs", "recorded", "killed"
+    return launch(3, *scenarios, code=-signal.SIGKILL)
 
 
 def test_every_rank_equals_one_process_bit_for_bit(three, assert_same):
@@ -80,6 +79,14 @@ def test_an_objective_that_raises_on_one_rank_raises_on_all(three):
 
 def test_terms_and_predictions_cross_the_ranks_unchanged(three, assert_same):
     assert_same(three["carried"], [ALONE["carried"](lambda objective: objective)] * 3)
+
+
+def test_ranks_share_a_record_and_no_value_is_served_twice(three):
+    assert len(three["recorded"]) == 3
+    for (first, second), outputs in three["recorded"]:
+        values = torch.cat(first).tolist()
+        assert torch.cat(second).tolist() == values and len(set(values)) == 21
+        assert set(outputs[:21]) == set(values)
 
 
 def test_results_that_do_not_fit_are_refused_on_every_rank(three):

@@ -1,13 +1,11 @@
 """An objective shared out over the ranks of `torch.distributed`."""
 
-import json
 import os
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -73,7 +71,7 @@ class _Sharded(Batched):
         mine = slices[ranks.rank]
         failure: BaseException | None = None
         try:
-            report = _ROWS + _packed(self._evaluate(mine)) if len(mine) else _IDLE
+            report = _ROWS + self._evaluate(mine).packed() if len(mine) else _IDLE
         except BaseException as error:  # the other ranks are waiting, whatever it is
             failure = error
             first = sum(len(part) for part in slices[: ranks.rank])
@@ -83,7 +81,7 @@ class _Sharded(Batched):
         with uninterrupted():  # a rank that left between two collectives would strand the others
             reports = ranks.exchange(report)
         _raise_everywhere(reports, failure)
-        blocks = {rank: _unpacked(r[1:]) for rank, r in enumerate(reports) if r != _IDLE}
+        blocks = {rank: Rows.unpacked(r[1:]) for rank, r in enumerate(reports) if r != _IDLE}
         rows = join(blocks, "rank", self.usual)
         self.usual = rows.failed(0)
         return rows.changed(lambda part: on_device(part, swarm.device)).result()
@@ -117,29 +115,3 @@ def _raise_everywhere(reports: list[bytes], failure: BaseException | None) -> No
             raise RuntimeError(f"The objective raised on rank {rank}: {report[1:].decode()}")
     if _INTERRUPTED in reports:
         raise KeyboardInterrupt
-
-
-def _packed(rows: Rows) -> bytes:
-    """A line of JSON with the form, and then the parts' memory."""
-    form = {name: (str(part.dtype), part.shape) for name, part in rows.parts.items()}
-    memory = (
-        _bytes_of(torch.empty(part.shape, dtype=part.dtype, device=CPU).copy_(part))
-        for part in rows.parts.values()
-    )
-    return b"".join([json.dumps([form, rows.tolerance]).encode(), b"\n", *map(bytes, memory)])
-
-
-def _unpacked(report: bytes) -> Rows:
-    header, _, body = report.partition(b"\n")
-    form, tolerance = json.loads(header)
-    parts, left = {}, np.frombuffer(body, np.uint8)
-    for name, (dtype, shape) in form.items():
-        part = torch.empty(shape, dtype=getattr(torch, dtype.removeprefix("torch.")), device=CPU)
-        _bytes_of(part)[:], left = left[: part.nbytes], left[part.nbytes :]
-        parts[name] = part
-    return Rows(parts, tolerance)
-
-
-def _bytes_of(part: Tensor) -> np.ndarray:
-    # Through torch, since numpy has no bfloat16.
-    return part.as_strided((part.numel(),), (1,)).view(torch.uint8).numpy()

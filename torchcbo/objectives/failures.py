@@ -12,21 +12,42 @@ from torchcbo.objectives import worker
 _MESSAGES = 10
 # Words with a digit or a slash, such as values and scratch files, differ between particles.
 _PARTICULARS = re.compile(r"[\w.+-]*[\d/\\][\w.+/\\-]*")
+# The kind of a failure that was read from a record.
+ON_RECORD = "on record"
 
 
 @dataclass
 class Failure:
-    """`what` completes "The function ...". Failures of one `kind` have the same cause."""
+    """`what` completes "The function ...". Failures of one `kind` have the same cause.
+
+    `folder` is the call's working directory, if that was kept.
+    """
 
     what: str
     trace: str = ""
     kind: Any = None
     error: BaseException | None = None
+    folder: str | None = None
 
     @staticmethod
     def of(report: worker.Report, error: BaseException | None = None) -> "Failure":
         summary, trace, kind = report
         return Failure(f"raised {summary}", trace, kind, error)
+
+    @staticmethod
+    def from_text(text: str) -> "Failure":
+        """Of an earlier job, from its `text`."""
+        first, _, trace = text.partition("\n")
+        return Failure(first.removeprefix("The function ").removesuffix("."), trace, ON_RECORD)
+
+    def text(self) -> str:
+        return f"The function {self.what}.\n{self.details()}".rstrip()
+
+    def details(self) -> str:
+        return self.trace if self.folder is None else f"{self.whereabouts()}\n{self.trace}"
+
+    def whereabouts(self) -> str:
+        return "" if self.folder is None else f"Its files are kept in {self.folder}"
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Not every exception survives pickling, and one that doesn't can hang a pool.
@@ -35,7 +56,7 @@ class Failure:
     def stop(self, particle: int) -> None:
         failure = RuntimeError(
             f"The function {self.what} on particle {particle}. To count such a particle as failed "
-            "and go on, pass on_error='fail'."
+            f"and go on, pass on_error='fail'. {self.whereabouts()}".rstrip()
         )
         if self.error is None and self.trace:
             failure.add_note(f"In the worker: {self.trace}")
@@ -50,14 +71,21 @@ class Warner:
 
     seen: defaultdict[Any, set[str]] = field(default_factory=lambda: defaultdict(set))
 
-    def warn(self, failure: Failure, particle: int) -> None:
+    def is_new(self, failure: Failure) -> bool:
         messages = self.seen[failure.kind or failure.what]
         message = _PARTICULARS.sub("#", failure.what[:1000])
-        if message not in messages and len(messages) < _MESSAGES:
-            messages.add(message)
-            warnings.warn(
-                f"The function {failure.what} on particle {particle}, which counts as failed. "
-                f"Repeats of this error are not reported.\n{failure.trace}".rstrip(),
-                RuntimeWarning,
-                stacklevel=4,
-            )
+        if message in messages or len(messages) >= _MESSAGES:
+            return False
+        messages.add(message)
+        return True
+
+
+def warn(failure: Failure, particle: int) -> None:
+    replayed = " It is replayed from the record; on_error='raise' would run it again."
+    warnings.warn(
+        f"The function {failure.what} on particle {particle}, which counts as failed."
+        f"{replayed if failure.kind == ON_RECORD else ''} Repeats of this error are not reported."
+        f"\n{failure.details()}".rstrip(),
+        RuntimeWarning,
+        stacklevel=6,
+    )

@@ -14,8 +14,7 @@ import weakref
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from contextlib import suppress
 from types import CodeType
 from typing import Any
 
@@ -32,21 +31,6 @@ _GRACE = 5.0
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 # A shell that kills its process group once its input closes, which happens however we end.
 _GUARD = ("/bin/sh", "-c", "trap '' HUP INT TERM; read line; kill -s KILL 0")
-
-_used: ContextVar["set[Pool] | None"] = ContextVar("pools", default=None)
-
-
-@contextmanager
-def closing_pools() -> Iterator[None]:
-    """End the processes of every pool that works inside the block, however it is wrapped."""
-    pools: set[Pool] = set()
-    token = _used.set(pools)
-    try:
-        yield
-    finally:
-        _used.reset(token)
-        for pool in pools:
-            pool.close()
 
 
 class Pool:
@@ -79,10 +63,8 @@ class Pool:
 
     def run(
         self, function: Callable[[Any], Any], items: list[tuple[int, Any]]
-    ) -> Generator[tuple[int, Any]]:
-        """Each numbered item's result or `Failure`, as they come. Closing it kills what runs."""
-        if (pools := _used.get()) is not None:
-            pools.add(self)
+    ) -> Generator[tuple[int, Any, float]]:
+        """Each item's number, result or `Failure`, and seconds. Closing it kills what runs."""
         code, setting, waiting = _pickled(function), _setting(), deque(items)
         with self._lock:
             try:
@@ -90,7 +72,8 @@ class Pool:
                     pause = min(_POLL, min(one.deadline for one in busy) - time.monotonic())
                     wait([one.job for one in busy if one.job], max(pause, 0), FIRST_COMPLETED)
                     for one in busy:
-                        yield from one.collect(self.timeout)
+                        for number, result in one.collect(self.timeout):
+                            yield number, result, time.monotonic() - one.began
             finally:
                 self._dismiss(lambda one: one.particle is not None)
 
@@ -134,6 +117,7 @@ class _Worker:
         self.code, self.deadline, self.owner = b"", math.inf, os.getpid()
         self.setting = (*_setting()[:3], "float32")  # a new process inherits all but the dtype
         self.job: Future[Any] | None = None
+        self.began = 0.0
         self.particle: int | None = None
         self.released, self._stopped, self._guard = False, False, None
         if os.name == "posix":
@@ -153,7 +137,8 @@ class _Worker:
         self.code, self.setting, self.deadline = code, setting, math.inf
 
     def start(self, particle: int, point: Any, timeout: float) -> None:
-        self.particle, self.deadline = particle, time.monotonic() + timeout
+        self.began = time.monotonic()
+        self.particle, self.deadline = particle, self.began + timeout
         self._submit(worker.run, pickle.dumps(point))
 
     def _submit(self, task: Callable[..., Any], *arguments: Any) -> None:

@@ -12,7 +12,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchcbo.checks import CPU
-from torchcbo.objectives.pool import closing_pools
+from torchcbo.objectives.scope import one_search
 
 _seen: ContextVar["set[Ranks] | None"] = ContextVar("groups", default=None)
 # The last collectives are kept, so that gloo's threads never free their tensors. That takes the
@@ -79,7 +79,7 @@ def watching_ranks(groups: set[Ranks]) -> Iterator[None]:
     """
     token = _seen.set(groups)
     try:
-        with closing_pools():
+        with one_search():
             yield
     finally:
         _seen.reset(token)

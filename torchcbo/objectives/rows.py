@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcbo.objectives.energies import as_energies, as_energy, as_tensor
+from torchcbo.objectives.packing import pack, unpack
 from torchcbo.objectives.terms import PARTS, Terms
 
 _PLAIN = "plain"
@@ -47,6 +48,17 @@ class Rows:
         if array is None or array.numel() == 1:
             array = as_energy(result) if array is None else array.reshape(())
         return Rows({_PLAIN: array[None].clone()})
+
+    @staticmethod
+    def unpacked(packed: bytes) -> "Rows":
+        return Rows(*unpack(packed))
+
+    def packed(self) -> bytes:
+        return pack(self.parts, self.tolerance)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Between processes, torch would share each tensor's memory and hold a file open for it.
+        return Rows.unpacked, (self.packed(),)
 
     def result(self) -> Tensor | Terms:
         """What a batched objective would return."""

@@ -2,9 +2,8 @@
 
 import builtins
 import math
-import pickle
-from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import BrokenExecutor
+import os
+from collections.abc import Callable, Generator
 from contextlib import closing
 from dataclasses import dataclass, field
 from typing import Any, Literal, Self
@@ -14,15 +13,19 @@ from torch import Tensor
 
 from torchcbo import checks
 from torchcbo.host import on_device
-from torchcbo.objectives import worker
+from torchcbo.objectives.call import Call
 from torchcbo.objectives.energies import as_tensor
-from torchcbo.objectives.failures import Failure, Warner
+from torchcbo.objectives.failures import ON_RECORD, Failure, Warner, warn
 from torchcbo.objectives.first_call import Batched
+from torchcbo.objectives.folders import Folders, remove_folder
+from torchcbo.objectives.forms import Forms
 from torchcbo.objectives.pool import Pool
+from torchcbo.objectives.record.fingerprint import fingerprint
+from torchcbo.objectives.record.replay import Replay
 from torchcbo.objectives.rows import Rows, join
+from torchcbo.objectives.runner import Map, Task, run
+from torchcbo.objectives.scope import close_after_search
 from torchcbo.objectives.terms import Terms
-
-Map = Callable[[Callable[[Any], Any], list[Any]], Iterable[Any]]
 
 
 def per_particle(
@@ -33,6 +36,8 @@ def per_particle(
     timeout: float | None = None,
     map: Map = builtins.map,
     on_error: Literal["raise", "fail"] = "raise",
+    folder: str | os.PathLike[str] | None = None,
+    record: str | os.PathLike[str] | None = None,
 ) -> "Simulator":
     """An objective that calls `function` on each particle: here, in `workers`, or through `map`.
 
@@ -48,6 +53,11 @@ def per_particle(
             return results in any order, or futures of them.
         on_error: if `function` raises, or its worker dies or overruns, "raise" stops the step with
             an error that names the particle; "fail" gives that particle NaN, and so no weight.
+            It does the same for an output of another size than the others', as from half a file.
+        folder: a directory. Each call runs in a fresh copy of it, as its working directory. Up to
+            ten copies of failed calls are kept, and their errors name them.
+        record: an SQLite file, to which each call is committed as it ends. A later job is served
+            from it, once a stored input has shown that the simulator is the same. See `runs()`.
 
     >>> import numpy as np
     >>> per_particle(np.linalg.norm)(torch.tensor([[3.0, 4.0], [0.0, 1.0]])).tolist()
@@ -62,16 +72,19 @@ def per_particle(
             raise TypeError(f"{name} must be callable, got {type(value).__name__}.{remedy}")
     if on_error not in ("raise", "fail"):
         raise ValueError(f"on_error must be 'raise' or 'fail', got {on_error!r}.")
-    if workers is None and timeout is None:
-        return Simulator(function, values, map, on_error)
-    if map is not builtins.map:
-        raise ValueError(
-            "workers= and timeout= start processes of their own, so they can't go with map=. "
-            "Leave out one or the other."
-        )
-    size = 1 if workers is None else checks.count("workers", workers)
-    seconds = math.inf if timeout is None else checks.number("timeout", timeout, above=0)
-    return Simulator(function, values, Pool(size, seconds), on_error)
+    runner: Map | Pool = map
+    if workers is not None or timeout is not None:
+        if map is not builtins.map:
+            raise ValueError(
+                "workers= and timeout= start processes of their own, so they can't go with map=. "
+                "Leave out one or the other."
+            )
+        size = 1 if workers is None else checks.count("workers", workers)
+        seconds = math.inf if timeout is None else checks.number("timeout", timeout, above=0)
+        runner = Pool(size, seconds)
+    replay = None if record is None else Replay(record, errors_stop=on_error == "raise")
+    folders = None if folder is None else Folders(folder, replay.table.path if replay else None)
+    return Simulator(function, values, runner, on_error, folders, replay)
 
 
 @dataclass(eq=False)
@@ -82,8 +95,11 @@ class Simulator(Batched):
     values: Callable[[Tensor], Any] | None
     runner: Map | Pool
     on_error: str
+    _folders: Folders | None = field(default=None, repr=False)
+    _replay: Replay | None = field(default=None, repr=False)
     _warner: Warner = field(default_factory=Warner, repr=False)
     _usual: Rows | None = field(default=None, repr=False)
+    _forms: dict[int, Forms] = field(default_factory=dict, repr=False)  # by the swarm's width
 
     def __call__(self, swarm: Tensor) -> Tensor | Terms:
         if not isinstance(swarm, Tensor):
@@ -92,29 +108,47 @@ class Simulator(Batched):
             raise ValueError(f"The swarm must have shape (N, M), got {tuple(swarm.shape)}.")
         if not len(swarm):
             return self._usual.result() if self._usual is not None else swarm.new_empty(0)
+        close_after_search(self)
         with torch.no_grad():
             inputs = swarm if self.values is None else self.values(swarm)
-        items = list(enumerate(_unstacked(inputs, len(swarm))))
-        blocks = {}
-        with closing(self._outcomes(items)) as outcomes:
-            for index, outcome in outcomes:
-                blocks[index] = self._row(index, outcome)
-        if len(blocks) != len(items):
-            raise RuntimeError(
-                f"map gave results for {len(blocks)} of {len(items)} particles. "
-                "It must apply its function to every item."
-            )
-        rows = join(dict(sorted(blocks.items())), "particle", self._usual)
+        calls = [Call(*item) for item in enumerate(_unstacked(inputs, len(swarm)))]
+        rows = None
+        try:
+            rows = self._outputs(calls, self._forms.setdefault(swarm.shape[1], Forms()))
+        finally:
+            stopped = self.runner is builtins.map or isinstance(self.runner, Pool)
+            for call in calls:
+                if call.ended or stopped:  # another's pool goes on after an error
+                    remove_folder(call)
+            if self._replay is not None:
+                self._replay.settle(calls, delivered=rows is not None)
         self._usual = rows.failed(0)
         result = rows.result()
         if isinstance(result, Tensor) and result.ndim == 1 and not result.is_complex():
             return on_device(result.double(), swarm.device)
         return rows.changed(lambda part: on_device(part, swarm.device)).result()
 
+    def runs(self) -> dict[str, list[Any]]:
+        """Every call on record, also of earlier jobs or a running one, in the order of their ends.
+
+        The lists are `input`, what the function got; `output`, what it returned, or None after an
+        error; `seconds`; and `error`, a message or None. `pandas.DataFrame` takes this dict.
+        """
+        if self._replay is None:
+            raise ValueError("No calls were kept. Pass per_particle a file for them, as record=.")
+        return self._replay.runs()
+
     def close(self) -> None:
-        """End the workers, if there are any. Another call starts new ones."""
-        if isinstance(self.runner, Pool):
-            self.runner.close()
+        """End the workers and close the record, if there are any. Another call starts anew."""
+        self._forms.clear()
+        try:
+            if self._replay is not None:
+                self._replay.close()
+        finally:
+            if self._folders is not None:
+                self._folders.forget_digest()
+            if isinstance(self.runner, Pool):
+                self.runner.close()
 
     def __enter__(self) -> Self:
         return self
@@ -122,47 +156,89 @@ class Simulator(Batched):
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _outcomes(self, items: list[tuple[int, Any]]) -> Generator[tuple[int, Any]]:
-        if isinstance(self.runner, Pool):
-            yield from self.runner.run(self.function, items)
-            return
-        try:
-            for outcome in self.runner(_Task(self.function), items):
-                yield outcome.result() if hasattr(outcome, "result") else outcome
-        except BrokenExecutor as error:
-            raise type(error)(
-                "A process of map's pool died, and that breaks the whole pool. With workers= in "
-                "place of map=, and on_error='fail', a crash fails only its own particle."
-            ) from error
-        except (pickle.PicklingError, AttributeError, TypeError) as error:
-            if "pickle" in str(error) or "local object" in str(error):
-                error.add_note("With workers= in place of map=, the function may be a lambda.")
-            raise
+    def _outputs(self, calls: list[Call], forms: Forms) -> Rows:
+        """End all `calls`, from the record or by running them, and join what they gave."""
+        task, replay = Task(self.function, self._folders, None, forms.settled()), self._replay
+        if replay is not None:
+            timeout = self.runner.timeout if isinstance(self.runner, Pool) else math.inf
+            traits = fingerprint(self.function, timeout, self._folders and self._folders.digest())
+            replay.serve(calls, traits, self._run_apart)
+            task.table = None if replay.backlog else replay.table
+        for call in calls:
+            if call.ended:
+                self._take(call, forms)
+        with closing(self._run(task, [call for call in calls if not call.ended])) as ended:
+            for call in ended:
+                calls[call.particle] = call
+                if replay is not None and call.label and not call.label.row:
+                    task.table = None
+                    replay.write(call)
+                self._take(call, forms)
+                task.usual = forms.settled()
+        if missing := sum(not call.ended for call in calls):
+            raise RuntimeError(
+                f"map gave results for {len(calls) - missing} of {len(calls)} particles. "
+                "It must apply its function to every item."
+            )
+        for call in calls:
+            if call.failure is None and (oddity := forms.oddity(call.output)):
+                call.failure = Failure(oddity, kind="another size")
+                self._report(call, stop=False)
+        return self._joined(calls)
 
-    def _row(self, index: int, outcome: Any) -> Rows:
-        if isinstance(outcome, Failure):
-            if self.on_error == "raise":
-                outcome.stop(index)
-            self._warner.warn(outcome, index)
-            outcome = math.nan
+    def _run(self, task: Task, calls: list[Call]) -> Generator[Call]:
+        if self._folders is not None:
+            for call in calls:
+                self._folders.assign(call)
+        return run(self.runner, task, calls)
+
+    def _run_apart(self, call: Call) -> Call:
+        """One call that is no particle's, and whose failure is not the search's."""
         try:
-            return Rows.of_point(outcome, predictions=True)
+            [ended] = self._run(Task(self.function, self._folders, None), [call])
+        finally:
+            remove_folder(call)
+        ended.folder = None
+        return ended
+
+    def _take(self, call: Call, forms: Forms) -> None:
+        if call.failure is not None:
+            self._report(call, stop=self.on_error == "raise")
+        elif call.output is not None:
+            forms.add(call.output)
+
+    def _report(self, call: Call, stop: bool) -> None:
+        assert call.failure is not None
+        lenient = self.on_error == "fail"
+        is_new = not lenient or self._warner.is_new(call.failure)
+        if self._folders is not None:
+            self._folders.keep(call, reported=is_new)
+            remove_folder(call)
+        if self._replay is not None and call.label and call.failure.kind != ON_RECORD:
+            if not lenient:
+                call.label.serves = None
+            self._replay.write(call)
+        if stop:
+            call.failure.stop(call.particle)
+        if lenient and is_new:
+            warn(call.failure, call.particle)
+
+    def _joined(self, calls: list[Call]) -> Rows:
+        """Without on_error="fail", outputs of different sizes are an error here."""
+        blocks = {}
+        for call in calls:
+            counts = call.failure is None or self.on_error == "raise"
+            blocks[call.particle] = (
+                call.output if counts and call.output else Rows.of_point(math.nan)
+            )
+        try:
+            return join(blocks, "particle", self._usual)
         except ValueError as error:
-            raise ValueError(f"The function failed on particle {index}. {error}") from None
-
-
-@dataclass
-class _Task:
-    """What a map runs. It catches errors, because a map doesn't say which item raised."""
-
-    function: Callable[[Any], Any]
-
-    def __call__(self, item: tuple[int, Any]) -> tuple[int, Any]:
-        index, point = item
-        try:
-            return index, self.function(point)
-        except Exception as error:
-            return index, Failure.of(worker.report(error), error)
+            kept = next((c.failure.whereabouts() for c in calls if c.failure), "")
+            raise ValueError(
+                f"{error} To count an output of another size as failed, pass on_error='fail'. "
+                f"{kept}".rstrip()
+            ) from None
 
 
 def _unstacked(batch: Any, particles: int) -> list[Any]:

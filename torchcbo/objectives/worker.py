@@ -4,16 +4,23 @@ These functions are sent by value and use nothing of torchcbo's, so that a worke
 replaces a crashed one, starts without importing torch.
 """
 
+import contextlib
+import functools
 import os
 import pickle
+import shutil
+import stat
 import subprocess
 import sys
 import traceback
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
 # An error's one-line summary, its traceback, and its kind: its type and the lines it came through.
 Report = tuple[str, str, Any]
+# A template, the path of its copy, and the paths to leave out, which may end in a *.
+Copy = tuple[str, str, tuple[str, ...]]
 # What the caller sees: its directory, environment and sys.path, and torch's default dtype.
 Setting = tuple[str, dict[str, str], list[str], str]
 
@@ -24,10 +31,34 @@ _TAIL = 2000
 _HOME = "torchcbo_simulator"
 
 
+def call(function: Callable[[Any], Any], order: tuple[Any, Copy | None]) -> Any:
+    """`function` at a point; in a new copy of a template, if there is one."""
+    point, copy = order
+    if copy is None:
+        return function(point)
+    template, folder, paths = copy
+    shutil.copytree(template, folder, ignore=functools.partial(left_out, paths))
+    for parent, _, files in os.walk(folder):  # a template may be read-only, to protect it
+        for path in (parent, *(os.path.join(parent, name) for name in files)):
+            os.chmod(path, os.stat(path).st_mode | stat.S_IWUSR)
+    os.chmod(folder, stat.S_IRWXU)  # others can look into the temporary directory
+    with contextlib.chdir(folder):
+        return function(point)
+
+
+def left_out(paths: tuple[str, ...], parent: str, names: list[str]) -> set[str]:
+    stems = tuple(path[:-1] for path in paths if path.endswith("*"))
+    found = {name: os.path.join(parent, name) for name in names}
+    return {name for name, path in found.items() if path in paths or path.startswith(stems)}
+
+
 def report(error: BaseException) -> Report:
-    frames = traceback.walk_tb(error.__traceback__)
+    start = error.__traceback__
+    while start and start.tb_frame.f_globals.get("__package__") == "torchcbo.objectives":
+        start = start.tb_next  # the traceback begins in the user's function
+    frames = traceback.walk_tb(start)
     lines = frozenset((frame.f_code.co_filename, line) for frame, line in frames)
-    trace = "".join(traceback.format_exception(error)) + last_words(error)
+    trace = "".join(traceback.format_exception(type(error), error, start)) + last_words(error)
     return repr(error), trace, (type(error).__name__, lines)
 
 

@@ -1,0 +1,391 @@
+"""`per_particle(record=)`: what is served, what is refused, and what survives trouble."""
+
+import contextlib
+import copy
+import functools
+import math
+import multiprocessing
+import os
+import pickle
+import resource
+import signal
+import sqlite3
+import warnings
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import torch
+
+from torchcbo import DirectSum, EuclideanBasis, SineBasis, Terms, invert, minimize, per_particle
+from torchcbo.objectives.record import database
+from torchcbo.objectives.scope import one_search
+
+SWARM = torch.arange(12, dtype=torch.float64).view(6, 2)
+
+
+class Counted:
+    def __init__(self, function):
+        self.function, self.calls = function, 0
+
+    def __call__(self, point):
+        self.calls += 1
+        return self.function(point)
+
+
+def noisy(function, deviation):
+    random = np.random.default_rng(int(torch.randint(2**31, ())))
+    return Counted(lambda x: function(x) + deviation * random.normal(size=np.shape(function(x))))
+
+
+def picky(point):
+    if point[0] == 4:
+        raise ArithmeticError("singular")
+    return point.sum()
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "new folder" / "runs?.sqlite"
+
+
+@pytest.fixture
+def job(path):
+    def run(function, swarm=SWARM, **options):
+        with per_particle(function, record=path, **options) as simulator:
+            return simulator(swarm)
+
+    return run
+
+
+def runs(path):
+    return per_particle(print, record=path).runs()
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        np.sum,
+        lambda x: np.outer(x, [1, 1j]).astype(np.complex64),
+        lambda x: torch.tensor(x).bfloat16(),
+        lambda x: Terms(x[0], residuals=x, nonpositive=x[:0], tolerance=0.5),
+        lambda x: math.nan if x[0] == 4 else x,
+    ],
+)
+def test_a_second_job_gets_the_same_for_one_run(function, job, assert_same):
+    function = Counted(function)
+    first, second = job(function), job(function)
+    assert function.calls == len(SWARM) + 1
+    assert_same(*(vars(one) if isinstance(one, Terms) else one for one in (first, second)))
+
+
+def test_runs_lists_each_call_with_its_own_input_and_its_error(job, path):
+    def simulate(point):
+        point -= 1
+        return picky(point + 1)
+
+    assert runs(path) == {"input": [], "output": [], "seconds": [], "error": []}
+    assert not path.parent.exists()
+    with pytest.warns(RuntimeWarning, match="singular"):
+        job(simulate, on_error="fail")
+    found = runs(path)
+    np.testing.assert_array_equal(found["input"], SWARM)
+    assert found["output"] == [1, 5, None, 13, 17, 21]
+    assert [error and "ArithmeticError: singular" in error for error in found["error"]] == [
+        *(None, None, True, None, None, None)
+    ]
+    assert len(found["seconds"]) == 6 and min(found["seconds"]) > 0
+    assert os.listdir(path.parent) == [path.name]
+
+
+def test_tuples_of_values_and_terms_come_back_as_they_went_in(job, path):
+    values = DirectSum(SineBasis(1), EuclideanBasis(1)).on([0.5])
+    job(lambda parts: Terms(parts[1][0], residuals=parts[0]), values=values)
+    (height, gain), output = (runs(path)[name][1] for name in ("input", "output"))
+    assert (height.tolist(), gain.tolist()) == ([pytest.approx(2 * 2**0.5)], [3])
+    assert (output.energy, output.residuals.tolist()) == (3, height.tolist())
+
+
+def test_a_point_is_served_only_as_often_as_it_was_run(job, path):
+    simulate, point = noisy(np.sum, 1.0), SWARM[1:2]
+    with per_particle(simulate, record=path) as simulator:
+        first = torch.cat([simulator(point), simulator(point.repeat(2, 1))]).tolist()
+    second = job(simulate, point.repeat(5, 1)).tolist()
+    assert second[:3] == first and len(set(second)) == 5
+
+
+def test_an_error_loses_no_finished_call_and_is_tried_again(path):
+    away = [True]
+    simulate = Counted(lambda x: picky(x) if away[0] else x.sum())
+    simulator = per_particle(simulate, record=path)
+    with pytest.raises(RuntimeError, match="singular"):
+        simulator(SWARM)
+    away[0] = False
+    assert simulator(SWARM).equal(SWARM.sum(dim=1))
+    assert simulate.calls == 3 + 1 + 4  # until the error, the check, and the rest
+    assert "singular" in simulator.runs()["error"][2]
+
+
+@pytest.mark.filterwarnings("ignore:The function")
+class TestFailures:
+    def test_are_replayed_with_a_warning(self, job):
+        flaky = Counted(lambda x: 1 / (flaky.calls != 3))
+        job(flaky, on_error="fail")
+        with pytest.warns(RuntimeWarning, match="ZeroDivisionError.* from the record"):
+            assert job(flaky, on_error="fail").isnan().tolist() == [0, 0, 1, 0, 0, 0]
+        assert job(flaky).isfinite().all()
+
+    def test_are_run_again_once_the_function_has_changed(self, job):
+        def solver(limit):
+            return lambda x: math.nan if 2 < x[0] < limit else x.sum()
+
+        assert job(solver(8.0)).isnan().sum() == 2
+        assert job(solver(0.0)).equal(SWARM.sum(dim=1))
+
+    @pytest.mark.parametrize("since", [0, 3])
+    def test_are_run_again_after_an_outage(self, job, since):
+        solver = Counted(lambda x: x.sum() if not since < solver.calls <= 6 else 1 / 0)
+        assert job(solver, on_error="fail").isnan().sum() == 6 - since
+        for _ in range(2):
+            assert job(solver, on_error="fail").equal(SWARM.sum(dim=1))
+
+    def test_of_the_check_are_no_other_simulator(self, job):
+        solver = Counted(lambda x: 1 / 0 if solver.calls in (7, 8) or solver.calls > 9 else x.sum())
+        assert job(solver).equal(job(solver))
+        with pytest.raises(RuntimeError, match=r"Can't tell.*failed 12 times.*ZeroDivision"):
+            job(solver)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        (lambda: np.sum, lambda: lambda x: x.sum() * (1 + 1e-9)),
+        (lambda: np.sum, lambda: np.sort),
+        (lambda: np.sum, lambda: lambda x: x.sum() + (x[0] > 200)),  # only where it ended
+        (lambda: noisy(np.sum, 1e-3), lambda: noisy(lambda x: x.sum() + 1, 1e-3)),
+        (lambda: noisy(np.sum, 1e-3), lambda: np.sum),
+        (lambda: np.sum, lambda: noisy(np.sum, 1e-3)),
+        (lambda: noisy(np.sort, [1, 0]), lambda: noisy(lambda x: x + np.array([0, 1e-6]), [1, 0])),
+    ],
+)
+def test_another_simulator_is_refused_whatever_it_asks(old, new, job, path):
+    swarm = torch.arange(300.0, dtype=torch.float64).view(150, 2)
+    job(old(), torch.cat([swarm[:1], swarm]))
+    before = path.read_bytes()
+    for request in (swarm, swarm + 0.5):
+        with pytest.raises(ValueError, match=r"another simulator.*left as it is"):
+            job(new(), request)
+    assert path.read_bytes() == before
+
+
+def test_a_change_between_two_searches_of_one_object_is_noticed(path):
+    goal = np.ones(2)
+    simulator = per_particle(lambda x: np.square(x - goal).sum(), record=path)
+    minimize(simulator, EuclideanBasis(2), max_evaluations=60, seed=0)
+    goal += 1
+    with pytest.raises(ValueError, match="another simulator"):
+        minimize(simulator, EuclideanBasis(2), max_evaluations=60, seed=0)
+
+
+@pytest.mark.parametrize("size", [(), (300,)])
+@pytest.mark.parametrize("coarse", [False, True])
+def test_a_noisy_simulator_is_recognized(size, coarse, job):
+    simulate = noisy(lambda x: np.full(size, 0.5 if not size else 0.2), 0.2)
+    function = (lambda x: np.round(simulate(x))) if coarse else simulate
+    swarm = SWARM.repeat(8, 1)
+    assert job(function, swarm).equal(job(function, swarm))
+
+
+def test_a_resumed_search_gets_no_old_value_for_a_repeat(tmp_path, path):
+    simulate, seen = noisy(lambda x: np.square(x - 1).sum(), 1e-2), []
+
+    def search(**options):
+        def objective(swarm):
+            seen.extend((energies := simulator(swarm)).tolist())
+            return energies
+
+        simulator = per_particle(simulate, record=path)
+        options |= {"max_evaluations": 400, "checkpoint": tmp_path / "search.pt", "seed": 0}
+        return minimize(objective, EuclideanBasis(2), **options)
+
+    for stop in (1, 2, 5):
+        search(callback=lambda opt, stop=stop: opt.steps == stop)
+    assert "noisy" in search().message
+    # Each check of the checkpoint but the first is served its predecessor's values.
+    assert len(seen) - len(set(seen)) <= 4
+
+
+def test_calls_for_a_log_are_replayed_apart_from_the_searchs(tmp_path, path):
+    simulate = noisy(lambda x: np.square(x - 1).sum(), 1e-2)
+
+    def search(**options):
+        objective = per_particle(simulate, record=path)
+        return minimize(
+            objective, EuclideanBasis(2), seed=0, callback=lambda o: o.steps == 6, **options
+        )
+
+    first = search(log_dir=tmp_path / "logs")
+    simulate.calls = 0
+    assert search(log_dir=tmp_path / "logs").x.equal(first.x)
+    assert simulate.calls <= 12
+    assert search().x.equal(first.x)
+
+
+@pytest.mark.parametrize("deviation", [0.0, 1e-4])
+def test_invert_and_a_seeded_sample_replay(deviation, path):
+    model = noisy(lambda x: np.array([x[0] + x[1] ** 2, x[1]]), deviation)
+
+    def job():
+        simulator = per_particle(model, record=path)
+        with one_search():
+            posterior = invert(simulator, [1, 0.5], EuclideanBasis(2), error=0.1, seed=0)
+        with warnings.catch_warnings(action="ignore"):  # the chains are short
+            chains = posterior.sample(400, seed=1)
+        return chains.draws, posterior.nfev + chains.nfev
+
+    draws, evaluations = job()
+    assert model.calls == evaluations
+    assert job()[0].equal(draws)
+    assert model.calls - evaluations <= (24 if deviation else 2)
+
+
+def on_record(path, point):
+    return len(runs(path)["input"])
+
+
+def test_it_can_be_read_while_the_job_runs_and_a_reader_holds_nothing_up(job, path):
+    with per_particle(functools.partial(on_record, path), record=path) as simulator:
+        assert simulator(SWARM[:3]).tolist() == [0, 1, 2]
+        with contextlib.closing(sqlite3.connect(path)) as reader:
+            reader.execute("BEGIN")
+            assert reader.execute("SELECT count(*) FROM calls").fetchone() == (3,)
+            assert simulator(SWARM[3:]).tolist() == [3, 4, 5]
+
+
+@pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork")
+@pytest.mark.parametrize(
+    "executor",
+    [
+        ThreadPoolExecutor,
+        lambda size: ProcessPoolExecutor(size, multiprocessing.get_context("fork")),
+    ],
+)
+def test_a_map_that_holds_its_results_back_commits_each_call(executor, job, path):
+    def at_once(function, items):
+        results = list(pool.map(function, items))
+        assert len(runs(path)["input"]) >= len(items)
+        return results
+
+    with executor(2) as pool, pytest.warns(RuntimeWarning, match="singular"):
+        for swarm in (SWARM, SWARM, SWARM + 0.5):
+            job(picky, swarm, map=at_once, on_error="fail")
+    outputs = runs(path)["output"]
+    assert set(outputs) == {None, 1, 5, 13, 17, 21, 2, 6, 10, 14, 18, 22}
+    assert len(outputs) in (14, 15)  # two checks, and the failure again if it was the last to end
+
+
+def test_a_map_on_another_machine_leaves_the_commits_to_the_caller(job, path, monkeypatch):
+    def remote(function, items):
+        with monkeypatch.context() as elsewhere:
+            elsewhere.setattr("socket.gethostname", lambda: "another machine")
+            function, items = pickle.loads(pickle.dumps((function, items)))
+            results = pickle.dumps(list(map(function, items)))
+        assert not path.exists()
+        return pickle.loads(results)
+
+    assert job(np.sum, map=remote).tolist() == runs(path)["output"]
+
+
+def test_workers_record_a_crash_and_a_copy_shares_the_file(path):
+    simulator = per_particle(
+        lambda x: os._exit(3) if x[0] == 4 else x[1], workers=2, on_error="fail", record=path
+    )
+    with copy.deepcopy(simulator) as twin, pytest.warns(RuntimeWarning, match="ended its process"):
+        twin(SWARM)
+    found = simulator.runs()
+    assert sorted(filter(None, found["output"])) == [1, 3, 7, 9, 11]
+    assert "EXIT(3)" in found["error"][found["output"].index(None)]
+
+
+def test_on_a_networks_disk_it_needs_no_shared_memory(job, path, monkeypatch):
+    monkeypatch.setattr(database, "is_networked", lambda path: True)
+    files = job(lambda x: len(list(path.parent.iterdir())))
+    assert files.max() == 1 and runs(path)["output"] == files.tolist()
+
+
+def execute(statement):
+    def change(path):
+        with contextlib.closing(sqlite3.connect(path, isolation_level=None)) as connection:
+            connection.execute(statement)
+
+    return change
+
+
+def rewrite(change):
+    return lambda path: path.write_bytes(change(path.read_bytes()))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (execute("PRAGMA user_version = 2"), "format 2.*upgrade"),
+        (execute("PRAGMA application_id = 0"), "not a record"),
+        (execute("DROP TABLE calls"), "damaged"),
+        (execute("UPDATE calls SET input = 'text' WHERE id = 6"), "call 6"),
+        (rewrite(lambda data: b"x,y\n1,2\n"), "not a record"),
+        (rewrite(lambda data: b"\n"), "not a record"),
+        (rewrite(lambda data: data[:-3000]), "damaged"),
+        (rewrite(lambda data: data[:-4096] + bytes(4096)), "damaged"),
+        (rewrite(lambda data: data.replace(np.array(21.0).tobytes(), bytes(8))), "call 6"),
+    ],
+)
+def test_a_damaged_newer_or_foreign_file_is_refused_and_left_alone(change, message, job, path):
+    job(np.sum)
+    change(path)
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=f"{message}.*left as it is"):
+        job(np.sum)
+    assert path.read_bytes() == before and os.listdir(path.parent) == [path.name]
+
+
+def test_nothing_is_unpickled(job, path, monkeypatch):
+    def simulate(point):
+        return Terms(picky(point), residuals=point)
+
+    with warnings.catch_warnings(action="ignore"):
+        job(simulate, on_error="fail")
+        for name in ("load", "loads", "Unpickler"):
+            monkeypatch.delattr(pickle, name)
+        assert job(simulate, on_error="fail").energy[-1] == runs(path)["output"][5].energy == 21
+
+
+@pytest.mark.parametrize("before", [0, 2])
+def test_a_full_disk_warns_once_and_the_calls_are_written_later(before, path):
+    simulator, limits = per_particle(np.sum, record=path), resource.getrlimit(resource.RLIMIT_FSIZE)
+    simulator(SWARM[:before])
+    handler = signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    with pytest.warns(RuntimeWarning, match="search goes on") as caught:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (1000, limits[1]))
+        try:
+            simulator(SWARM[before:4])
+            simulator(SWARM[4:5])
+            so_far = simulator.runs()["output"]
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+            signal.signal(signal.SIGXFSZ, handler)
+    simulator(SWARM[5:])
+    assert len(caught) == 1 and so_far == [1, 5, 9, 13, 17]
+    assert runs(path)["output"] == [1, 5, 9, 13, 17, 21]
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: per_particle(np.sum, record=True), "record must be a file's path"),
+        (lambda: per_particle(np.sum, record="."), "is a folder"),
+        (lambda: per_particle(np.sum).runs(), "record="),
+    ],
+)
+def test_misuse_is_explained(call, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        call()

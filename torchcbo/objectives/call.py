@@ -1,0 +1,48 @@
+"""One call of a simulator: what it was asked, and how it ended."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torchcbo.objectives.failures import Failure
+from torchcbo.objectives.rows import Rows
+
+
+@dataclass(slots=True)
+class Label:
+    """How a record knows a call.
+
+    Attributes:
+        input: the function's argument, packed before the function could change it.
+        place: a hash of the whole swarm, the particle's position in it, and the rank.
+        serves: the requests that the call may answer again: "search", "side" or None.
+        fingerprint: of the simulator.
+        row: its id in the file; 0 until it is there.
+    """
+
+    input: bytes
+    place: int
+    serves: str | None
+    fingerprint: int
+    row: int = 0
+
+
+@dataclass(slots=True, eq=False)
+class Call:
+    """It has ended once it has an `output` or a `failure`. `folder` is its own, while it exists."""
+
+    particle: int
+    point: Any
+    output: Rows | None = None
+    failure: Failure | None = None
+    seconds: float = 0.0
+    folder: str | None = None
+    label: Label | None = None
+
+    @property
+    def ended(self) -> bool:
+        return self.output is not None or self.failure is not None
+
+    @property
+    def failed(self) -> bool:
+        """Whether it gave no usable value. Returning NaN is a failure too, but not an error."""
+        return self.failure is not None or self.output is None or self.output.is_blank()

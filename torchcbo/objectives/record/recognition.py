@@ -1,0 +1,118 @@
+"""Whether a record is this simulator's. Code can't be compared, so a stored input is run again."""
+
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchcbo.host import Array
+from torchcbo.objectives.call import Call
+from torchcbo.objectives.record.table import CallTable
+from torchcbo.objectives.rows import Rows
+
+# An input is chosen among so many at one end of the record, about a swarm.
+_CANDIDATES = 32
+# So many runs that all end alike show a simulator without randomness, unless its record has some.
+_FEW = 3
+# So many runs measure a noise well enough to refuse an output as no sample of it.
+_MANY = 12
+# A stored output is such a sample if it lies within so many deviations, in the mean square.
+_DEVIATIONS = 5.0
+# The power of the precision that two machines' roundings may differ by: 2e-12 in float64.
+_ROUNDING = 0.75
+
+
+def recognize(
+    table: CallTable, until: int, fingerprint: int, runs_of: Callable[[Call], Iterator[Call]]
+) -> list[Call]:
+    """Refuse the rows up to `until` if they are another simulator's. Returns the calls made."""
+    # Near a minimum, where the latest calls are, a change to the whole objective may not show.
+    first, latest = (table.successes(until, _CANDIDATES, latest) for latest in (False, True))
+    if not first:
+        return []
+    chosen = [max(first, key=_richness)]
+    if any(call.label and call.label.fingerprint != fingerprint for call in first + latest):
+        # But an edit may bear on that region alone.
+        chosen.append(max(latest, key=_richness))
+    inputs = {call.label.input: call for call in chosen if call.label}
+    return [run for stored in inputs.values() for run in _repeat(table, stored, runs_of(stored))]
+
+
+def _repeat(table: CallTable, stored: Call, runs: Iterator[Call]) -> list[Call]:
+    assert stored.output is not None and stored.label is not None
+    made, fresh, noisy = [], [], table.shows_noise()
+    expected, rounding = _numbers(stored.output), _rounding(stored.output)
+    for run in islice(runs, _MANY):
+        made.append(run)
+        if run.output is not None and not run.failed and run.output.form() == stored.output.form():
+            fresh.append(_numbers(run.output))
+            # A record whose repeats agree is not that of a simulator whose repeats don't.
+            samples = fresh[-1:] if noisy is False else fresh
+            if _is_sample(expected, np.stack(samples), rounding):
+                return made
+        alike = len({values.tobytes() for values in fresh}) <= 1
+        if len(made) >= _FEW and alike and not (noisy or table.shows_failures()):
+            break
+    last = next((run for run in reversed(made) if not run.failed), made[-1])
+    if last.failure is not None:
+        raise RuntimeError(
+            f"Can't tell whether the record {table.path} is this simulator's. Its call "
+            f"{stored.label.row} succeeded, and the same input has now failed {len(made)} times. "
+            f"Mend the cause, or give record= another path. {last.failure.text()}"
+        ) from last.failure.error
+    assert last.output is not None
+    raise table.database.refusal(
+        f"It belongs to another simulator: its call {stored.label.row} gave "
+        f"{_difference(stored.output, last.output)} for the same input."
+    )
+
+
+def _is_sample(stored: Array, fresh: Array, rounding: float) -> bool:
+    """Whether `stored` (D,) could be one more row of `fresh` (n, D)."""
+    finite = np.isfinite(fresh)
+    if (np.isfinite(stored) != finite).all(axis=0).any():
+        return False
+    compared = np.isfinite(stored) & finite.all(axis=0)
+    stored, fresh = stored[compared], fresh[:, compared]
+    if (abs(fresh - stored) <= rounding * abs(stored)).all(axis=1).any():
+        return True
+    if len(fresh) == 1:
+        return False
+    spread = fresh.std(axis=0, ddof=1)
+    ties = (np.diff(np.sort(fresh, axis=0), axis=0) == 0).any(axis=0)
+    if (ties & (spread > 0)).any():  # coarse outputs, of which some have not varied by chance
+        spread[spread == 0] = spread.max()
+    with np.errstate(all="ignore"):
+        off = (stored - fresh.mean(axis=0)) / (spread + rounding * abs(stored))
+        return bool(np.mean(np.nan_to_num(off) ** 2) <= _DEVIATIONS**2)
+
+
+def _richness(call: Call) -> tuple[int, int]:
+    """Two simulators agree most easily on zeros."""
+    assert call.output is not None
+    return _nonzeros(_numbers(call.output)), _nonzeros(call.point)
+
+
+def _nonzeros(point: Any) -> int:
+    return sum(map(_nonzeros, point)) if isinstance(point, tuple) else int(np.count_nonzero(point))
+
+
+def _numbers(output: Rows) -> Array:
+    parts = (torch.view_as_real(p) if p.is_complex() else p for p in output.parts.values())
+    return np.concatenate([part.cpu().double().numpy().ravel() for part in parts])
+
+
+def _rounding(output: Rows) -> float:
+    return min(torch.finfo(part.dtype).eps for part in output.parts.values()) ** _ROUNDING
+
+
+def _difference(stored: Rows, fresh: Rows) -> str:
+    if stored.form() != fresh.form():
+        return f"{stored.describe(1)}, and this function gives {fresh.describe(1)}"
+    then, now = _numbers(stored), _numbers(fresh)
+    with np.errstate(invalid="ignore"):
+        entry = np.nan_to_num(abs(then - now), nan=0).argmax()
+    where = f" in entry {entry}" if len(then) > 1 else ""
+    return f"{float(then[entry])!r}{where}, and this function gives {float(now[entry])!r}"
