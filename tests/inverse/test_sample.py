@@ -51,9 +51,9 @@ def test_chains_agree_with_quadrature_on_a_curved_posterior(model, datum):
 
 def test_the_transport_keeps_volume_and_has_an_inverse(darcy):
     laplace = darcy(16).invert(seed=0)._laplace
-    transport = Transport(laplace, laplace.gaussian, cuts=(9, 3))
+    transport = Transport([laplace], cuts=(9, 3))
     normal = np.random.default_rng(0).standard_normal(16) + 1e-6 * np.eye(17, 16)
-    z = transport(normal)[0]
+    z = transport(normal, np.zeros(17, int))[0]
     volume = np.linalg.det((z[:-1] - z[-1]) / 1e-6)
     assert volume == pytest.approx(laplace.gaussian.widths.prod(), rel=1e-3, abs=0)
     np.testing.assert_allclose(transport.inverse(z), normal, atol=1e-7)
@@ -106,3 +106,46 @@ def test_ctrl_c_keeps_what_was_drawn(counted, calls, kept):
     part = posterior.sample(5000, seed=1).draws
     assert bool(part.shape[1]) == kept and part.shape[1] < whole.shape[1]
     assert torch.equal(part, whole[:, : part.shape[1]])
+
+
+def test_an_error_keeps_what_was_drawn_unless_that_is_nothing():
+    def model(c):
+        calls.append(c)
+        if len(calls) == fails_at:
+            raise OSError("the licence server is away")
+        return c
+
+    calls, fails_at = [], 0
+    posterior = invert(model, [1, 0.5], EuclideanBasis(2), error=0.1)
+    whole = posterior.sample(3000, seed=1).draws
+    fails_at = len(calls) + 250
+    with pytest.warns(RuntimeWarning, match="OSError: the licence server is away"):
+        part = posterior.sample(3000, seed=1)
+    assert 100 < part.draws.shape[1] < whole.shape[1] and "licence" in part.message
+    assert torch.equal(part.draws, whole[:, : part.draws.shape[1]])
+    fails_at = len(calls) + 2
+    with pytest.raises(OSError, match="licence"):
+        posterior.sample(3000)
+
+
+def test_drawing_does_not_change_the_chains():
+    first, second = (invert(banana, 0.3, EuclideanBasis(2), error=1, seed=0) for _ in range(2))
+    first.draw(10)
+    assert torch.equal(first.sample(3000).draws, second.sample(3000).draws)
+
+
+def uneven(c):
+    """It has minima at c0 = 1 and -1/2, of other depths and widths, and curves about both."""
+    first = c[:, 0].square() * torch.where(c[:, 0] > 0, 1, 4)
+    return torch.stack([first + 0.2 * c[:, 1].square(), c[:, 1] / 30], dim=1)
+
+
+@pytest.mark.parametrize("restarts", [0, 3])
+def test_chains_weigh_two_minima_as_quadrature_does(restarts):
+    axis = torch.linspace(-3, 3, 1200, dtype=torch.float64)
+    grid, data = torch.cartesian_prod(axis, axis[::8]), torch.tensor([1.0, 0.0])
+    energies = (((uneven(grid) - data) / 0.02).square().sum(dim=1) + grid.square().sum(dim=1)) / 2
+    share = torch.softmax(-energies, dim=0)[grid[:, 0] > 0].sum().item()
+    chains = invert(uneven, data, EuclideanBasis(2), error=0.02, restarts=restarts).sample(8000)
+    assert (chains.draws[..., 0] > 0).double().mean() == pytest.approx(share, abs=0.04)
+    assert "between" in chains.message

@@ -1,11 +1,20 @@
-"""What `minimize` returns."""
+"""What `minimize` returns, and how a result is printed."""
 
-from dataclasses import dataclass, field
+import textwrap
+from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
+from torchcbo.host import on_host
 
-@dataclass(frozen=True, eq=False)
+# The columns of a summary.
+_WIDTH = 100
+# A summary shows a tensor's first few entries.
+_SHOWN = 5
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """The outcome of `minimize`, under SciPy's names.
 
@@ -29,6 +38,51 @@ class Result:
     nit: int
     success: bool
     message: str
-    history: dict[str, list[float]] = field(repr=False)
+    history: dict[str, list[float]]
     violation: float = 0.0
     failures: int = 0
+
+    def __repr__(self) -> str:
+        return summary(
+            message=self.message,
+            success=self.success,
+            fun=self.fun,
+            violation=self.violation or None,
+            x=self.x,
+            nfev=self.nfev,
+            nit=self.nit,
+            failures=self.failures or None,
+        )
+
+
+def summary(**members: Any) -> str:
+    """A line for each member that is not None, as SciPy prints its results.
+
+    >>> import torch
+    >>> print(summary(fun=1 / 3, x=torch.arange(9.0), violation=None))
+    fun: 0.3333333333
+      x: [0, 1, 2, 3, 4, ...] of shape (9,)
+    """
+    shown = {name: _text(value) for name, value in members.items() if value is not None}
+    indent = max(map(len, shown)) + 2
+    return "\n".join(
+        textwrap.fill(
+            text,
+            _WIDTH,
+            initial_indent=f"{name}: ".rjust(indent),
+            subsequent_indent=" " * indent,
+            break_on_hyphens=False,
+        )
+        for name, text in shown.items()
+        if text
+    )
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, Tensor):
+        entries = ", ".join(f"{entry:.6g}" for entry in on_host(value.flatten()[:_SHOWN]).tolist())
+        if value.numel() <= _SHOWN and value.ndim == 1:
+            return f"[{entries}]"
+        more = ", ..." if value.numel() > _SHOWN else ""
+        return f"[{entries}{more}] of shape {tuple(value.shape)}"
+    return f"{value:.10g}" if isinstance(value, float) else str(value)

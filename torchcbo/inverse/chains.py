@@ -2,9 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -12,13 +11,18 @@ from torch import Tensor
 
 from torchcbo import checks
 from torchcbo.bases import Basis
+from torchcbo.driver.result import summary
+from torchcbo.host import Array
 from torchcbo.inverse.diagnostics import SHORTEST, diagnose
-from torchcbo.inverse.gaussian import Gaussian
-from torchcbo.inverse.laplace import Laplace
+from torchcbo.inverse.minima import MOST_MINIMA, Minima
 from torchcbo.inverse.transport import Transport
 from torchcbo.inverse.walkers import Walkers
 from torchcbo.objectives.evaluator import Purpose
 
+# The most of the budget that goes to finding and measuring further minima.
+_FOR_MINIMA = 1 / 4
+# Where there are several minima, one move in so many is a jump between them.
+_JUMP_EVERY = 4
 # The share of the budget for tuning, and the most draws on which the transports are compared.
 _WARM_UP, _MOST_TRIALS = 1 / 6, 128
 # The share of proposals that tuning aims to have accepted.
@@ -31,7 +35,7 @@ _LEAST_SHARE = 0.15
 _MOST_R_HAT, _LEAST_SIZE = 1.05, 100
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Chains:
     """The outcome of `Posterior.sample`.
 
@@ -41,30 +45,35 @@ class Chains:
         r_hat: (M,) the spread of all chains over that within each. It is near 1 once they mix.
         nfev: the evaluations of this call, with those for tuning.
         space: that of the posterior.
+        message: whether they have mixed, and what ended them early, if anything.
     """
 
-    draws: Tensor = field(repr=False)
+    draws: Tensor
     effective_size: Tensor
     r_hat: Tensor
     nfev: int
-    space: Basis | None = field(repr=False)
+    space: Basis | None
+    message: str = ""
+
+    def __repr__(self) -> str:
+        chains, length, dim = self.draws.shape
+        return summary(
+            message=self.message,
+            draws=f"{chains} chains of {length:,} points, each of {dim:,} coefficients",
+            effective_size=f"at least {float(self.effective_size.min()):,.0f}",
+            r_hat=f"at most {float(self.r_hat.max()):.3f}",
+            nfev=self.nfev,
+        )
 
 
 def run_chains(
-    laplace: Laplace,
-    gaussian: Gaussian,
-    budget: int,
-    count: int,
-    progress: bool,
-    random: np.random.Generator,
+    minima: Minima, budget: int, count: int, progress: bool, random: np.random.Generator
 ) -> Chains:
     """Tune and run `count` chains, for `budget` evaluations."""
     from tqdm.auto import tqdm
 
-    forward, prior = laplace.forward, laplace.forward.prior
-    transports = Transport.choices(laplace, gaussian)
-    costs = [transport.cost for transport in transports]
-    if budget < (least := count * (sum(costs) + 2 * SHORTEST * max(costs))):
+    forward, prior = minima.best.forward, minima.best.forward.prior
+    if budget < (least := _least_budget(minima, count)):
         raise ValueError(
             f"max_evaluations is {budget}, and {count} chains need at least {least} to start. "
             "Useful ones take some thousands."
@@ -72,46 +81,75 @@ def run_chains(
     size = 2 * budget * len(prior.centre) * prior.dtype.itemsize
     checks.fits_in_memory("The draws", size, checks.CPU, "Sample in several calls, and thin each.")
 
+    minima = replace(minima)  # what it finds must not change the next call with the same seed
     draws: list[Tensor] = []
-    first = forward.evaluations
+    first, doubts = forward.evaluations, []
     bar = tqdm(total=budget, unit=" evaluations", disable=not progress)
 
-    def spent() -> int:
+    def left() -> int:
         bar.update(forward.evaluations - first - bar.n)
-        return forward.evaluations - first
+        return first + budget - forward.evaluations
 
-    with (
-        bar,
-        forward.within(Purpose.CHAINS, first + budget, batch=count),
-        suppress(KeyboardInterrupt),
-    ):
-        trials = max(min(int(_WARM_UP * budget / 2 / sum(costs)), _MOST_TRIALS), count)
-        walkers = _started(transports, trials, count, random)
-        cost = count * walkers.transport.cost  # of either move, at most
-        step, roaming = _tuned(walkers, lambda: spent() + 2 * cost <= _WARM_UP * budget)
-        due = 0.0
-        while spent() + cost <= budget:
-            due += roaming
-            if due >= 1:
-                due -= 1
-                walkers.roam()
-            else:
-                walkers.follow(step)
-            draws.append(prior.points(walkers.z).cpu())
+    with bar, forward.ctrl_c.shared(), forward.within(Purpose.CHAINS, first + budget, batch=count):
+        try:
+            if not minima.complete(min(_FOR_MINIMA * budget, budget - least), random):
+                doubts.append(
+                    "There seem to be further minima, which the chains may miss. Raise "
+                    f"max_evaluations, unless there are more than {MOST_MINIMA}, the most it keeps."
+                )
+            for z in _states(minima, left, count, random):
+                draws.append(prior.points(z).cpu())
+        except KeyboardInterrupt:
+            pass
+        except Exception as error:
+            if not draws:
+                raise
+            text = " ".join([f"{type(error).__name__}: {error}", *getattr(error, "__notes__", [])])
+            doubts.append(f"An error ended the chains, and the draws so far are kept. {text}")
 
     empty = torch.empty(count, 0, len(prior.centre), dtype=prior.dtype, device=checks.CPU)
     stacked = torch.stack(draws, dim=1) if draws else empty
     sizes, r_hats = diagnose(stacked.numpy())
     if not (r_hats.max() <= _MOST_R_HAT and sizes.min() >= _LEAST_SIZE):
-        warnings.warn(
+        doubts.append(
             f"The chains have not mixed: the largest r_hat is {r_hats.max():.3f} and the least "
             f"effective_size {sizes.min():.0f}, where at most {_MOST_R_HAT} and at least "
-            f"{_LEAST_SIZE} are needed. Raise max_evaluations, or use fewer chains.",
-            RuntimeWarning,
-            stacklevel=3,
+            f"{_LEAST_SIZE} are needed. Raise max_evaluations, or use fewer chains."
         )
-    nfev = forward.evaluations - first
-    return Chains(stacked, torch.from_numpy(sizes), torch.from_numpy(r_hats), nfev, prior.basis)
+    for doubt in doubts:
+        warnings.warn(doubt, RuntimeWarning, stacklevel=3)
+    between = f", between {len(minima.measured)} minima" if len(minima.measured) > 1 else ""
+    message = " ".join(doubts) or f"The chains have mixed{between}."
+    diagnostics = torch.from_numpy(sizes), torch.from_numpy(r_hats)
+    return Chains(stacked, *diagnostics, forward.evaluations - first, prior.basis, message)
+
+
+def _least_budget(minima: Minima, count: int) -> int:
+    costs = [transport.cost for transport in Transport.choices(minima.measured)]
+    return count * (sum(costs) + 2 * SHORTEST * max(costs))
+
+
+def _states(
+    minima: Minima, left: Callable[[], int], count: int, random: np.random.Generator
+) -> Iterator[Array]:
+    """Tune the chains, and then give their points after each move, while evaluations are `left`."""
+    transports, budget = Transport.choices(minima.measured), left()
+    costs = sum(transport.cost for transport in transports)
+    trials = max(min(int(_WARM_UP * budget / 2 / costs), _MOST_TRIALS), count)
+    walkers = _started(transports, trials, count, random)
+    cost = count * walkers.transport.cost  # of any move, at most
+    step, roaming = _tuned(walkers, lambda: left() - 2 * cost >= (1 - _WARM_UP) * budget)
+    due, moves = 0.0, 0
+    while left() >= cost:
+        moves += 1
+        if len(minima.measured) > 1 and moves % _JUMP_EVERY == 0:
+            walkers.jump()
+        elif (due := due + roaming) >= 1:
+            due -= 1
+            walkers.roam()
+        else:
+            walkers.follow(step)
+        yield walkers.z
 
 
 def _tuned(walkers: Walkers, has_budget: Callable[[], bool]) -> tuple[float, float]:
@@ -124,6 +162,8 @@ def _tuned(walkers: Walkers, has_budget: Callable[[], bool]) -> tuple[float, flo
         walkers.roam()
         followed += np.square(middle - start).sum()
         roamed += np.square(walkers.z - middle).sum()
+        if len(walkers.transport.minima) > 1:
+            walkers.jump()
     # Each kind gets evaluations in proportion to how far one of them takes a chain.
     cost = walkers.transport.cost
     reaches = math.sqrt(followed / cost), math.sqrt(roamed)
@@ -135,10 +175,11 @@ def _started(
     transports: list[Transport], trials: int, count: int, random: np.random.Generator
 ) -> Walkers:
     """Chains on the transport that promises the most for each evaluation, on the same draws."""
-    normal = random.standard_normal((trials, len(transports[0].laplace.z)))
-    excesses = [
-        transport(normal)[1] - np.square(normal).sum(axis=1) / 2 for transport in transports
-    ]
+    minima = transports[0].minima
+    normal = random.standard_normal((trials, len(minima[0].z)))
+    regions = np.arange(trials) % len(minima)
+    if_gaussian = np.array([one.energy for one in minima])[regions] + (normal**2).sum(axis=1) / 2
+    excesses = [transport(normal, regions)[1] - if_gaussian for transport in transports]
 
     def promise(index: int) -> float:
         if (least := excesses[index].min()) == math.inf:
@@ -152,4 +193,5 @@ def _started(
     # Start apart, so that r_hat can tell; but at no wild draw, and for a failed one at the centre.
     excess = excesses[best]
     chosen = np.sort(np.argsort(excess)[: max(count, trials // 2)])[:count]
-    return Walkers(transports[best], normal[chosen] * (excess[chosen, None] < math.inf), random)
+    starts = np.where(excess[chosen, None] < math.inf, normal[chosen], 0.0)
+    return Walkers(transports[best], starts, regions[chosen], random)

@@ -1,5 +1,6 @@
 """The user's model, as a counted map from standard coordinates to weighted residuals."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,6 +11,9 @@ import torch
 from torch import Tensor
 
 from torchcbo.host import Array
+from torchcbo.inverse.ctrl_c import SharedCtrlC
+from torchcbo.inverse.journal import Journal
+from torchcbo.inverse.likelihood import Likelihood
 from torchcbo.inverse.measurements import Measurements
 from torchcbo.inverse.prior import USE_A_FIELD, Prior
 from torchcbo.objectives.energies import as_tensor
@@ -21,12 +25,6 @@ class Unfinished(Exception):
     """The work can't go on. The text says why, for the result's message."""
 
 
-def energies(z: Array, residuals: Array) -> Array:
-    """The negative log posterior of (..., dim) and (..., D); infinite where the model failed."""
-    values = (np.square(z).sum(axis=-1) + np.square(residuals).sum(axis=-1)) / 2
-    return np.where(np.isnan(values), math.inf, values)
-
-
 class Forward:
     """Maps z (N, dim) to residuals (N, D). `batch` is the most that the model is given at once."""
 
@@ -35,7 +33,10 @@ class Forward:
     ) -> None:
         self.model, self.data, self.prior, self.batch = model, data, prior, batch
         self.evaluator, self._purpose = Evaluator(), Purpose.ERROR_BARS
+        self._journal: Journal | None = None
+        self.ctrl_c = SharedCtrlC(self.evaluator)
         self._precision = prior.dtype
+        self._weights: Array | float = 1.0
 
     @property
     def evaluations(self) -> int:
@@ -47,17 +48,26 @@ class Forward:
             raise Unfinished("Budget used: raise max_evaluations.")
         rows = [np.empty((0, self.data.count))]
         for first in range(0, len(z), self.batch):
-            if self.evaluator.is_late():
-                raise Unfinished("Time is up: raise max_seconds.")
-            points = self.prior.points(z[first : first + self.batch])
-            table = self.evaluator.evaluate(self._misfit, points, self._purpose)[0].table
-            rows.append(np.where(np.isfinite(table), table, math.nan))
-        return np.concatenate(rows)
+            rows.append(self._batch(z[first : first + self.batch]))
+        return np.concatenate(rows) * self._weights
 
-    def terms(self, swarm: Tensor) -> Terms:
-        """The negative log posterior, as an objective for `minimize`."""
+    def weighted(self, weights: Array) -> "Forward":
+        """The same, with the same counts, but for residuals times (D,) `weights`."""
+        view = copy.copy(self)
+        view._weights = weights  # noqa: SLF001
+        return view
+
+    def again(self, z: Array) -> Array:
+        """The residuals of points from before a resume. Like an unbroken job, it counts none."""
+        residuals = self._evaluate(z, Purpose.RESUME)
+        self.evaluator.counts.remove(Purpose.RESUME)
+        return residuals
+
+    def terms(self, likelihood: Likelihood, swarm: Tensor) -> Terms:
+        """The negative log posterior, as an objective for the search."""
         z = self.prior.standardized(swarm)
-        residuals = torch.from_numpy(np.hstack([self._residuals(self.prior.points(z)), z]))
+        roots = likelihood.roots(self._residuals(self.prior.points(z)))
+        residuals = torch.from_numpy(np.hstack([roots, z]))
         return Terms(residuals=residuals.to(self._precision))  # which tells it of the rounding
 
     @contextmanager
@@ -69,11 +79,47 @@ class Forward:
         with self.evaluator.within(budget, deadline):
             yield
 
+    @contextmanager
+    def at_most(self, evaluations: float) -> Iterator[None]:
+        """Allow a part of the work only so many of the evaluations that are left."""
+        budget = self.evaluator.budget
+        self.evaluator.budget = min(budget, self.evaluations + evaluations)
+        try:
+            yield
+        finally:
+            self.evaluator.budget = budget
+
+    @contextmanager
+    def keeping(self, journal: Journal | None) -> Iterator[None]:
+        """Replay what is in the journal, add to it, and save it however the block ends."""
+        self._journal = journal
+        try:
+            yield
+        finally:
+            self._journal = None
+            if journal:
+                journal.save()
+
+    def _batch(self, z: Array) -> Array:
+        if self._journal and (replayed := self._journal.replay(z, self.again)) is not None:
+            return replayed
+        if self.evaluator.is_late():
+            raise Unfinished("Time is up: raise max_seconds.")
+        residuals = self._evaluate(z, self._purpose)
+        if self._journal:
+            self._journal.add(z, residuals)
+        return residuals
+
+    def _evaluate(self, z: Array, purpose: Purpose) -> Array:
+        table = self.evaluator.evaluate(self._misfit, self.prior.points(z), purpose)[0].table
+        return np.where(np.isfinite(table), table, math.nan)
+
     def _misfit(self, points: Tensor) -> Terms:
         return Terms(residuals=self._residuals(points.clone()))
 
     def _residuals(self, points: Tensor) -> Array:
         """The model may write to `points`."""
+        self.ctrl_c.deliver()
         result = self.model(points)
         if isinstance(result, Terms):
             raise ValueError(

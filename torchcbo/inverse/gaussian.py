@@ -29,10 +29,22 @@ class Gaussian:
         """From the (K, D) responses of the residuals to `modes`."""
         return Gaussian(modes, *np.linalg.svd(columns.T, full_matrices=False))
 
+    def reweighted(self, ratios: Array) -> "Gaussian":
+        """With each row of J times its entry of (D,) `ratios`."""
+        if (ratios == ratios[0]).all():
+            return Gaussian(self.modes, self.left, ratios[0] * self.gains, self.right)
+        left, gains, turn = np.linalg.svd(ratios[:, None] * self.left * self.gains, False)
+        return Gaussian(self.modes, left, gains, turn @ self.right)
+
     @property
     def widths(self) -> Array:
         """(R,) the deviations along the rows of `right`. All other directions have 1."""
         return 1 / np.hypot(1, self.gains)
+
+    @property
+    def log_volume(self) -> float:
+        """The logarithm of the determinant of `shrunk`."""
+        return float(np.log(self.widths).sum())
 
     def along(self, z: Array) -> Array:
         """The (..., R) components of (..., dim) along the rows of `right`."""
@@ -48,6 +60,10 @@ class Gaussian:
         """Deviations from the mean, from standard normal draws (..., dim)."""
         return self.moved(normal, self.along(normal) * (self.widths - 1))
 
+    def whitened(self, offsets: Array) -> Array:
+        """The inverse of `shrunk`."""
+        return self.moved(offsets, self.along(offsets) * (1 / self.widths - 1))
+
     def response(self, z: Array) -> Array:
         """J z, as (..., D)."""
         return (self.along(z) * self.gains) @ self.left.T
@@ -59,8 +75,13 @@ class Gaussian:
         return self.moved(-z, along + informed)
 
     def gain_of(self, step: Array) -> float:
-        """Half the squared length of a (dim,) step in deviations: what a Newton step gains."""
-        return float(step @ step + np.square(self.along(step) * self.gains).sum()) / 2
+        """What a (dim,) Newton step gains: half its squared length in deviations."""
+        return float(self.squared_lengths(step)) / 2
+
+    def squared_lengths(self, offsets: Array) -> Array:
+        """Of (..., dim), in deviations."""
+        informed = np.square(self.along(offsets) * self.gains).sum(axis=-1)
+        return np.square(offsets).sum(axis=-1) + informed
 
     def variances(self) -> Array:
         """(K,) of `modes`."""

@@ -7,13 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcbo import checks
-from torchcbo.checks import CPU
 from torchcbo.host import Array
+from torchcbo.inverse.labels import matched
 from torchcbo.objectives.energies import as_tensor
 
 # A covariance may be this far from symmetric, in its correlations: single precision's rounding.
 _ASYMMETRY = 1e-5
+# The largest condition number of the correlations. Rounding leaves a singular matrix well above it.
+_MOST_CONDITION, _MOST_CONDITION_IN_SINGLE = 1e12, 1e6
 
 
 class Measurements:
@@ -33,12 +34,55 @@ class Measurements:
         values = _flat(given[None])[0]
         if np.isinf(values).any():
             raise ValueError("data has an infinite entry. Mark a missing measurement with NaN.")
-        self.shape, self._present = tuple(given.shape), ~np.isnan(values)
-        self._values, self._complex = values[self._present], given.is_complex()
+        self.shape, self._complex = tuple(given.shape), given.is_complex()
+        self._error, most_condition = _parsed(matched(error, data))
+        self._is_covariance = self._error.shape == (len(values), len(values)) != self.shape
+
+        sizes = np.diag(self._error) if self._is_covariance else self._for_each(self._error)
+        self._present = ~np.isnan(values) & (sizes != math.inf)
+        self._values, sizes = values[self._present], sizes[self._present]
         self.count = len(self._values) * (2 if self._complex else 1)
         if not self.count:
-            raise ValueError("data is empty or all NaN, so there is no measurement to fit.")
-        self._deviations, self._factor = self._parse(checks.tensor("error", error, device=CPU))
+            raise ValueError(
+                "There is no measurement to fit: data is empty or all NaN, or every error infinite."
+            )
+        if not (sizes > 0).all():
+            raise ValueError(
+                "error must be finite and positive for every measurement, and not masked. For "
+                "exact data give the model's own accuracy. To leave a measurement out, set it to "
+                "NaN in data, or its error to infinity."
+            )
+        self._deviations, self._factor = sizes, None
+        if self._is_covariance:
+            self._deviations = np.sqrt(sizes)
+            covariance = self._error[np.ix_(self._present, self._present)]
+            correlations = covariance / self._deviations / self._deviations[:, None]
+            self._factor = _cholesky(correlations, most_condition)
+
+    @property
+    def correlated(self) -> bool:
+        return self._factor is not None
+
+    @property
+    def values(self) -> np.ndarray:
+        """The data that count, in their own shape."""
+        return self._placed(self._values)
+
+    def error(self, factor: float) -> float | Tensor:
+        """The error in the form in which it was given, for deviations `factor` times as large."""
+        scaled = self._error * (factor**2 if self._is_covariance else factor)
+        return torch.from_numpy(scaled) if scaled.ndim else float(scaled)
+
+    def arranged(self, residuals: Array) -> np.ndarray:
+        """(count,) numbers in the shape of the data, with NaN for those left out."""
+        return self._placed(self._joined(residuals))
+
+    def predictions(self, residuals: Array) -> np.ndarray:
+        """What has these (count,) residuals, in the shape of the data."""
+        scaled = self._joined(residuals)
+        if self._factor is not None:
+            scaled = self._factor @ scaled
+        return self._placed(self._values + self._deviations * scaled)
 
     def residuals(self, predictions: Tensor, particles: int) -> Array:
         """(N, count), from predictions (N, ...). A particle that failed has a row of NaN."""
@@ -72,21 +116,25 @@ class Measurements:
                 "modulus, whichever was measured, or pass complex data."
             )
 
-    def _parse(self, error: Tensor) -> tuple[Array, Array | None]:
-        """The deviations of the present data, and the Cholesky factor of their correlations."""
-        size, numbers = len(self._present), error.numpy()
-        if numbers.shape == (size, size) != self.shape:
-            covariance = numbers[np.ix_(self._present, self._present)]
-            deviations = np.sqrt(_positive(np.diag(covariance)))
-            return deviations, _cholesky(covariance / deviations / deviations[:, None])
+    def _for_each(self, error: Array) -> Array:
+        """A deviation for each entry of the flattened data."""
+        size = math.prod(self.shape)
         try:
-            each = numbers if numbers.shape == (size,) else np.broadcast_to(numbers, self.shape)
+            return error if error.shape == (size,) else np.broadcast_to(error, self.shape).flatten()
         except ValueError:
             raise ValueError(
                 f"error must be a number, a deviation for each datum, of shape {self.shape}, or "
-                f"their covariance matrix, of shape {(size, size)}; got shape {numbers.shape}."
+                f"their covariance matrix, of shape {(size, size)}; got shape {error.shape}."
             ) from None
-        return _positive(each.flatten()[self._present]), None
+
+    def _joined(self, parts: Array) -> np.ndarray:
+        half = len(self._values)
+        return parts[:half] + 1j * parts[half:] if self._complex else parts
+
+    def _placed(self, values: np.ndarray) -> np.ndarray:
+        placed = np.full(len(self._present), math.nan, values.dtype) * math.nan  # in both parts
+        placed[self._present] = values
+        return placed.reshape(self.shape)
 
 
 def _flat(rows: Tensor) -> np.ndarray:
@@ -94,20 +142,35 @@ def _flat(rows: Tensor) -> np.ndarray:
     return rows.detach().cpu().to(dtype).numpy(force=True).reshape(len(rows), -1)
 
 
-def _positive(errors: Array) -> Array:
-    if not (np.isfinite(errors) & (errors > 0)).all():
-        raise ValueError(
-            "error must be finite and positive for every measurement. For exact data give the "
-            "model's own accuracy; to leave a measurement out, set it to NaN in data."
+def _parsed(error: Any) -> tuple[Array, float]:
+    """A copy in float64, and the largest condition number that its precision allows."""
+    if error is None:
+        raise TypeError(
+            "error is the standard deviation of a measurement, and can't be None. If it is "
+            "unknown, pass a guess and fit_error=True, which estimates it from the fit."
         )
-    return errors
+    numbers = as_tensor(error)
+    if numbers is None:
+        raise TypeError(
+            f"error must be a real number, or a tensor or an array of them; got "
+            f"{type(error).__name__}."
+        )
+    most = _MOST_CONDITION if numbers.dtype == torch.float64 else _MOST_CONDITION_IN_SINGLE
+    return _flat(numbers[None]).reshape(numbers.shape).copy(), most
 
 
-def _cholesky(correlations: Array) -> Array:
-    factor, fault = torch.linalg.cholesky_ex(torch.from_numpy(correlations))
-    if fault or not np.abs(correlations - correlations.T).max() <= _ASYMMETRY:
+def _cholesky(correlations: Array, most_condition: float) -> Array | None:
+    """The lower factor; None if there is no correlation."""
+    if np.count_nonzero(correlations) == len(correlations):
+        return None
+    with np.errstate(invalid="ignore"):
+        if not np.abs(correlations - correlations.T).max() <= _ASYMMETRY:
+            raise ValueError("error, as a covariance matrix, must be symmetric and finite.")
+    least, largest = np.linalg.eigvalsh(correlations)[[0, -1]]
+    if not largest <= most_condition * least:
         raise ValueError(
-            "error, as a covariance matrix, must be symmetric and positive definite. If it is "
-            "singular, add the variance of each sensor's own noise to its diagonal."
+            "error, as a covariance matrix, must be positive definite, with correlations of "
+            f"condition number at most {most_condition:.0e}; their eigenvalues go from {least:.2g} "
+            f"to {largest:.2g}. Add the variance of each sensor's own noise to its diagonal."
         )
-    return factor.numpy()
+    return np.linalg.cholesky(correlations).astype(np.float64, copy=False)

@@ -1,6 +1,7 @@
 """What `invert` returns."""
 
 import sys
+import warnings
 from dataclasses import InitVar, dataclass
 
 import numpy as np
@@ -8,25 +9,35 @@ from torch import Tensor
 
 from torchcbo import checks
 from torchcbo.bases import Basis
+from torchcbo.driver.result import summary
 from torchcbo.inverse.chains import Chains, run_chains
-from torchcbo.inverse.gaussian import Gaussian
 from torchcbo.inverse.laplace import Laplace
+from torchcbo.inverse.minima import Minima
 from torchcbo.objectives.ranks import is_first_process
 
+# `draw` warns if other minima hold more than this share of the probability.
+_NOTABLE = 0.01
 
-@dataclass(eq=False)
+
+@dataclass(eq=False, repr=False)
 class Posterior:
     """The outcome of `invert`.
 
     Attributes:
         x: the (M,) most probable point.
         fun: the negative log posterior there: half the squared weighted residuals, plus half the
-            squared distance from the prior's mean in its deviations.
+            squared distance from the prior's mean in its deviations. With `robust`, Student's t
+            takes the place of the squared residuals.
         nfev: the model's evaluations, for the search and for all that `draw` needs.
         success: whether `x` was confirmed as a minimum, and its error bars were measured.
         message: how it ended.
         misfit: the mean squared weighted residual. It is near 1 if `error` is right, or lower
             where the unknown is free to follow the noise.
+        error: as used, in the form in which it was given. With `fit_error` it is the estimate.
+        residuals: (prediction - data) / error at `x`, in the shape of the data, on the CPU. They
+            are NaN for data left out. Correlated errors are whitened by their Cholesky factor.
+        history: that of the search, as in `minimize`'s result, for the error that was given.
+        failures: how many evaluations gave no usable prediction.
     """
 
     x: Tensor
@@ -35,12 +46,30 @@ class Posterior:
     success: bool
     message: str
     misfit: float
-    laplace: InitVar[Laplace]
+    error: float | Tensor
+    residuals: Tensor
+    history: dict[str, list[float]]
+    failures: int
+    minima: InitVar[Minima]
     random: InitVar[np.random.Generator]
     chains: InitVar[int]
 
-    def __post_init__(self, laplace: Laplace, random: np.random.Generator, chains: int) -> None:
-        self._laplace, self._random, self._chains = laplace, random, chains
+    def __post_init__(self, minima: Minima, random: np.random.Generator, chains: int) -> None:
+        self._minima, self._laplace, self._chains = minima, minima.best, chains
+        # A stream each, so that ranks still sample alike after one of them has drawn.
+        self._for_draws, self._for_chains = random.spawn(2)
+
+    def __repr__(self) -> str:
+        return summary(
+            message=self.message,
+            success=self.success,
+            fun=self.fun,
+            misfit=f"{self.misfit:.3g}",
+            error=self.error if isinstance(self.error, Tensor) else f"{self.error:.3g}",
+            x=self.x,
+            nfev=self.nfev,
+            failures=self.failures or None,
+        )
 
     @property
     def space(self) -> Basis | None:
@@ -51,14 +80,19 @@ class Posterior:
         """`(count, M)` coefficients from the Gaussian (Laplace) approximation about `x`.
 
         It is exact for a linear model, and evaluates nothing. Each call gives new draws, unless
-        it has a `seed` of its own.
+        it has a `seed` of its own. It warns if the search found other minima that matter.
         """
         count, prior = checks.count("count", count, least=0), self._laplace.forward.prior
         checks.fits_in_memory(
             f"{count:,} draws", 32 * count * len(self.x), checks.CPU, "Draw fewer at a time."
         )
-        normal = self._generator(seed).standard_normal((count, prior.dim))
-        return prior.points(self._laplace.z + self._gaussian().shrunk(normal))
+        laplace = self._measured()
+        if rivals := rivals_of(self._minima):
+            warnings.warn(
+                f"draw describes only the minimum at x. {rivals}", RuntimeWarning, stacklevel=2
+            )
+        normal = _generator(seed, self._for_draws).standard_normal((count, prior.dim))
+        return prior.points(laplace.z + laplace.gaussian.shrunk(normal))
 
     def sample(
         self,
@@ -70,34 +104,49 @@ class Posterior:
     ) -> Chains:
         """Markov chains of the exact posterior, for when it may not be Gaussian.
 
-        All chains step in one call of the model. It warns if they have not mixed. Ctrl-C returns
-        what was drawn so far.
+        All chains step in one call of the model, and jump between the minima that are known. It
+        warns if they have not mixed. Ctrl-C returns what was drawn so far; so does an error in the
+        model, with a warning.
 
         Args:
-            max_evaluations: never exceeded. The first sixth tunes the proposals, and is not kept.
+            max_evaluations: never exceeded. A sixth tunes the proposals, and some look for minima.
             chains: how many; by default the `particles` that `invert` was given, or 8.
             progress: whether to show a bar; by default, on a terminal.
             seed: by default it goes on from that of `invert`.
         """
         if progress is None:
             progress = sys.stderr is not None and sys.stderr.isatty()
+        self._measured()
         return run_chains(
-            self._laplace,
-            self._gaussian(),
+            self._minima,
             checks.count("max_evaluations", max_evaluations),
             self._chains if chains is None else checks.count("chains", chains, least=2),
             checks.flag("progress", progress) and is_first_process(),
-            self._generator(seed),
+            _generator(seed, self._for_chains),
         )
 
-    def _gaussian(self) -> Gaussian:
-        if self._laplace.gaussian is None:
+    def _measured(self) -> Laplace:
+        if self._laplace.tangent is None:
             raise RuntimeError(
                 f"invert ended before it could measure the posterior. {self.message}"
             )
-        return self._laplace.gaussian
+        return self._laplace
 
-    def _generator(self, seed: int | None) -> np.random.Generator:
-        if seed is None:
-            return self._random
-        return np.random.default_rng(checks.count("seed", seed, least=0))
+
+def data_and_predictions(posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
+    """Those at `x`. Both have the shape of the data, with NaN for any that are left out."""
+    laplace = posterior._laplace  # noqa: SLF001
+    return laplace.forward.data.values, laplace.forward.data.predictions(laplace.residuals)
+
+
+def rivals_of(minima: Minima) -> str:
+    """What is known of other minima that matter, if there are any."""
+    if minima.waiting:
+        return "There seem to be others that fit about as well. sample weighs them all."
+    if len(minima.measured) > 1 and (share := 1 - minima.shares()[0]) > _NOTABLE:
+        return f"Other minima hold about {share:.0%} of the probability. sample weighs them all."
+    return ""
+
+
+def _generator(seed: int | None, default: np.random.Generator) -> np.random.Generator:
+    return default if seed is None else np.random.default_rng(checks.count("seed", seed, least=0))

@@ -80,6 +80,10 @@ class Response:
             columns.append(here.along(opened[rows, None] == np.arange(dim), expected[rows]))
         return Response(Gaussian.of(opened, np.vstack(columns)), here.blur(expected))
 
+    def reweighted(self, ratios: Array) -> "Response":
+        """That of the residuals times (D,) `ratios`."""
+        return Response(self.gaussian.reweighted(ratios), self.blurs * np.square(ratios).mean())
+
     def blur(self, here: Differences) -> float:
         """The squared distance, in deviations, by which noise may misplace the mean."""
         gaussian, count = self.gaussian, len(here.residuals)

@@ -2,19 +2,20 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from torch import Tensor
 
-from torchcbo.bases import Basis, DirectSum, Field, inputs
+from torchcbo.bases import Basis, Bounded, DirectSum, Field, inputs
 from torchcbo.bases.base import canvas_of, is_vector
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_ROWS = 3  # of panels, before their labels crowd each other
+_DECADES = 100.0  # the largest value over the least, beyond which a scale is logarithmic
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,8 @@ class Picture:
         axis: the name of the coordinate along a line.
         joined: whether the values lie on a curve, and are not separate numbers.
         triangles: `(T, 3)`, for a mesh in the plane.
+        unbounded: whether they come through a transform, such as exp, that sets no upper bound.
+        part: its name, if it is one of several.
     """
 
     points: np.ndarray
@@ -34,17 +37,27 @@ class Picture:
     axis: str
     joined: bool = True
     triangles: np.ndarray | None = None
+    unbounded: bool = False
+    part: str | None = None
 
     @property
     def planar(self) -> bool:
         """Whether this is a function of two variables."""
         return self.points.ndim == 2
 
+    @property
+    def spans_decades(self) -> bool:
+        """Whether this is a positive field whose band calls for a logarithmic scale."""
+        if not (self.unbounded and (self.values > 0).all() and np.isfinite(self.values).all()):
+            return False
+        low, high = np.quantile(self.values, [0.05, 0.95], axis=0)
+        return bool(high.max() > _DECADES * low.min())
+
     def curve(self, ax: "Axes", values: np.ndarray, label: str | None = None) -> Any:
         """Draw values `(P,)` as a curve or as dots, label the axes, and return the colour."""
         style = {} if self.joined else {"linestyle": "none", "marker": "o", "markersize": 4}
         (line,) = ax.plot(self.points, values, label=label, **style)  # type: ignore[arg-type]
-        ax.set(xlabel=self.axis, ylabel=ax.get_ylabel() or "value")
+        ax.set(xlabel=self.axis, ylabel=ax.get_ylabel() or self.part or "value")
         if not self.joined:
             ax.locator_params(axis="x", integer=True, min_n_ticks=1)
         return line.get_color()
@@ -62,23 +75,31 @@ class Picture:
 def pictures(space: Basis, rows: Tensor) -> list[Picture]:
     """A picture of the coefficients `(N, M)` for each unknown: several only for a `DirectSum`."""
     parts = list(_parts(space, rows))
-    if any(isinstance(part, Field) or canvas_of(part) for part, _ in parts):
-        return [_picture(*part) for part in parts]
-    return [_picture(space, rows)]
+    if not any(isinstance(part, Field) or canvas_of(part) for part, _ in parts):
+        return [_picture(space, rows)]
+    return [
+        replace(
+            _picture(part, columns),
+            unbounded=isinstance(part, Field) and not isinstance(part.transform, Bounded | None),
+            part=f"part {k}" if len(parts) > 1 else None,
+        )
+        for k, (part, columns) in enumerate(parts)
+    ]
 
 
-def panels(ax: "Axes | None", count: int = 1) -> list["Axes"]:
+def panels(ax: "Axes | None", count: int = 1, in_pairs: bool = False) -> list["Axes"]:
     """`count` axes in the place of `ax`, which is the first of them, or on a new figure.
 
     Asked again of the same `ax`, it gives the same axes, so that pictures can be overlaid.
+    With `in_pairs` there are two in each row.
     """
-    columns = math.ceil(count / _MOST_ROWS)
+    columns = 2 if in_pairs else math.ceil(count / _MOST_ROWS)
     rows = math.ceil(count / columns)
     if ax is None:
         from matplotlib import pyplot  # with no display, this picks a backend that writes files
 
         width, height = pyplot.rcParams["figure.figsize"]
-        size = (width * (columns + 1) / 2, height * max(rows / 2, 1))
+        size = (width * (columns + 1) / 2, height * (0.7 * rows if in_pairs else max(rows / 2, 1)))
         ax = pyplot.subplots(figsize=size, layout="constrained")[1]
     if count == 1:
         return [ax]

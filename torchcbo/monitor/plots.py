@@ -75,9 +75,10 @@ def plot_function(
     """Draw the function with the given coefficients, in a band that holds 90% of the swarm.
 
     The band shows how widely the swarm still searches; it is no error bar. A `Field` is drawn in
-    its own units. A function of two variables is drawn as a field, with no band. Where the basis
-    has no picture, as for plain vectors, the coefficients themselves are drawn. For a `DirectSum`
-    the axes are split into a panel for each part, and the first is returned.
+    its own units, on a logarithmic scale if it is positive and spans two decades. A function of
+    two variables is drawn as a field, with no band. Where the basis has no picture, as for plain
+    vectors, the coefficients themselves are drawn. For a `DirectSum` the axes are split into a
+    panel for each part, and the first is returned.
 
     Args:
         coefficients: `(M,)`, such as `opt.consensus`.
@@ -95,10 +96,19 @@ def plot_function(
     axes = panels(ax, len(found))
     for k, (picture, panel) in enumerate(zip(found, axes, strict=True)):
         if picture.planar:
-            plot_field(picture.points, picture.values[0], triangles=picture.triangles, ax=panel)
+            plot_field(
+                picture.points,
+                picture.values[0],
+                triangles=picture.triangles,
+                log=picture.spans_decades,
+                label=picture.part or "value",
+                ax=panel,
+            )
             panel.set_title(label or panel.get_title())
             continue
         color = picture.curve(panel, picture.values[0], label)
+        if picture.spans_decades:
+            panel.set_yscale("log")
         if spread is not None:
             spread[k].band(panel, color, "swarm's spread (90%)")
         if spread is not None or label is not None:
@@ -112,6 +122,7 @@ def plot_field(
     *,
     triangles: Any = None,
     limits: tuple[float, float] | None = None,
+    log: bool = False,
     cmap: str = "viridis",
     colorbar: bool = True,
     label: str = "value",
@@ -125,6 +136,7 @@ def plot_field(
         triangles: `(T, 3)`, the indices of each triangle's points. Without them the points'
             convex hull is filled, so give them for a domain with holes or inward corners.
         limits: the values at the ends of the colour scale, to share one between pictures.
+        log: whether the colour scale is logarithmic.
         label: the colour bar's.
 
     >>> points = torch.cartesian_prod(torch.linspace(0, 1, 9), torch.linspace(0, 1, 9))
@@ -152,6 +164,8 @@ def plot_field(
     (ax,) = panels(ax)
     low, high = (None, None) if limits is None else limits
     style: dict[str, Any] = {"cmap": cmap, "vmin": low, "vmax": high, "rasterized": True}
+    if checks.flag("log", log):
+        style["norm"] = "log"
     x, y = points.T
     if triangles is None and along_a_line(torch.from_numpy(points)) is not None:
         image: Any = ax.scatter(x, y, c=values, clip_on=False, **style)  # there is no area to fill

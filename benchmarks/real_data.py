@@ -1,0 +1,93 @@
+"""Measure how often `invert`'s band covers the truth, with outliers and with an unknown error."""
+
+import argparse
+import statistics
+import warnings
+
+import numpy as np
+import torch
+
+import torchcbo
+from benchmarks import report
+
+ERROR = 0.002
+
+
+class Rod:
+    """The README's rod in 64 modes, read by 50 sensors, with a truth that is drawn from the prior.
+
+    `bad` of the sensors are off by 15 to 50 errors.
+    """
+
+    def __init__(self, seed, bad=0):
+        self.x = (np.arange(200) + 0.5) / 200
+        basis, random = torchcbo.CosineBasis(64), np.random.default_rng(seed)
+        prior = torchcbo.TraceClassNoise.matern(basis, length_scale=0.2, smoothness=1.5)
+        self.field = torchcbo.Field(basis, std=0.5, prior=prior, transform=torch.exp)
+        self.conductivity = self.field.on(self.x)
+        self.truth = prior.eigenvalues.sqrt() * torch.from_numpy(random.standard_normal(64))
+        self.data = self.predict(self.truth) + ERROR * random.standard_normal(50)
+        self.bad = random.choice(50, bad, replace=False)
+        self.data[self.bad] += ERROR * random.uniform(15, 50, bad) * random.choice([-1, 1], bad)
+
+    def predict(self, c):
+        return np.cumsum((1 - self.x) / self.conductivity(c).numpy(), axis=-1)[..., 3::4] / 200
+
+    def invert(self, error=ERROR, **options):
+        return torchcbo.invert(self.predict, self.data, self.field, error=error, **options)
+
+    def covered(self, draws):
+        """The share of the rod at which the truth is inside the draws' 90% band."""
+        below = (self.conductivity(draws) < self.conductivity(self.truth)).double().mean(dim=0)
+        return float(((below - 0.5).abs() < 0.45).double().mean())
+
+
+# The bad sensors, `error` over the true one, and the options.
+CASES = [
+    (0, 1, {}),
+    (0, 1, {"robust": True}),
+    (4, 1, {}),
+    (4, 1, {"robust": True}),
+    (0, 0.1, {}),
+    (0, 0.1, {"fit_error": True}),
+    (0, 10, {"fit_error": True}),
+    (4, 0.1, {"robust": True, "fit_error": True}),
+    (4, 10, {"robust": True, "fit_error": True}),
+]
+
+
+def row(bad, factor, options, truths):
+    covered, errors, counts, warned = [], [], [], 0
+    for seed in range(truths):
+        rod = Rod(seed, bad)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            posterior = rod.invert(factor * ERROR, seed=seed, **options)
+            covered.append(rod.covered(posterior.draw(1000)))
+        errors.append(posterior.error / ERROR)
+        counts.append(posterior.nfev)
+        warned += bool(caught)
+    estimate = f"{statistics.median(errors):.2f} ({min(errors):.2f} to {max(errors):.2f})"
+    return [
+        bad,
+        f"{factor:g}",
+        ", ".join(f"`{name}`" for name in options),
+        f"{statistics.fmean(covered):.0%}",
+        estimate if "fit_error" in options else "",
+        f"{statistics.median(counts):,.0f}",
+        warned,
+    ]
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.real_data", description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="short runs; leave the docs alone")
+    quick = parser.parse_args().quick
+    torch.set_num_threads(1)
+    header = ["bad sensors", "`error` over the true one", "options", "covered"]
+    header += ["estimate over the true error", "evaluations", "runs that warn"]
+    rows = [row(*case, truths=1 if quick else 40) for case in CASES]
+    report.publish("real-data", report.table(header, rows), quick)
+
+
+if __name__ == "__main__":
+    main()
