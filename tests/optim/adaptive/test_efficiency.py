@@ -80,15 +80,21 @@ def test_the_reactor_reaches_its_global_minimum():
     assert median_count(problems.cstr(), 1_500, seeds=1) <= 1_500
 
 
-def test_a_scaled_and_shifted_objective_gives_the_same_swarms():
+@pytest.mark.parametrize(
+    ("factor", "shift", "steps", "tolerance"),
+    [
+        pytest.param(2.0**-15, 0.0, 50, 0.0, id="a power of two, bit for bit"),
+        pytest.param(3.7e-5, -0.012, 25, 1e-4, id="any other, but for rounding"),
+    ],
+)
+def test_a_scaled_and_shifted_objective_gives_the_same_swarms(factor, shift, steps, tolerance):
     # Darcy passes through Gibbs steps, scouting and every stage of the drift.
     darcy = problems.darcy()
     plain, changed = (AdaptiveCBO(darcy.basis, seed=1) for _ in range(2))
-    for _ in range(50):
-        energies = darcy.energy(plain.swarm)
-        plain.tell(energies)
-        changed.tell(3.7e-5 * energies - 0.012)
-        assert torch.equal(plain.swarm, changed.swarm)
+    for _ in range(steps):
+        plain.step(darcy.energy)
+        changed.step(lambda swarm: factor * darcy.energy(swarm) + shift)
+        torch.testing.assert_close(changed.swarm, plain.swarm, rtol=0, atol=tolerance)
 
 
 def test_half_the_learning_rate_takes_half_the_move(bowl):

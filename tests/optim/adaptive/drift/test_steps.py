@@ -4,12 +4,11 @@ import numpy as np
 import pytest
 
 from torchcbo.optim.adaptive.drift.curvature import Bfgs
-from torchcbo.optim.adaptive.drift.quadratic import newton_step
-from torchcbo.optim.adaptive.drift.steps import (
-    gridded,
+from torchcbo.optim.adaptive.drift.line_search import (
     line_lengths,
     line_minimum,
 )
+from torchcbo.optim.adaptive.drift.quadratic import newton_step
 
 
 @pytest.mark.parametrize("limits", [None, (np.full(6, -1e3), np.full(6, math.inf))])
@@ -46,10 +45,3 @@ def test_the_line_search_stays_among_its_samples():
     lengths = line_lengths(12)
     assert line_minimum(lengths, lengths) == (0, 0)
     assert line_minimum(lengths, -lengths) == (lengths[-1], lengths[-1])
-
-
-def test_gridded_rises_are_accurate_and_the_same_in_any_units(rng):
-    energies = np.append(rng.normal(size=20), math.inf)
-    rises = gridded(energies, 0.5, 2.0)
-    assert rises == pytest.approx((energies - 0.5) / 2, abs=1e-6)
-    assert np.array_equal(rises, gridded(3.7 * energies + 11, 3.7 * 0.5 + 11, 3.7 * 2))

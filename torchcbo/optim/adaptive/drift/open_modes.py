@@ -56,8 +56,7 @@ def open_for_scalar(frame: Frame, model: Quadratic, rises: Array, left: float) -
     if not len(multiples):
         return 0.0
     model.extend(multiples * width)
-    # In whole octaves, so that the energies' last digits leave no trace.
-    return 2.0 ** round(math.log2(2 * float(promises.max()) * len(multiples)) / 2)
+    return math.sqrt(2 * float(promises.max()) * len(multiples))
 
 
 @dataclass(frozen=True)

@@ -54,6 +54,11 @@ class Quadratic:
     def known_slopes(self) -> Array:
         return finite_or(self.slopes, 0.0)
 
+    def rises(self, energies: Array, base: float) -> Array:
+        """Over `base`, in `unit`s. One that is too large to square counts as a failure."""
+        rises = (energies - base) / self.unit
+        return np.where(np.abs(rises) > 1e100, np.inf, rises)
+
     def finest_width(self) -> float:
         """The offset that has length 1 in the finest active modes."""
         return finest_width(self.curvature.diagonal() ** -0.5)

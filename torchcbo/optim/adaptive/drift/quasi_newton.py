@@ -17,13 +17,13 @@ from torchcbo.optim.adaptive.drift.curvature import CORRECTION
 from torchcbo.optim.adaptive.drift.frame import Frame
 from torchcbo.optim.adaptive.drift.gate import Gate
 from torchcbo.optim.adaptive.drift.leaps import Foothold, Leaps
+from torchcbo.optim.adaptive.drift.line_search import line_lengths, line_minimum
 from torchcbo.optim.adaptive.drift.model import Model, Outcome, finite_or
 from torchcbo.optim.adaptive.drift.open_modes import open_for_scalar
 from torchcbo.optim.adaptive.drift.quadratic import Quadratic, newton_step
 from torchcbo.optim.adaptive.drift.rounds import SCOUTS, Rounds, is_drowned, send_scouts
 from torchcbo.optim.adaptive.drift.stencil import Derivatives, Stencil
 from torchcbo.optim.adaptive.drift.step_history import StepHistory
-from torchcbo.optim.adaptive.drift.steps import gridded, line_lengths, line_minimum
 from torchcbo.optim.adaptive.rows import Rows, rows_of
 from torchcbo.optim.merit import Merit
 from torchcbo.schema import saved, stored
@@ -115,7 +115,8 @@ class QuasiNewton(Model):
     def preview(self, frame: Frame, table: Array) -> Array | None:
         if self.stencil is None or frame.here is None or self.stencil.base.any():
             return None
-        rises, expected = self._rises(table, frame.here[0]), self.stencil.curvatures[:, None]
+        rises = self.quadratic.rises(table, frame.here[0])
+        expected = self.stencil.curvatures[:, None]
         found = self.stencil.differences(rises, self.rows(frame), expected)
         curvatures = np.fmax(np.abs(finite_or(found.curvatures, expected)), expected / CORRECTION)
         return self.stencil.combined(-finite_or(found.slopes / curvatures, 0.0)[:, 0])
@@ -135,7 +136,8 @@ class QuasiNewton(Model):
         if self.history.is_stuck:
             self.outcome = Outcome.STUCK
         if self.outcome is Outcome.GOING:
-            self._hear_scouts(frame, self._rises(table[rows["scouts"].start :, 0], at_base))
+            scouted = table[rows["scouts"].start :, 0]
+            self._hear_scouts(frame, self.quadratic.rises(scouted, at_base))
             self._plan(frame)
 
     def _plan(self, frame: Frame) -> None:
@@ -207,7 +209,7 @@ class QuasiNewton(Model):
         """Learn from the slopes at the offset `base`, and move there if it is lower."""
         quadratic, ahead = self.quadratic, base.any()
         move, change = quadratic.moved + base, finite_or(slopes - quadratic.slopes, 0.0)
-        fall = -float(self._rises(np.array([at_base]), quadratic.energy)[0])
+        fall = (quadratic.energy - at_base) / quadratic.unit
         parabola = -float(finite_or(slopes + quadratic.slopes, 0.0) @ move) / 2
         long_enough = move.any() and self.stride > _SHORTEST_SECANT * self.rounds.span
         if long_enough and not self.rounds.policy.measured:
@@ -225,7 +227,7 @@ class QuasiNewton(Model):
         self, frame: Frame, stencil: Stencil, table: Array, at_base: float
     ) -> Derivatives | None:
         """The derivatives so far; None, and the drift is over, if they show it to be useless."""
-        rows, rises = self.rows(frame), self._rises(table, at_base, stencil.block > 0)
+        rows, rises = self.rows(frame), self.quadratic.rises(table, at_base)
         found = stencil.differences(rises, rows, stencil.curvatures[:, None])
         usable = not is_drowned(frame, self.quadratic, rises, at_base)
         if usable and self.gate is not None:
@@ -235,9 +237,6 @@ class QuasiNewton(Model):
             return found
         self.outcome = Outcome.STUCK
         return None
-
-    def _rises(self, energies: Array, base: float, fine: bool = False) -> Array:
-        return gridded(energies, base, self.quadratic.unit, fine or self.history.is_quadratic)
 
     # A step.
 
@@ -256,7 +255,7 @@ class QuasiNewton(Model):
 
     def _learn_line(self, frame: Frame, energies: Array) -> None:
         quadratic, lengths = self.quadratic, line_lengths(len(energies))
-        length, fall = line_minimum(lengths, self._rises(energies, quadratic.energy))
+        length, fall = line_minimum(lengths, quadratic.rises(energies, quadratic.energy))
         move = length * self.step
         parabola = -float(quadratic.known_slopes @ frame.reached(move)) / 2
         cut_short = length == lengths[-1] or frame.clips(move)

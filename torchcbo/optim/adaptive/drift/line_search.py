@@ -1,17 +1,11 @@
 """A line search in one swarm: samples along the step, and a parabola through the best three."""
 
-import math
-
 import numpy as np
 
 from torchcbo.host import Array
-from torchcbo.optim.adaptive.linear import median
 
 # The samples span these powers of two, times the model's step.
 _SHORTEST, _LONGEST = -6, 3
-# The grid of the rises, beside the typical one: far above rounding, and below what matters. The
-# fine one is for mixed derivatives, and for a parabola, which one exact step can finish.
-_GRID, _FINE_GRID = 2.0**-15, 2.0**-22
 
 
 def line_lengths(count: int) -> Array:
@@ -39,13 +33,3 @@ def line_minimum(lengths: Array, rises: Array) -> tuple[float, float]:
     quadratic = ((at_c - at_b) / (c - b) - slope) / (c - a)
     length = (a + b) / 2 - slope / (2 * quadratic)
     return float(length), -float(at_a + (length - a) * (slope + quadratic * (length - b)))
-
-
-def gridded(energies: Array, base: float, unit: float, fine: bool = True) -> Array:
-    """Rises over `base`, in `unit`s, on a grid that a scaled or shifted objective shares."""
-    rises = (energies - base) / unit
-    sizes = np.abs(rises[np.isfinite(rises)])
-    if len(sizes) and (typical := median(sizes) or sizes.max()):
-        grid = 2.0 ** min(round(math.log2(typical)), 1023) * (_FINE_GRID if fine else _GRID)
-        rises = np.rint(rises / grid) * grid
-    return np.where(np.abs(rises) > 1e100, np.inf, rises)
