@@ -91,7 +91,7 @@ def test_either_point_of_a_pair_stands_in_for_the_other(quadratic):
 def test_one_round_with_mixed_derivatives_gives_the_hessian(quadratic, box):
     hessian, _, energy = quadratic(MODES)
     stencil, curvature = fitted(np.eye(MODES), box=box, block=MODES), Bfgs(hessian=np.eye(MODES))
-    curvature.correct(stencil, measure(stencil, energy)[0], ALL, curving=0.0)
+    curvature.correct(stencil, measure(stencil, energy)[0], ALL, nonlinear=0.0)
     assert curvature.hessian == pytest.approx(hessian)
 
 

@@ -11,14 +11,22 @@ from torchcbo.optim.adaptive.drift.curvature import Curvature
 from torchcbo.optim.adaptive.drift.frame import Frame
 from torchcbo.schema import saved, stored
 
-# A leap continues this many moves, and the first comes after so many.
-_PATH, _FIRST_WAIT = 10, 30
+# A leap continues this many moves.
+_PATH = 10
+# The first leap waits for this many moves, within which most objectives are solved.
+_FIRST_WAIT = 30
 # The moves crawl if the later half of them gained at least this share of the earlier half.
 _CRAWLING = 0.3
-# So many rounds may follow a leap. If half as many were enough, the next is longer, up to a limit.
-_ROUNDS, _LONGER, _LONGEST = 12, 1.5, 10.0
-# A leap pays if it got this many times as far as crawling would have. If not, the wait grows.
-_PAYS, _WAIT_LONGER = 1.5, 4
+# A path can be continued only if the cosine between its two halves is at least this.
+_STRAIGHT = 0.995
+# A leap is taken back if so many rounds after it have not got below its start.
+_ROUNDS = 12
+# After a leap that needed half its rounds, the next is this much longer, up to so many paths.
+_LONGER, _LONGEST = 1.5, 10.0
+# A leap pays if it got this many times as far as crawling would have.
+_PAYS = 1.5
+# The pause between leaps grows by these factors: after one that didn't pay, and one taken back.
+_AFTER_IDLE, _AFTER_FAILED = 4, 2
 
 
 @stored("foothold")
@@ -66,8 +74,11 @@ class Leaps:
         moves = np.diff(self.path[:: _PATH // 2], axis=0)
         lengths = np.linalg.norm(moves, axis=1)
         (before, now), total = moves / lengths[:, None], float(lengths.sum())
+        if before @ now < _STRAIGHT:
+            return None
         self.speed, reach = self.speed or total / _PATH, self.length * total
         self.path, self.energies = self.path[:0], []
+        # The parabola that turns from the first half's direction to the second's.
         return reach * now + reach * (reach + lengths[1]) * (now - before) / total
 
     def judge(self, frame: Frame, energy: float, failing: bool) -> Foothold | None:
@@ -78,11 +89,12 @@ class Leaps:
         if energy < foothold.energy:
             moved = (frame.centre - foothold.centre)[frame.active] / frame.prior[frame.active]
             pays = np.linalg.norm(moved) > _PAYS * (foothold.rounds + 1) * self.speed
-            self.wait = self.pause = _PATH if pays else _WAIT_LONGER * self.pause
-            self.length = min(self.length * _LONGER ** (2 * foothold.rounds <= _ROUNDS), _LONGEST)
+            self.wait = self.pause = _PATH if pays else _AFTER_IDLE * self.pause
+            if 2 * foothold.rounds <= _ROUNDS:
+                self.length = min(_LONGER * self.length, _LONGEST)
             self.foothold = None
         elif failing or foothold.rounds >= _ROUNDS:
-            self.wait = self.pause = 2 * self.pause
+            self.wait = self.pause = _AFTER_FAILED * self.pause
             self.length, self.foothold = self.length / 2, None
             return foothold
         return None
