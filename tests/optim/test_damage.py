@@ -31,8 +31,8 @@ def curved(x):
     return offsets.cumsum(dim=1).cosh().sum(dim=1)
 
 
-def rosenbrock(x):
-    return (100 * (x[:, 1:] - x[:, :-1] ** 2) ** 2 + (1 - x[:, :-1]) ** 2).sum(dim=1)
+def stiff_circle(x):
+    return 1e6 * (x.square().sum(dim=1) - 1) ** 2 + x[:, 0]
 
 
 def fit(x):
@@ -57,7 +57,7 @@ RUNS = {
     "variants": (hilbert(batch=4, memory=True, kernel_width=1.0), constrained, 3),
     "given": (adaptive(SineBasis(3), init=torch.eye(3).double()), bowl, 2),
     "survey": (adaptive(SineBasis(40), particles=10), lambda x: (x - 0.01).square().sum(1), 40),
-    "valley": (adaptive(EuclideanBasis(14), scale=0.5), rosenbrock, 70),
+    "valley": (adaptive(EuclideanBasis(2), init=[0.0, 1.0], scale=1e-4), stiff_circle, 70),
     "drift": (adaptive(SineBasis(20), bounds=(-3, 3)), curved, 30),
     "wide": (adaptive(EuclideanBasis(321), scale=0.1), bowl, 36),
     "residuals": (adaptive(SineBasis(12)), fit, 40),
