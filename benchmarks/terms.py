@@ -9,9 +9,11 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
+import numpy as np
 import torch
+from scipy import optimize
 
 from benchmarks import problems, report
 from benchmarks.evaluations import summary
@@ -19,6 +21,7 @@ from benchmarks.peers import structured
 from benchmarks.peers.structured import COBYQA, DFO_LS, LEAST_SQUARES, PYCMA, SLSQP, Contest
 from benchmarks.problems import Benchmark
 from benchmarks.scaling import in_new_processes, memory
+from torchcbo.objectives.table import value_of
 
 BUDGET = 20_000
 LONG_BUDGET = 100_000  # for noise, and for the peers that take no derivatives of constraints
@@ -62,6 +65,51 @@ def constraints(quick: bool) -> str:
     return report.table(["constraints", "M", OURS, *(peer.name for peer in peers)], lines)
 
 
+def absolute(quick: bool) -> str:
+    rows = [partial(problems.absolute_l1fit, modes) for modes in (64, 256, 1024, 4096)]
+    lines = []
+    for make in rows[:1] if quick else [*rows, problems.layers]:
+        benchmark, peer = make(), "not run"
+        if make is problems.layers:  # a dense matrix for l1fit's 1,024 slacks takes too long
+            peer = summary([slsqp_with_slacks(benchmark)], BUDGET)
+        lines.append([benchmark.name, benchmark.basis.dim, on(benchmark, quick), peer])
+    return report.table(["absolute values", "M", OURS, "SLSQP, with slacks"], lines)
+
+
+def slsqp_with_slacks(benchmark: Benchmark) -> float:
+    """Its evaluations on the smooth form: least |residuals|^2 / 2 + sum(t), with |absolute| <= t.
+
+    Only the coefficients are differenced, and a point that is asked for twice counts once.
+    """
+    modes, prior, gaps = benchmark.basis.dim, benchmark.prior.numpy(), []
+
+    @cache
+    def outputs(*point: float) -> np.ndarray:
+        terms = benchmark.terms(torch.tensor(prior * point)[None])
+        gaps.append(benchmark.gap_of(float(value_of(terms))))
+        return np.append(float(terms.residuals.square().sum()) / 2, terms.absolute[0])
+
+    def jacobian(z: np.ndarray) -> np.ndarray:
+        return optimize.approx_fprime(z[:modes], lambda point: outputs(*point))
+
+    entries = outputs(*np.zeros(modes))[1:]
+    unit = gaps[0] / 100  # or its first step overflows
+    signs, slacks = np.repeat([[1], [-1]], len(entries), 0), np.tile(np.eye(len(entries)), (2, 1))
+    optimize.minimize(
+        lambda z: (outputs(*z[:modes])[0] + z[modes:].sum()) / unit,
+        np.append(np.zeros(modes), np.abs(entries)),
+        jac=lambda z: np.append(jacobian(z)[0], np.ones(len(entries))) / unit,
+        method="SLSQP",
+        constraints={
+            "type": "ineq",
+            "fun": lambda z: slacks @ z[modes:] + signs[:, 0] * np.tile(outputs(*z[:modes])[1:], 2),
+            "jac": lambda z: np.hstack([signs * np.tile(jacobian(z)[1:], (2, 1)), slacks]),
+        },
+        options={"maxiter": BUDGET // modes, "ftol": 1e-12},
+    )
+    return next((n for n, gap in enumerate(gaps, 1) if gap <= benchmark.tolerance), math.inf)
+
+
 def unreliable(quick: bool) -> str:
     modes, budget, seeds = (16, QUICK_BUDGET, 1) if quick else (64, LONG_BUDGET, 5)
 
@@ -100,7 +148,11 @@ def restated(quick: bool) -> str:
 def resources(kind: str, size: int, budget: int) -> list[object]:
     """One run's evaluations, CPU seconds and rise of peak memory. Only true in a new process."""
     torch.set_num_threads(1)
-    make = problems.curve_fit if kind == "residuals" else partial(problems.bryson, 64)
+    make = {
+        "residuals": problems.curve_fit,
+        "absolute values": partial(problems.absolute_l1fit, 64),
+        "inequalities": partial(problems.bryson, 64),
+    }[kind]
     problems.cost(make(100), 300, seed=0)  # lazy imports are not the optimizer's
     benchmark = make(size)
     with open("/proc/self/clear_refs", "w") as file:
@@ -114,6 +166,7 @@ def resources(kind: str, size: int, budget: int) -> list[object]:
 
 def sizes(quick: bool) -> str:
     rows = [("residuals", 10**3), ("residuals", 10**4), ("residuals", 10**5)]
+    rows += [("absolute values", 10**4), ("absolute values", 10**5)]
     rows += [("inequalities", 10**2), ("inequalities", 10**3), ("inequalities", 10**4)]
     lines = [
         in_new_processes(resources, (*row, QUICK_BUDGET if quick else BUDGET))[0]
@@ -125,6 +178,7 @@ def sizes(quick: bool) -> str:
 TABLES = {
     "terms-residuals": residuals,
     "terms-constraints": constraints,
+    "terms-absolute": absolute,
     "terms-unreliable": unreliable,
     "terms-restated": restated,
     "terms-sizes": sizes,

@@ -31,12 +31,14 @@ from benchmarks.problems.functions import (
     rough,
     source,
 )
+from benchmarks.problems.kinked import absolute_l1fit, layers
 from benchmarks.problems.plate import L_SHAPES, l_shape
 from benchmarks.problems.vectors import catalyst, coupled, discus, ellipsoid, rosenbrock, sphere
 
 __all__ = [
     "L_SHAPES",
     "Benchmark",
+    "absolute_l1fit",
     "aristoff_bangerth",
     "brachistochrone",
     "bryson",
@@ -56,6 +58,7 @@ __all__ = [
     "hidden",
     "l1fit",
     "l_shape",
+    "layers",
     "noisy_darcy",
     "noisy_source",
     "obstacle",

@@ -18,7 +18,7 @@ class Columns:
     """How many columns each part has, in the table's order. A complex residual has two.
 
     The objective is `energy + sum(residuals^2) / 2 + sum(|absolute|)`. Other modules don't spell
-    that out, but ask for its `values`, `fall`, `gradient`, `gauss_newton` or `deviation`.
+    that out, but ask here for its `values`, its `fall` or its derivatives.
 
     >>> columns = Columns(energy=1, residuals=1, absolute=2)
     >>> outputs = np.array([10.0, 4.0, -3.0, 0.5])
@@ -92,6 +92,19 @@ class Columns:
         """(A, A) the objective's Hessian, if the outputs are linear with (A, total) slopes."""
         residuals = self.split(jacobian)[1]
         return residuals @ residuals.T
+
+    def curving(self, outputs: Array, slopes: Array) -> Array:
+        """The objective's curvature on lines from these `outputs` that have (n, total) `slopes`.
+
+        The kinks of many absolute values act as a curvature too, if they are spread over the
+        entries' typical size. With an energy that size is unknown, and they are left out.
+        """
+        residuals, absolutes = self.split(slopes)[1], self.absolutes(slopes)
+        curvatures = np.einsum("ij,ij->i", residuals, residuals)
+        if self.absolute and not self.energy:
+            typical = self.values(outputs) / self.absolute + 1e-300
+            curvatures += np.einsum("ij,ij->i", absolutes, absolutes) / typical
+        return curvatures
 
     def deviation(self, outputs: Array, noise: Array, multipliers: Array | None = None) -> float:
         """About how far `noise` in each of the `outputs` moves the objective; or the Lagrangian,

@@ -3,9 +3,7 @@
 import numpy as np
 
 from torchcbo.host import Array
-
-# The share of its diagonal that a factorization adds to a matrix; if that fails, more.
-_RIDGE, _RIDGE_TRIES = 1e-14, 7
+from torchcbo.optim.convex.cholesky import cholesky
 
 
 def orthogonal_normals(rng: np.random.Generator, count: int, modes: int) -> Array:
@@ -16,20 +14,6 @@ def orthogonal_normals(rng: np.random.Generator, count: int, modes: int) -> Arra
     lengths = np.sqrt(np.einsum("bij,bij->bi", draws, draws))
     lengths = np.copysign(lengths, triangles.diagonal(axis1=1, axis2=2))
     return (frames.transpose(0, 2, 1) * lengths[..., None]).reshape(-1, modes)[:count]
-
-
-def cholesky(matrix: Array) -> Array:
-    """The lower factor of a matrix that is positive definite, or would be but for rounding."""
-    from scipy.linalg.lapack import dpotrf  # numpy's wrapper takes longer than a small factor
-
-    ridge, raised = _RIDGE * matrix.diagonal(), np.array(matrix, np.float64)
-    for _ in range(_RIDGE_TRIES):
-        raised.flat[:: len(matrix) + 1] = matrix.diagonal() + ridge
-        factor, failure = dpotrf(raised, lower=True)
-        if not failure:
-            return factor
-        ridge *= 100
-    return np.diag(np.sqrt(np.abs(matrix.diagonal()) + 1e-300))
 
 
 def upper_inverse(triangle: Array) -> Array:

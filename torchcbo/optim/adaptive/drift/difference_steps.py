@@ -64,6 +64,10 @@ class DifferenceSteps:
         return False
 
     def shares(self, signal: Array, columns: Columns) -> Array:
-        """The noise's share of `signal` in the energy, the residuals and the constraints."""
-        parts = zip(columns.split(self.noise), columns.split(finite_or(signal, 0.0)), strict=True)
-        return np.array([np.linalg.norm(noise) / np.linalg.norm(part) for noise, part in parts])
+        """The noise's share of `signal` in the energy, the misfits and the constraints."""
+        noise, signal = (
+            np.array([np.linalg.norm(part) for part in (*columns.split(x), columns.absolutes(x))])
+            for x in (self.noise, finite_or(signal, 0.0))
+        )
+        energy, residuals, constraints, absolutes = noise / signal
+        return np.array([energy, np.fmax(residuals, absolutes), constraints])

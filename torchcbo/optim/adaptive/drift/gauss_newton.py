@@ -236,17 +236,16 @@ class GaussNewton(Model):
         linear = self.linear
         sizes = np.abs(here) + frame.sizes() @ np.abs(linear.jacobian)  # of what an output sums
         noise = np.maximum(self.steps.noise, frame.eps * sizes)
-        residuals = linear.columns.split(noise)[1]
-        deviation = np.linalg.norm(noise * linear.weights(here)) + residuals @ residuals / 2
-        return 2 * float(deviation) + usual_rounding(float(linear.columns.values(here)), frame.eps)
+        deviation = linear.columns.deviation(here, noise, linear.multipliers)
+        return 2 * deviation + usual_rounding(float(linear.columns.values(here)), frame.eps)
 
-    def _difference_error(self, frame: Frame, rounding: float) -> float:
+    def _difference_error(self, frame: Frame, offset: Array, rounding: float) -> float:
         """The fall that a step would promise from the errors of short differences alone."""
         if self.steps.noisy:
             return 0.0
         slopes = rounding / 2 / self.steps.lengths(frame, self.linear.curved)
         fall = float((slopes**2 / (self.linear.hessian.diagonal() + 1e-300)).sum())
-        return min(fall, _CLEAR_FALL * rounding)
+        return min(fall, float(slopes @ np.abs(offset)), _CLEAR_FALL * rounding)
 
     # Trials.
 
@@ -262,8 +261,9 @@ class GaussNewton(Model):
             region.raise_penalty(problem, here, step, rounding)
         promise, least = problem.fall(here, here, step.offset, region.penalty), rounding
         if first:
+            self.linear.signs = step.signs
             self.gain = math.inf if step.limited else promise
-            least += self._difference_error(frame, rounding)
+            least += self._difference_error(frame, step.offset, rounding)
         too_short = bool((np.abs(step.offset) <= 2 * frame.grain()).all())
         stalled = step.infeasible and not (
             problem.relief(here, here, step.offset) > _LEAST_RELIEF * problem.violation(here)

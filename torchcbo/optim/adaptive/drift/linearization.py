@@ -35,6 +35,8 @@ class Linearization:
         hessian: the two together.
         unmeasured: the modes opened since the last round.
         moved: the centre's move since then.
+        signs: the slopes of the absolute values at the last step's end. At a kink, that is a
+            multiplier between -1 and 1.
         units: in which the constraints' misses are compared: the lengths of their gradients, or
             with `own_units` the user's.
     """
@@ -49,6 +51,7 @@ class Linearization:
     unmeasured: Mask = saved("unmeasured", "A")
     moved: Array = saved("moved", "A", finite=True)
     multipliers: Array = saved("multipliers", "C")
+    signs: Array = saved("signs", "_")
     units: Array = saved("units", "C")
     own_units: bool = saved("own_units", default=False)
 
@@ -64,6 +67,7 @@ class Linearization:
             unmeasured=np.ones(modes, dtype=bool),
             moved=np.zeros(modes),
             multipliers=np.zeros(columns.constraints),
+            signs=np.zeros(columns.absolute),
             units=np.full(columns.constraints, 1e-100),
         )
 
@@ -79,8 +83,10 @@ class Linearization:
 
     def weights(self, outputs: Array) -> Array:
         """(T,) the derivative of the Lagrangian by each output."""
-        residuals = self.columns.split(outputs)[1]
-        return np.concatenate([np.ones(self.columns.energy), residuals, self.multipliers])
+        weights = self.columns.gradient(outputs)
+        self.columns.absolutes(weights)[:] = self.signs
+        self.columns.split(weights)[2][:] = self.multipliers
+        return weights
 
     def expected_bends(self, stencil: Stencil) -> Array:
         """The outputs' curvatures along a stencil's axes, for those measured on one side."""
@@ -106,11 +112,11 @@ class Linearization:
         if share is not None:
             shares = np.where(self.unmeasured, 1.0, share)[:, None]
             self.jacobian = before + shares * (self.jacobian - before)
-        _, residuals, constraints = self.columns.split(self.jacobian)
+        constraints = self.columns.split(self.jacobian)[2]
         if not self.own_units:
             least = np.maximum(_UNIT_MEMORY * self.units, self.columns.tolerance)
             self.units = np.maximum(np.linalg.norm(constraints, axis=0), least)
-        self.hessian = gauss = residuals @ residuals.T
+        self.hessian = gauss = self.columns.gauss_newton(self.jacobian)
 
         if self.bends is not None:
             weights, bends = self.weights(here), np.full_like(self.bends, np.nan)
@@ -152,6 +158,7 @@ class Linearization:
             self.jacobian.shape[1],
             len(self.units),
         )
+        whole &= len(self.signs) == self.columns.absolute
         whole &= self.bends is None or self.curvature is not None
         return None if whole else "the derivatives don't match the terms"
 
@@ -171,6 +178,9 @@ class Linearization:
         self.secants = share * secants
         if abs(miss @ move) > _MATTERS * np.linalg.norm(miss) * np.linalg.norm(move):
             self.secants += np.outer(miss, miss / (miss @ move))
+        if not self.columns.residuals:  # Then `gauss` is zero, and any convex guess is a gain.
+            curvatures, axes = np.linalg.eigh(self.secants)
+            return (axes * curvatures.clip(0)) @ axes.T
         if not predicted:
             return None
         try:

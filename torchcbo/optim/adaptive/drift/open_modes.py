@@ -76,8 +76,8 @@ class ScoutedTerms:
         """Open the bands that rival the fall `left` without them. Returns how many modes."""
         scouts, linear, steps = frame.scouts, self.linear, self.steps
         assert scouts is not None
-        weights, residuals = linear.weights(self.here), linear.columns.split(self.slopes)[1]
-        slopes, curvatures = self.slopes @ weights, np.einsum("ij,ij->i", residuals, residuals)
+        weights = linear.weights(self.here)
+        slopes, curvatures = self.slopes @ weights, linear.columns.curving(self.here, self.slopes)
         curvatures = curvatures + np.abs(self.curvatures @ weights) + 1e-300
         noise = np.maximum(steps.noise, frame.eps * np.abs(self.here))
         clear = np.abs(slopes) > _SIGNIFICANT * np.linalg.norm(noise * weights) / scouts.radius
