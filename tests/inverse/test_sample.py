@@ -68,7 +68,7 @@ def test_darcy_takes_under_100_evaluations_for_each_effective_sample(darcy, mode
 
 def test_draws_go_into_arviz_which_agrees_on_their_mixing(arviz):
     chains = invert(banana, 0.3, EuclideanBasis(2), error=0.1, seed=0).sample(10_000)
-    data = arviz.from_dict(posterior={"c": chains.draws})
+    data = arviz.convert_to_dataset({"c": chains.draws.numpy()})
     np.testing.assert_allclose(chains.effective_size, arviz.ess(data).c, rtol=0.01)
     np.testing.assert_allclose(chains.r_hat, arviz.rhat(data).c)
 

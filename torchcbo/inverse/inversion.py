@@ -27,6 +27,7 @@ from torchcbo.inverse.minima import Minima
 from torchcbo.inverse.posterior import Posterior, rivals_of
 from torchcbo.inverse.prior import Prior
 from torchcbo.objectives.evaluator import Purpose
+from torchcbo.objectives.scope import one_search
 from torchcbo.optim.base import Space
 
 # The goal ends a run at an absolute gap, so the relative `tol` is only a last resort.
@@ -88,11 +89,11 @@ def invert(
     forward = Forward(model, measurements, prior, particles or _BATCH)
     goal = PlausibleFit(forward, likelihood, fit_error, limits.restarts)
     objective = functools.partial(forward.terms, likelihood)
-    job = Job(objective, space, _search_limits(limits, goal), forward.evaluator, **options)
-    journal = None if job.checkpoint is None else Journal(job.checkpoint, forward.evaluator, seed)
-    # Not the stream of default_rng(seed), from which a user may have drawn the truth.
-    random = np.random.default_rng(journal.seed if journal else seed).spawn(1)[0]
-    with forward.ctrl_c.shared():
+    with one_search(), forward.ctrl_c.shared():
+        job = Job(objective, space, _search_limits(limits, goal), forward.evaluator, **options)
+        journal = Journal(job.checkpoint, forward.evaluator, seed) if job.checkpoint else None
+        # Not the stream of default_rng(seed), from which a user may have drawn the truth.
+        random = np.random.default_rng(journal.seed if journal else seed).spawn(1)[0]
         found = job.run()
         z = prior.standardized(found.x)
         z = journal.start(z, found.nit) if journal else z
