@@ -25,20 +25,25 @@ class Rod:
         prior = torchcbo.TraceClassNoise.matern(basis, length_scale=0.2, smoothness=1.5)
         self.field = torchcbo.Field(basis, std=0.5, prior=prior, transform=torch.exp)
         self.conductivity = self.field.on(self.x)
-        self.truth = prior.eigenvalues.sqrt() * torch.from_numpy(random.standard_normal(64))
-        self.data = self.predict(self.truth) + ERROR * random.standard_normal(50)
+        normal = torch.from_numpy(random.standard_normal(64))
+        self.truth = self.conductivity(prior.eigenvalues.sqrt() * normal)
+        self.noise = ERROR * random.standard_normal(50)
+        self.data = self.temperatures(self.truth) + self.noise
         self.bad = random.choice(50, bad, replace=False)
         self.data[self.bad] += ERROR * random.uniform(15, 50, bad) * random.choice([-1, 1], bad)
 
+    def temperatures(self, conductivity):
+        return np.cumsum((1 - self.x) / conductivity.numpy(), axis=-1)[..., 3::4] / 200
+
     def predict(self, c):
-        return np.cumsum((1 - self.x) / self.conductivity(c).numpy(), axis=-1)[..., 3::4] / 200
+        return self.temperatures(self.conductivity(c))
 
     def invert(self, error=ERROR, **options):
         return torchcbo.invert(self.predict, self.data, self.field, error=error, **options)
 
-    def covered(self, draws):
+    def covered(self, draws, where=...):
         """The share of the rod at which the truth is inside the draws' 90% band."""
-        below = (self.conductivity(draws) < self.conductivity(self.truth)).double().mean(dim=0)
+        below = (self.conductivity(draws) < self.truth).double().mean(dim=0)[where]
         return float(((below - 0.5).abs() < 0.45).double().mean())
 
 
@@ -68,7 +73,7 @@ def row(bad, factor, options, truths):
         warned += bool(caught)
     estimate = f"{statistics.median(errors):.2f} ({min(errors):.2f} to {max(errors):.2f})"
     return [
-        bad,
+        f"{bad} bad sensors" if bad else "clean",
         f"{factor:g}",
         ", ".join(f"`{name}`" for name in options),
         f"{statistics.fmean(covered):.0%}",
@@ -78,14 +83,31 @@ def row(bad, factor, options, truths):
     ]
 
 
+def jump_row(truths):
+    """The truth has an inclusion twice as conductive, and only its edges are counted."""
+    covered, counts, warned = [], [], 0
+    for seed in range(truths):
+        rod = Rod(seed)
+        rod.truth = torch.where(torch.from_numpy(abs(rod.x - 0.35) < 0.1), 1.5, 0.75).double()
+        rod.data = rod.noise + rod.temperatures(rod.truth)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            posterior = rod.invert(seed=seed)
+        covered.append(rod.covered(posterior.draw(1000), abs(abs(rod.x - 0.35) - 0.1) < 0.02))
+        counts.append(posterior.nfev)
+        warned += bool(caught)
+    share, spent = f"{statistics.fmean(covered):.0%}", f"{statistics.median(counts):,.0f}"
+    return ["within 0.02 of a jump", "1", "", share, "", spent, warned]
+
+
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.real_data", description=__doc__)
     parser.add_argument("--quick", action="store_true", help="short runs; leave the docs alone")
     quick = parser.parse_args().quick
     torch.set_num_threads(1)
-    header = ["bad sensors", "`error` over the true one", "options", "covered"]
+    header = ["data", "`error` over the true one", "options", "covered"]
     header += ["estimate over the true error", "evaluations", "runs that warn"]
-    rows = [row(*case, truths=1 if quick else 40) for case in CASES]
+    truths = 1 if quick else 40
+    rows = [*(row(*case, truths) for case in CASES), jump_row(truths)]
     report.publish("real-data", report.table(header, rows), quick)
 
 

@@ -1,6 +1,7 @@
 """`checkpoint=` covers all of `invert`."""
 
 import shutil
+from pathlib import Path
 
 import pytest
 import torch
@@ -87,3 +88,10 @@ def test_an_error_in_the_error_bars_loses_no_batch(tmp_path, counted):
         inverted(failing, tmp_path / "job.pt", seed=0)
     assert inverted(again, tmp_path / "job.pt").success
     assert len(again.points) <= whole.sizes[-1] + 6
+
+
+def test_a_file_of_format_2_gives_its_answer_and_gains_the_error_bars(tmp_path):
+    file = shutil.copy(Path(__file__).with_name("format-2.pt"), tmp_path)
+    posterior, model = inverted(Model(), file, seed=0), Model()
+    assert posterior.success and posterior.fun == pytest.approx(inverted(Model(), None).fun, 1e-4)
+    assert torch.equal(inverted(model, file).x, posterior.x) and len(model.points) <= 10

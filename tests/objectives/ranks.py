@@ -11,7 +11,16 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
-from torchcbo import AdaptiveCBO, HilbertCBO, SineBasis, Terms, minimize, per_particle, sharded
+from torchcbo import (
+    AdaptiveCBO,
+    HilbertCBO,
+    SineBasis,
+    Terms,
+    invert,
+    minimize,
+    per_particle,
+    sharded,
+)
 
 
 def energy(swarm):
@@ -109,6 +118,30 @@ def recorded():
             jobs.append([sharded(noisy)(torch.ones(7, 1)) for _ in range(3)])
     dist.barrier()
     return jobs, noisy.runs()["output"]
+
+
+def inverted():
+    """One rank is out of time, gets Ctrl-C between two batches, or draws. The others don't."""
+    calls, press_at, shared = [], [0], sharded(torch.sinh)
+
+    def model(swarm):
+        predictions = shared(swarm)
+        calls.append(len(swarm))
+        if rank == 1 and len(calls) == press_at[0]:
+            signal.raise_signal(signal.SIGINT)
+        return predictions
+
+    def run(call=0, **options):
+        press_at[0] = call and len(calls) + call
+        return invert(model, [1, 0.5], SineBasis(2), error=0.1, seed=0, **options)
+
+    whole, batches = run(checkpoint=folder / "invert.pt"), len(calls)
+    dist.barrier()
+    found = [run(checkpoint=folder / "invert.pt"), run(1), run(batches - 1)]
+    found.append(run(max_seconds=1e-9 if rank == 1 else 1e9))
+    whole.draw(rank)
+    press_at[0] = len(calls) + 60
+    return [one.message for one in found], whole.sample(1000).draws
 
 
 def killed():

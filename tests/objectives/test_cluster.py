@@ -50,7 +50,7 @@ def launch(tmp_path_factory, child_environment):
 @pytest.fixture(scope="module")
 def three(launch):
     scenarios = "swarms", "errors", "slices", "carried", "outputs", "recorded", "killed"
-    return launch(3, *scenarios, code=-signal.SIGKILL)
+    return launch(3, "inverted", *scenarios, code=-signal.SIGKILL)
 
 
 def test_every_rank_equals_one_process_bit_for_bit(three, assert_same):
@@ -87,6 +87,13 @@ def test_ranks_share_a_record_and_no_value_is_served_twice(three):
         values = torch.cat(first).tolist()
         assert torch.cat(second).tolist() == values and len(set(values)) == 21
         assert set(outputs[:21]) == set(values)
+
+
+def test_ranks_stop_together_in_invert_and_sample(three, assert_same):
+    messages, draws = three["inverted"][0]
+    assert_same(three["inverted"], [(messages, draws)] * 3)
+    assert [text.split()[0] for text in messages] == ["Converged:", *["Interrupted"] * 2, "Time"]
+    assert 0 < draws.shape[1] < 60
 
 
 def test_results_that_do_not_fit_are_refused_on_every_rank(three):

@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 _MOST_DRAWS, _LEAST_DRAWS, _MOST_VALUES = 4000, 200, 10**7
 # The most outliers whose indices are written beside them.
 _MOST_NAMED = 8
-# Beyond so many errors the residuals' axis is logarithmic, lest one outlier flatten all the others.
-_LINEAR_RESIDUALS = 10.0
+# A residual of more errors than this would flatten all others, and makes their axis logarithmic.
+_LINEAR_RESIDUALS = 60.0
 
 
 def plot_posterior(
@@ -169,7 +169,7 @@ def _plot_fit(posterior: Posterior, name: str | None, log: bool, ax: "Axes | Non
     above.legend()
     below.axhspan(-2, 2, color="grey", alpha=0.2, lw=0)
     if np.nanmax(np.abs(residuals)) > _LINEAR_RESIDUALS:
-        below.set_yscale("symlog", linthresh=_LINEAR_RESIDUALS, linscale=2)
+        below.set_yscale("symlog", linthresh=10, linscale=2)
         below.yaxis.set_major_formatter("{x:g}")
     below.margins(y=0.1)
     below.set(xlabel="datum" if len(shape) < 2 else "datum, row by row")
