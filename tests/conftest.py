@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -7,6 +8,7 @@ import pytest
 import torch
 
 import torchcbo
+from tests.device import stand_in
 
 ROOT = Path(__file__).parent.parent
 
@@ -27,6 +29,21 @@ def method(request):
 @pytest.fixture(params=[torch.float32, torch.float64], ids=["float32", "float64"])
 def dtype(request):
     return request.param
+
+
+@pytest.fixture(scope="session")
+def stand_in_device():
+    if os.name != "posix" or not shutil.which(stand_in.COMPILER):
+        pytest.skip("the stand-in for a GPU needs a C++ compiler")
+    return stand_in.device()
+
+
+@pytest.fixture(scope="session")
+def device(request):
+    """A GPU, or else a stand-in for one."""
+    if torch.cuda.is_available():
+        return torch.device("cuda", 0)
+    return request.getfixturevalue("stand_in_device")
 
 
 @pytest.fixture

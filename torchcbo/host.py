@@ -15,6 +15,8 @@ Mask = NDArray[np.bool_]
 
 # Beyond this OpenBLAS starts threads for a dot product, and they fight torch's for the cores.
 _SMALL = 10_000
+# Only these devices have read their source by the time a copy that doesn't block returns.
+NON_BLOCKING = ("cuda",)
 
 
 def on_host(values: Tensor) -> Tensor:
@@ -26,9 +28,8 @@ def on_host(values: Tensor) -> Tensor:
 
 def on_device(values: Tensor, device: torch.device) -> Tensor:
     """Host `values` on `device`; in single precision, if like Apple's MPS it has no other."""
-    # Only CUDA has read its source by the time a copy that doesn't block returns.
     try:
-        return values.to(device, non_blocking=device.type == "cuda")
+        return values.to(device, non_blocking=device.type in NON_BLOCKING)
     except TypeError:
         return values.to(torch.complex64 if values.is_complex() else torch.float32).to(device)
 

@@ -168,11 +168,12 @@ def test_results_follow_the_basis_to_the_meta_device(basis):
     assert all(result.is_meta for result in results) and basis.device.type == "meta"
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-def test_cuda_gives_the_values_of_the_cpu(basis):
+def test_a_device_gives_the_values_of_the_cpu(basis, device):
     c, points = draw(basis, 2), some_points(basis)
     expected = basis(c, points)
-    assert_close(basis.cuda()(c.cuda(), points.cuda()), expected.cuda())
+    found = basis.to(device)(c.to(device), points.to(device))
+    assert found.device == device
+    assert_close(found.cpu(), expected)
 
 
 def test_bases_and_their_samplers_pickle(basis):

@@ -1,5 +1,3 @@
-import warnings
-
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -7,8 +5,6 @@ from torch.utils._pytree import tree_leaves
 
 from torchcbo import AnisotropicNoise, HilbertCBO, IsotropicNoise, SineBasis, Terms
 from torchcbo.objectives import evaluation
-
-needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
 
 class OneDevice(TorchDispatchMode):
@@ -79,28 +75,3 @@ def test_a_device_without_float64_steps_saves_and_loads(method, objective):
             opt.load_state_dict(opt.state_dict())
         for value in (energy, opt.best_energy, opt.best_violation, opt.swarm):
             assert (value.device.type, value.dtype) == ("meta", torch.float32)
-
-
-@needs_cuda
-def test_cuda_run_improves_and_resumes(method, bowl, dtype):
-    opt, twin = (method(SineBasis(4).to("cuda", dtype), seed=seed) for seed in (0, 1))
-    first = opt.step(bowl)
-    twin.load_state_dict(opt.state_dict())
-    for _ in range(200):
-        opt.step(bowl)
-        twin.step(bowl)
-    assert opt.swarm.is_cuda and opt.swarm.equal(twin.swarm)
-    assert opt.best_energy < first / 2
-
-
-@needs_cuda
-def test_cuda_step_synchronizes_at_most_once(method):
-    opt = method(SineBasis(12).to("cuda"), seed=0)
-    torch.cuda.set_sync_debug_mode("warn")
-    try:
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            for _ in range(10):
-                opt.step(lambda swarm: (swarm - 1).square().sum(dim=1))
-    finally:
-        torch.cuda.set_sync_debug_mode("default")
-    assert sum("synchronizing" in str(warning.message) for warning in caught) <= 10

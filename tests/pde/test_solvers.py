@@ -17,6 +17,7 @@ from skfem.models.poisson import laplace, mass, unit_load
 from torch.testing import assert_close
 
 from torchcbo.pde import AffineOperator, ConjugateGradient, DirectSolver, factor
+from torchcbo.pde.solver import csr
 
 FEM = skfem.Basis(skfem.MeshTri.init_circle(3), skfem.ElementTriP1())
 K, LOAD, EDGE = laplace.assemble(FEM), unit_load.assemble(FEM), FEM.get_dofs()
@@ -157,11 +158,17 @@ def test_results_take_the_dtype_and_device_of_the_tensors_given(solver):
     assert result.is_meta and result.shape == (5, FEM.N)
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-def test_cuda_gives_the_solutions_of_the_cpu(solver):
+def test_a_device_gives_the_solutions_of_the_cpu(solver, device, monkeypatch):
+    def dense(starts, columns, values, width):
+        return csr(starts.cpu(), columns.cpu(), values.cpu(), width).to_dense().to(values.device)
+
+    if device.type != "cuda":  # the stand-in has no sparse layouts
+        for module in ("solver", "conjugate_gradient"):
+            monkeypatch.setattr(f"torchcbo.pde.{module}.csr", dense)
     solve, fields = solver(DIFFUSION, dirichlet=EDGE), torch.tensor(FIELDS)
-    expected = solve(LOAD, fields, boundary_values=1).cuda()
-    agree(solve(LOAD, fields.cuda(), boundary_values=1), expected)
+    found = solve(LOAD, fields.to(device), boundary_values=1)
+    assert found.device == device
+    agree(found.cpu(), solve(LOAD, fields, boundary_values=1))
 
 
 def test_solvers_pickle_and_copy(solver):
