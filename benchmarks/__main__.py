@@ -15,6 +15,7 @@ SCRIPTS = (
     "speed",
     "scaling",
     "soak",
+    "record",
     "paper",
 )
 

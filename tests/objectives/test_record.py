@@ -19,7 +19,6 @@ import torch
 
 from torchcbo import DirectSum, EuclideanBasis, SineBasis, Terms, invert, minimize, per_particle
 from torchcbo.objectives.record import database
-from torchcbo.objectives.scope import one_search
 
 SWARM = torch.arange(12, dtype=torch.float64).view(6, 2)
 
@@ -237,8 +236,7 @@ def test_invert_and_a_seeded_sample_replay(deviation, path):
 
     def job():
         simulator = per_particle(model, record=path)
-        with one_search():
-            posterior = invert(simulator, [1, 0.5], EuclideanBasis(2), error=0.1, seed=0)
+        posterior = invert(simulator, [1, 0.5], EuclideanBasis(2), error=0.1, seed=0)
         with warnings.catch_warnings(action="ignore"):  # the chains are short
             chains = posterior.sample(400, seed=1)
         return chains.draws, posterior.nfev + chains.nfev
