@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from torchcbo.objectives.failures import Failure
-from torchcbo.objectives.rows import Rows
+from torchcbo.objectives.outputs import Outputs
 
 
 @dataclass(slots=True)
@@ -32,7 +32,7 @@ class Call:
 
     particle: int
     point: Any
-    output: Rows | None = None
+    output: Outputs | None = None
     failure: Failure | None = None
     seconds: float = 0.0
     folder: str | None = None

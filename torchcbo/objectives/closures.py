@@ -12,7 +12,7 @@ from torchcbo.interrupts import uninterrupted
 from torchcbo.objectives.energies import as_energies, explain_backward, takes_swarm
 from torchcbo.objectives.first_call import Batched, call_first_time
 from torchcbo.objectives.layout import Layout
-from torchcbo.objectives.rows import Rows, join
+from torchcbo.objectives.outputs import Outputs, join
 from torchcbo.objectives.table import Table
 from torchcbo.objectives.terms import Terms
 
@@ -77,7 +77,7 @@ def _call_on_each(closure: Callable[[], Any], points: Tensor, layout: Layout) ->
     try:
         for index, point in enumerate(points):
             layout.write(point)
-            blocks[index] = Rows.of_point(closure())
+            blocks[index] = Outputs.of_point(closure())
     finally:
         with uninterrupted():
             layout.write(before)

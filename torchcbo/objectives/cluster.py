@@ -15,8 +15,8 @@ from torchcbo.interrupts import uninterrupted
 from torchcbo.objectives.energies import takes_swarm
 from torchcbo.objectives.first_call import Batched, call_first_time
 from torchcbo.objectives.observing import is_observing
+from torchcbo.objectives.outputs import Outputs, join
 from torchcbo.objectives.ranks import Ranks, is_distributed
-from torchcbo.objectives.rows import Rows, join
 from torchcbo.objectives.terms import Terms
 
 # The first byte of a rank's report says what follows.
@@ -51,7 +51,7 @@ class _Sharded(Batched):
     objective: Callable[[Tensor], Any]
     group: Any
     tried: bool = False
-    usual: Rows | None = None
+    usual: Outputs | None = None
 
     def __call__(self, swarm: Tensor) -> Tensor | Terms:
         if not is_distributed() and int(os.environ.get("WORLD_SIZE", "1")) > 1:
@@ -81,14 +81,14 @@ class _Sharded(Batched):
         with uninterrupted():  # a rank that left between two collectives would strand the others
             reports = ranks.exchange(report)
         _raise_everywhere(reports, failure)
-        blocks = {rank: Rows.unpacked(r[1:]) for rank, r in enumerate(reports) if r != _IDLE}
+        blocks = {rank: Outputs.unpacked(r[1:]) for rank, r in enumerate(reports) if r != _IDLE}
         rows = join(blocks, "rank", self.usual)
         self.usual = rows.failed(0)
         return rows.changed(lambda part: on_device(part, swarm.device)).result()
 
-    def _evaluate(self, points: Tensor) -> Rows:
+    def _evaluate(self, points: Tensor) -> Outputs:
         result = self.objective(points) if self.tried else call_first_time(self.objective, points)
-        rows = Rows.of(result, len(points))
+        rows = Outputs.of(result, len(points))
         self.tried = True
         return rows
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcbo.objectives.energies import as_tensor, explain_backward
-from torchcbo.objectives.rows import Rows, join
+from torchcbo.objectives.outputs import Outputs, join
 from torchcbo.objectives.terms import PARTS, Terms
 
 # What code raises when it is handed another type or shape than it was written for.
@@ -35,7 +35,7 @@ def call_first_time(closure: Callable[[Tensor], Any], points: Tensor) -> Any:
         if len(points) == 2 and _is_scalar(result):
             # A sum over everything, or a .squeeze()? One row can't tell, so this costs one more.
             return _explained(closure, points)
-        blocks[number] = Rows.of(result, len(part)).changed(torch.clone)
+        blocks[number] = Outputs.of(result, len(part)).changed(torch.clone)
     return join(blocks, "the swarm's half").result()
 
 

@@ -3,7 +3,7 @@
 from collections import Counter
 from typing import Any
 
-from torchcbo.objectives.rows import Rows
+from torchcbo.objectives.outputs import Outputs
 
 
 class Forms:
@@ -11,9 +11,9 @@ class Forms:
 
     def __init__(self) -> None:
         self._counts: Counter[Any] = Counter()
-        self._examples: dict[Any, Rows] = {}
+        self._examples: dict[Any, Outputs] = {}
 
-    def add(self, output: Rows) -> None:
+    def add(self, output: Outputs) -> None:
         if not output.is_blank():  # a NaN stands for a failure in any form
             self._examples.setdefault(output.form(), output)
             self._counts[output.form()] += 1
@@ -23,7 +23,7 @@ class Forms:
         usual = self._usual()
         return usual if self._counts[usual] > 1 else None
 
-    def oddity(self, output: Rows | None) -> str:
+    def oddity(self, output: Outputs | None) -> str:
         """What is unusual about `output`, to complete "The function ..."; empty if nothing."""
         usual = self._usual()
         if output is None or usual is None or output.form() == usual:
@@ -38,5 +38,5 @@ class Forms:
         return max(self._examples, key=lambda f: (self._counts[f], _size(self._examples[f])))
 
 
-def _size(output: Rows) -> int:
+def _size(output: Outputs) -> int:
     return sum(part.numel() for part in output.parts.values())

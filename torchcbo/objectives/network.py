@@ -12,7 +12,7 @@ from torchcbo.objectives.energies import explain_backward, takes_swarm
 from torchcbo.objectives.first_call import Batched
 from torchcbo.objectives.layout import Layout
 from torchcbo.objectives.observing import forked_generators, is_observing, tracks_statistics
-from torchcbo.objectives.rows import Rows
+from torchcbo.objectives.outputs import Outputs
 from torchcbo.objectives.terms import Terms
 
 
@@ -54,8 +54,8 @@ class _Loss(nn.Module):
         self.model = model
         self.losses = [loss]  # in a list, lest a loss that is a module become a child
 
-    def forward(self) -> Rows:
-        return Rows.of_point(self.losses[0](self.model))
+    def forward(self) -> Outputs:
+        return Outputs.of_point(self.losses[0](self.model))
 
 
 class _Vectorized(Batched):
@@ -114,7 +114,7 @@ class _Vectorized(Batched):
             if statistics and not is_observing():
                 self.loss()
         parts = {name: torch.cat([chunk[name] for chunk in results])[:, 0] for name in results[0]}
-        return Rows(parts, tolerance).result()
+        return Outputs(parts, tolerance).result()
 
     def _columns(self, swarm: Tensor) -> tuple[Layout, dict[str, int]]:
         """The layout of the swarm, and which of its tensors goes under each name in the model."""

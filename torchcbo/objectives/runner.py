@@ -15,9 +15,9 @@ from torchcbo.objectives import worker
 from torchcbo.objectives.call import Call
 from torchcbo.objectives.failures import Failure
 from torchcbo.objectives.folders import Folders, remove_folder
+from torchcbo.objectives.outputs import Outputs
 from torchcbo.objectives.pool import Pool
 from torchcbo.objectives.record.table import CallTable
-from torchcbo.objectives.rows import Rows
 
 Map = Callable[[Callable[[Any], Any], list[Any]], Iterable[Any]]
 
@@ -61,7 +61,7 @@ class Task:
             call.failure = result
         else:
             try:
-                call.output = Rows.of_point(result, predictions=True)
+                call.output = Outputs.of_point(result, predictions=True)
             except ValueError as error:
                 remove_folder(call)
                 raise ValueError(

@@ -19,10 +19,10 @@ from torchcbo.objectives.failures import ON_RECORD, Failure, Warner, warn
 from torchcbo.objectives.first_call import Batched
 from torchcbo.objectives.folders import Folders, remove_folder
 from torchcbo.objectives.forms import Forms
+from torchcbo.objectives.outputs import Outputs, join
 from torchcbo.objectives.pool import Pool
 from torchcbo.objectives.record.fingerprint import fingerprint
 from torchcbo.objectives.record.replay import Replay
-from torchcbo.objectives.rows import Rows, join
 from torchcbo.objectives.runner import Map, Task, run
 from torchcbo.objectives.scope import close_after_search
 from torchcbo.objectives.terms import Terms
@@ -98,7 +98,7 @@ class Simulator(Batched):
     _folders: Folders | None = field(default=None, repr=False)
     _replay: Replay | None = field(default=None, repr=False)
     _warner: Warner = field(default_factory=Warner, repr=False)
-    _usual: Rows | None = field(default=None, repr=False)
+    _usual: Outputs | None = field(default=None, repr=False)
     _forms: dict[int, Forms] = field(default_factory=dict, repr=False)  # by the swarm's width
 
     def __call__(self, swarm: Tensor) -> Tensor | Terms:
@@ -156,7 +156,7 @@ class Simulator(Batched):
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _outputs(self, calls: list[Call], forms: Forms) -> Rows:
+    def _outputs(self, calls: list[Call], forms: Forms) -> Outputs:
         """End all `calls`, from the record or by running them, and join what they gave."""
         task, replay = Task(self.function, self._folders, None, forms.settled()), self._replay
         if replay is not None:
@@ -223,13 +223,13 @@ class Simulator(Batched):
         if lenient and is_new:
             warn(call.failure, call.particle)
 
-    def _joined(self, calls: list[Call]) -> Rows:
+    def _joined(self, calls: list[Call]) -> Outputs:
         """Without on_error="fail", outputs of different sizes are an error here."""
         blocks = {}
         for call in calls:
             counts = call.failure is None or self.on_error == "raise"
             blocks[call.particle] = (
-                call.output if counts and call.output else Rows.of_point(math.nan)
+                call.output if counts and call.output else Outputs.of_point(math.nan)
             )
         try:
             return join(blocks, "particle", self._usual)

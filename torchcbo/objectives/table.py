@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcbo.host import Array, on_host
-from torchcbo.objectives.rows import Rows
+from torchcbo.objectives.outputs import Outputs
 from torchcbo.objectives.terms import PARTS, Terms
 from torchcbo.schema import saved, stored
 
@@ -153,7 +153,7 @@ class Table:
 
     @staticmethod
     def of(terms: Terms, particles: int) -> "Table":
-        parts = {name: _flat(part) for name, part in Rows.of(terms, particles).parts.items()}
+        parts = {name: _flat(part) for name, part in Outputs.of(terms, particles).parts.items()}
         sizes = {name: parts[name].shape[1] if name in parts else 0 for name in PARTS}
         if not any(sizes.values()):
             raise ValueError("Every part of the Terms is empty, so there is nothing to minimize.")

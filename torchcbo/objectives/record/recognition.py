@@ -9,8 +9,8 @@ import torch
 
 from torchcbo.host import Array
 from torchcbo.objectives.call import Call
+from torchcbo.objectives.outputs import Outputs
 from torchcbo.objectives.record.table import CallTable
-from torchcbo.objectives.rows import Rows
 
 # An input is chosen among so many at one end of the record, about a swarm.
 _CANDIDATES = 32
@@ -99,16 +99,16 @@ def _nonzeros(point: Any) -> int:
     return sum(map(_nonzeros, point)) if isinstance(point, tuple) else int(np.count_nonzero(point))
 
 
-def _numbers(output: Rows) -> Array:
+def _numbers(output: Outputs) -> Array:
     parts = (torch.view_as_real(p) if p.is_complex() else p for p in output.parts.values())
     return np.concatenate([part.cpu().double().numpy().ravel() for part in parts])
 
 
-def _rounding(output: Rows) -> float:
+def _rounding(output: Outputs) -> float:
     return min(torch.finfo(part.dtype).eps for part in output.parts.values()) ** _ROUNDING
 
 
-def _difference(stored: Rows, fresh: Rows) -> str:
+def _difference(stored: Outputs, fresh: Outputs) -> str:
     if stored.form() != fresh.form():
         return f"{stored.describe(1)}, and this function gives {fresh.describe(1)}"
     then, now = _numbers(stored), _numbers(fresh)

@@ -15,10 +15,10 @@ from torch import Tensor
 
 from torchcbo.objectives.call import Call, Label
 from torchcbo.objectives.observing import is_observing
+from torchcbo.objectives.outputs import Outputs
 from torchcbo.objectives.ranks import is_distributed
 from torchcbo.objectives.record.recognition import recognize
 from torchcbo.objectives.record.table import CallTable, pack_input, short_hash, unpack_input
-from torchcbo.objectives.rows import Rows
 from torchcbo.objectives.scope import is_searching
 from torchcbo.objectives.terms import Terms
 
@@ -198,7 +198,7 @@ def _label_of(call: Call) -> Label:
     return call.label
 
 
-def _plain(output: Rows | None) -> Any:
+def _plain(output: Outputs | None) -> Any:
     """As a function of one point returns it: a number, a numpy array, or `Terms` of those."""
 
     def plain(part: Tensor) -> Any:

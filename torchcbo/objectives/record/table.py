@@ -13,9 +13,9 @@ from torch import Tensor
 
 from torchcbo.objectives.call import Call, Label
 from torchcbo.objectives.failures import Failure
+from torchcbo.objectives.outputs import Outputs
 from torchcbo.objectives.packing import pack, unpack
 from torchcbo.objectives.record.database import Database
-from torchcbo.objectives.rows import Rows
 
 # Rows read at once. A reader on a network's disk holds up the writer for that long.
 _PAGE = 256
@@ -138,7 +138,7 @@ class CallTable:
         try:
             call = Call(0, unpack_input(entry.input), seconds=entry.seconds, label=label)
             if entry.output is not None:
-                call.output = Rows.unpacked(entry.output)
+                call.output = Outputs.unpacked(entry.output)
         except (ValueError, TypeError, LookupError) as error:
             raise self.database.refusal(f"It is damaged: call {row} can't be read.") from error
         if entry.error is not None:

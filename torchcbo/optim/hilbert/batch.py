@@ -9,7 +9,7 @@ from torchcbo.optim.weights import Indices
 from torchcbo.schema import saved, stored
 
 # Some of a swarm's particles, or all.
-Rows = list[int] | slice
+Selection = list[int] | slice
 
 
 @stored("batch")

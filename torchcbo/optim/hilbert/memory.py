@@ -10,7 +10,7 @@ from torch import Tensor
 from torchcbo.host import Array, is_small
 from torchcbo.objectives.evaluation import Evaluation
 from torchcbo.objectives.table import Columns
-from torchcbo.optim.hilbert.batch import Rows
+from torchcbo.optim.hilbert.batch import Selection
 from torchcbo.schema import saved, stored
 
 
@@ -34,7 +34,11 @@ class Memory:
         return Memory(points=swarm.clone(), energies=np.full(len(swarm), math.inf))
 
     def updated(
-        self, swarm: Tensor, rows: Rows, fresh: Evaluation, rank: Callable[[Evaluation], Evaluation]
+        self,
+        swarm: Tensor,
+        rows: Selection,
+        fresh: Evaluation,
+        rank: Callable[[Evaluation], Evaluation],
     ) -> "Memory":
         """The memory once the particles in `rows` gave `fresh`. In a tie the old point stays."""
         columns, constraints = fresh.columns, None
@@ -57,7 +61,7 @@ class Memory:
             points[index] = swarm[index]
         return Memory(points=points, energies=energies, constraints=constraints)
 
-    def recalled(self, rows: Rows, like: Evaluation) -> Evaluation:
+    def recalled(self, rows: Selection, like: Evaluation) -> Evaluation:
         """The evaluation of the points in `rows`, by the objective that gave `like`."""
         if not like.columns.constraints:
             return Evaluation.of(self.energies[rows].copy(), like.dtype)

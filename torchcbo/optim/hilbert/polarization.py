@@ -14,7 +14,7 @@ from torch import Tensor
 from torchcbo.host import Array, Mask, as_array, on_host
 from torchcbo.objectives.evaluation import Evaluation
 from torchcbo.optim.hilbert import pairs
-from torchcbo.optim.hilbert.batch import Rows, take
+from torchcbo.optim.hilbert.batch import Selection, take
 from torchcbo.optim.weights import for_everyone
 from torchcbo.schema import saved, stored
 
@@ -96,7 +96,7 @@ class Polarization:
                 kept.append(~(drawn & (places < places[rows, None])).any(axis=1))
         return take(means, np.flatnonzero(np.concatenate(kept)))
 
-    def around_best(self, swarm: Tensor, rows: Rows, weights: Array) -> Mask:
+    def around_best(self, swarm: Tensor, rows: Selection, weights: Array) -> Mask:
         """Which of the particles in `rows` make up the best consensus, or are heading for it."""
         assert self.means is not None
         astray = (self.means - self.best()).norm(dim=1) - (self.means - swarm).norm(dim=1)

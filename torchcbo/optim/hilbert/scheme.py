@@ -15,7 +15,7 @@ from torchcbo.host import is_small, on_host
 from torchcbo.noise import AnisotropicNoise
 from torchcbo.objectives.evaluation import Evaluation
 from torchcbo.optim.hilbert import contraction
-from torchcbo.optim.hilbert.batch import Batch, Rows, take
+from torchcbo.optim.hilbert.batch import Batch, Selection, take
 from torchcbo.optim.hilbert.memory import Memory
 from torchcbo.optim.hilbert.polarization import Polarization
 from torchcbo.optim.hilbert.region import Region
@@ -241,7 +241,7 @@ class HilbertScheme(Scheme):
         """The diameter of a cluster that has settled."""
         return 2 * math.sqrt(self._settled_variance(setup))
 
-    def _rows(self) -> Rows:
+    def _rows(self) -> Selection:
         """The particles that form this step's consensus."""
         return slice(None) if self.batch is None else self.batch.rows
 

@@ -16,11 +16,11 @@ _PLAIN = "plain"
 
 
 @dataclass(slots=True)
-class Rows:
+class Outputs:
     """The parts of `Terms`, each (n, ...); or, with no tolerance, one plain tensor.
 
-    >>> solved = Rows.of_point(Terms(residuals=[1.0, 2.0]))
-    >>> join({0: solved, 1: Rows.of_point(math.nan)}, "particle").result().residuals.tolist()
+    >>> solved = Outputs.of_point(Terms(residuals=[1.0, 2.0]))
+    >>> join({0: solved, 1: Outputs.of_point(math.nan)}, "particle").result().residuals.tolist()
     [[1.0, 2.0], [nan, nan]]
     """
 
@@ -28,37 +28,37 @@ class Rows:
     tolerance: float | None = None
 
     @staticmethod
-    def of(result: Any, particles: int) -> "Rows":
+    def of(result: Any, particles: int) -> "Outputs":
         """From a batched function's energies, `Terms` or predictions. It may share their memory."""
         if isinstance(result, Terms):
             parts = {name: _batched(name, part, particles) for name, part in _given(result)}
-            return Rows(parts, result.tolerance)
+            return Outputs(parts, result.tolerance)
         array = as_tensor(result, allow_complex=True)
         if array is None or array.shape[:1] != (particles,) or array.numel() == particles:
             array = as_energies(result, particles)
-        return Rows({_PLAIN: array})
+        return Outputs({_PLAIN: array})
 
     @staticmethod
-    def of_point(result: Any, predictions: bool = False) -> "Rows":
+    def of_point(result: Any, predictions: bool = False) -> "Outputs":
         """From one point's energy or `Terms`, or else its array of `predictions`, as a copy."""
         if isinstance(result, Terms):
             parts = {name: _single(name, part)[None].clone() for name, part in _given(result)}
-            return Rows(parts, result.tolerance)
+            return Outputs(parts, result.tolerance)
         array = as_tensor(result, allow_complex=True) if predictions else None
         if array is None or array.numel() == 1:
             array = as_energy(result) if array is None else array.reshape(())
-        return Rows({_PLAIN: array[None].clone()})
+        return Outputs({_PLAIN: array[None].clone()})
 
     @staticmethod
-    def unpacked(packed: bytes) -> "Rows":
-        return Rows(*unpack(packed))
+    def unpacked(packed: bytes) -> "Outputs":
+        return Outputs(*unpack(packed))
 
     def packed(self) -> bytes:
         return pack(self.parts, self.tolerance)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Between processes, torch would share each tensor's memory and hold a file open for it.
-        return Rows.unpacked, (self.packed(),)
+        return Outputs.unpacked, (self.packed(),)
 
     def result(self) -> Tensor | Terms:
         """What a batched objective would return."""
@@ -66,11 +66,11 @@ class Rows:
             return self.parts[_PLAIN]
         return Terms(**self.parts, tolerance=self.tolerance)
 
-    def changed(self, change: Callable[[Tensor], Tensor]) -> "Rows":
-        return Rows({name: change(part) for name, part in self.parts.items()}, self.tolerance)
+    def changed(self, change: Callable[[Tensor], Tensor]) -> "Outputs":
+        return Outputs({name: change(part) for name, part in self.parts.items()}, self.tolerance)
 
-    def failed(self, particles: int) -> "Rows":
-        """Rows of the same form, all NaN."""
+    def failed(self, particles: int) -> "Outputs":
+        """Outputs of the same form, all NaN."""
         return self.changed(lambda part: part.new_full((particles, *part.shape[1:]), math.nan))
 
     def form(self) -> tuple[Any, ...]:
@@ -93,7 +93,7 @@ class Rows:
         return f"Terms with {listed} and tolerance {self.tolerance:g}"
 
 
-def join(blocks: Mapping[int, Rows], source: str, usual: Rows | None = None) -> Rows:
+def join(blocks: Mapping[int, Outputs], source: str, usual: Outputs | None = None) -> Outputs:
     """All `blocks` in their order. Each is from the `source`, such as a rank, of that number.
 
     Blank blocks take the others' form; if there are no others, the `usual` one.
@@ -103,10 +103,10 @@ def join(blocks: Mapping[int, Rows], source: str, usual: Rows | None = None) -> 
     if len(kinds) > 1 or (usual is not None and usual.form() != rows[0].form()):
         rows = _conformed(blocks, source, usual)
     parts = {name: torch.cat([block.parts[name] for block in rows]) for name in rows[0].parts}
-    return Rows(parts, rows[0].tolerance)
+    return Outputs(parts, rows[0].tolerance)
 
 
-def _conformed(blocks: Mapping[int, Rows], source: str, usual: Rows | None) -> list[Rows]:
+def _conformed(blocks: Mapping[int, Outputs], source: str, usual: Outputs | None) -> list[Outputs]:
     filled = {number: block for number, block in blocks.items() if not block.is_blank()}
     first = next(iter(filled or blocks))
     model = blocks[first] if filled or usual is None else usual
@@ -118,7 +118,7 @@ def _conformed(blocks: Mapping[int, Rows], source: str, usual: Rows | None) -> l
                 name: part.to(model.parts[name].device if number in filled else model.parts[name])
                 for name, part in block.parts.items()
             }
-            rows.append(Rows(parts, block.tolerance))
+            rows.append(Outputs(parts, block.tolerance))
         elif number not in filled:
             rows.append(model.failed(len(block)))
         else:
