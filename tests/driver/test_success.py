@@ -8,6 +8,8 @@ import torch
 from scipy.optimize import Bounds
 
 from torchcbo import Bounded, CosineBasis, EuclideanBasis, HilbertCBO, SineBasis, Terms, minimize
+from torchcbo.driver.stages.descent import Descent
+from torchcbo.driver.state import Why
 
 PAPER = {"method": HilbertCBO, "lr": 0.2, "sigma": 0.9, "particles": 60}
 
@@ -119,10 +121,41 @@ HARD = {
 
 
 @pytest.mark.parametrize("case", HARD)
-def test_a_search_that_stops_short_claims_nothing(case):
+def test_a_search_that_stops_short_claims_nothing(case, monkeypatch):
+    def after_six_steps(self, context):
+        return Why.STALLED if len(context.state.course.progress) >= 6 else None
+
+    monkeypatch.setattr(Descent, "_why_over", after_six_steps)
     energy, dim, least, options = HARD[case]
-    result = search(energy, dim, max_evaluations=8_000, seed=0, **options)
+    result = search(energy, dim, restarts=0, seed=0, **options)
+    assert result.message.startswith(("Converged", "Stagnated", "Failed"))  # by no limit
     assert result.fun < least + 1e-4 or not result.success, result
+
+
+@pytest.mark.parametrize("stiffness", [1e7, 1e11])
+def test_coming_back_is_no_evidence_on_the_floor_of_a_kinked_valley(stiffness):
+    def energy(x):  # least, 3/4, at x0^2 = x1 = 1/2
+        return squares(x - [0, 1]) + stiffness * np.abs(x[:, 1] - x[:, 0] ** 2)
+
+    options = {"init": [0.3, 0.09], "bounds": (-1, 1), "restarts": 0, "max_evaluations": 6_000}
+    result = search(energy, 2, seed=0, **options)
+    assert result.fun < 0.751 or not result.success, result
+
+
+def test_a_fit_whose_parameters_run_off_is_no_success():
+    t = np.linspace(1, 6, 8)
+
+    def terms(p):  # the data curve upwards and the model can't, so only a straight line is best
+        curve = p[:, :1] * np.exp(-np.abs(p[:, 1:2]) * t) + p[:, 2:]
+        return Terms(residuals=curve - t - t**2 / 20)
+
+    result = search(terms, 3, init=[-1, 1, 1], restarts=0, max_evaluations=10_000, seed=0)
+    assert not result.success, result
+
+
+def test_the_floor_of_a_level_kinked_valley_is_a_minimum():
+    result = search(lambda x: np.abs(x.sum(axis=1) - 1), 2, seed=0)
+    assert result.success and result.fun < 1e-12
 
 
 STRANDING = {

@@ -14,7 +14,9 @@ class Verdict(Enum):
     UNDER_WAY = "under way"
     MINIMUM = "minimum"
     SLOPE = "slope"  # a side search has found a lower point
-    UNCONFIRMED = "unconfirmed"
+    UNCONFIRMED = "unconfirmed"  # runs from beside it end higher
+    STUCK = "stuck"  # they stop wherever they land
+    RUNAWAY = "runaway"  # they end as low elsewhere, far from the start
 
 
 @stored("check")

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcbo.bases import Basis
-from torchcbo.host import Array
+from torchcbo.host import Array, Mask, as_array
 from torchcbo.interrupts import uninterrupted
 from torchcbo.objectives.evaluation import Evaluation
 from torchcbo.objectives.evaluator import Evaluator, Purpose
@@ -87,6 +87,11 @@ class Run:
     def evaluator(self) -> Evaluator:
         """It makes and counts every call of the objective, in a step or on the side."""
         return self.opt._evaluator
+
+    def far_out(self) -> Mask:
+        """(M,) the modes in which the best point is far beyond the first swarm's reach."""
+        start = self.start
+        return as_array(self.tally.best.abs() - _NEAR * (start.centre.abs() + start.spread)) > 0
 
     def is_best_near(self, limit: float = math.inf) -> bool:
         """Whether the best point is of the start's size, and below `limit`."""

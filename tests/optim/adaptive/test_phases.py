@@ -157,5 +157,5 @@ def test_no_drift_starts_on_an_objective_that_jumps_between_steps():
     for _ in range(40):
         shift = 1e3 * shifts.normal()  # as a minibatch does, it leaves each swarm a parabola
         opt.step(lambda x, shift=shift: (x - 1).square().sum(dim=1) + shift)
-        phases.append(opt.state_dict()["state"][0]["scheme"]["phase"]["kind"])
+        phases.append(opt.state_dict()["revisable"]["adaptive"]["phase"]["kind"])
     assert set(phases[8:]) == {"gibbs"}

@@ -1,7 +1,11 @@
 """The runs that follow a poll: from a lower point that it found, or to confirm that there is none.
 
 A poll can't see along a narrow valley. So a new run starts beside the point, and must come back.
+As a rule it need only get as low, since a minimum may be one of many. But an equal energy is no
+evidence where the search can't move, and there the run must come back to the place itself.
 """
+
+import math
 
 import numpy as np
 import torch
@@ -10,14 +14,21 @@ from torchcbo.driver.check import Verdict
 from torchcbo.driver.stages.descent import Descent, is_setback
 from torchcbo.driver.stages.poll import Poll
 from torchcbo.driver.stages.stage import Context
-from torchcbo.host import Array, as_array
+from torchcbo.host import Array, Mask, as_array
 from torchcbo.optim.adaptive.knowledge import first_modes
 from torchcbo.optim.handle import Run
+from torchcbo.optim.scheme import Status
 from torchcbo.optim.start import Start
 from torchcbo.schema import saved, stored
 
 # A run that comes this close, beside its first widths, has come back whatever its energy.
 _SAME_POINT = 1e-6
+# The swarm's width beside its displacement, so that it must travel and not merely contract.
+_NARROWER = 0.1
+# A run has undone a displacement once this share of it is left.
+_UNDONE = 1e-3
+# A displacement below this share of an unknown's size is too short for a slope to show.
+_TOO_SHORT = 1e-3
 # After a run that doesn't come back, the next starts this much closer.
 _CLOSER = 0.03
 # A check gives up after so many runs in a row that don't come back, or so many lower points.
@@ -59,13 +70,17 @@ class Confirmation(Continuation):
         # Only the first modes are displaced, or the run would have to open all the others.
         modes = first_modes(run.eigenvalues, _start(run, centre, widths).spread)[0]
         draws = np.random.default_rng(run.tally.steps).standard_normal(len(modes))
-        centre[modes] += draws * widths[modes]
-        context.begin_run(context.first_particles, _start(run, centre, widths))
+        signs = poll.away_from_walls()[modes]
+        centre[modes] += np.where(signs, signs * np.abs(draws), draws) * widths[modes]
+        if run.box is not None:  # Clipping might undo the displacement.
+            centre = as_array(run.box.reflect_(run.tally.best.new_tensor(centre)[None]))[0]
+        context.begin_run(context.first_particles, _start(run, centre, _NARROWER * widths))
         return Confirmation(poll=poll, widths=widths, attempts=attempts)
 
     def has_come_back(self, context: Context) -> bool:
-        margin, lowest = self._margin(context.run), context.state.course.lowest
-        return abs(lowest - self.poll.energy) <= margin and context.run.expected_gain() <= margin
+        run, margin = context.run, self._margin(context.run)
+        as_low = abs(context.state.course.lowest - self.poll.energy) <= margin
+        return as_low and run.expected_gain() <= margin and self._verdict(run) is Verdict.MINIMUM
 
     def finds_lower(self, run: Run) -> bool:
         lower = run.tally.best_energy < self.poll.energy - self._margin(run)
@@ -78,17 +93,35 @@ class Confirmation(Continuation):
             return
         as_low = context.state.course.lowest <= self.poll.energy + self._margin(run)
         if as_low or self._is_polled_point(run.opt.consensus):
-            check.conclude(Verdict.MINIMUM, run, self.poll.margin)
+            check.conclude(self._verdict(run), run, self.poll.margin)
         elif self.attempts + 1 >= _MOST_ATTEMPTS:
             check.conclude(Verdict.UNCONFIRMED, run, self.poll.margin)
+
+    def _verdict(self, run: Run) -> Verdict:
+        """On the polled point, if this run has got as low."""
+        poll, margin = self.poll, self._margin(run)
+        # A parabola through the poll's rises is within the margin this far out.
+        resolved = math.sqrt(margin / poll.usual_rise) if poll.usual_rise else 0.0
+        elsewhere = ~self._is_within(max(_UNDONE, resolved), run.opt.consensus)
+        # Far out, a valley may fall for ever by less than the rounding.
+        if (elsewhere & run.far_out()).any():
+            return Verdict.RUNAWAY
+        # In a kinked or very stiff valley a swarm stops wherever it lands. Only a model can tell.
+        solved = run.status() is Status.SOLVED
+        if (elsewhere & (self.widths < _TOO_SHORT * np.abs(poll.sizes))).any() and not solved:
+            return Verdict.STUCK
+        return Verdict.MINIMUM
 
     def _margin(self, run: Run) -> float:
         return self.poll.margin + run.slack()
 
     def _is_polled_point(self, point: torch.Tensor) -> bool:
+        return bool(self._is_within(_SAME_POINT, point).all())
+
+    def _is_within(self, share: float, point: torch.Tensor) -> Mask:
+        """(M,) the modes in which `point` is the polled one, but for this share of the widths."""
         rounding = 16 * torch.finfo(point.dtype).eps * np.abs(self.poll.point)
-        distances = np.abs(as_array(point) - self.poll.point)
-        return bool((distances <= _SAME_POINT * self.widths + rounding).all())
+        return np.abs(as_array(point) - self.poll.point) <= share * self.widths + rounding
 
 
 def _start(run: Run, centre: Array, widths: Array) -> Start:

@@ -24,6 +24,8 @@ from torchcbo.schema import saved, stored
 _FIRST, _DOWN, _UP = 1e-2, 100.0, 30.0
 # The longest step, which is as far as a search across a plateau goes, and the shortest.
 _LONGEST, _SHORTEST = 2.0**27, 1e-30
+# A step is undone if no more than this share of it is left.
+_UNDONE = 1e-6
 # A rise within so many times a parabola's is no jump.
 _CONTINUOUS = 10
 # The powers of the precision that are lost in an energy itself, and in a rise from it.
@@ -137,9 +139,13 @@ class Poll(Stage):
         if evaluation.violations is not None:
             outside = evaluation.violations > evaluation.columns.tolerance
             rises = np.where(outside, np.abs(evaluation.energies - self.energy), rises)
-        self.rises[-1, sides] = rises
-        # A step that a bound or rounding has undone ends its ladder.
-        self.steps[-1, sides] *= (as_array(points) != self.point).any(axis=1)
+        # A step that a bound or rounding has undone ends its ladder, and its rise is no measure.
+        moved = np.abs(as_array(points) - self.point)[:, self.order] / np.abs(
+            self.sizes[self.order]
+        )
+        undone = moved.max(axis=1) <= _UNDONE * self.steps[-1, sides]
+        self.rises[-1, sides] = np.where(undone, np.minimum(rises, 0), rises)
+        self.steps[-1, sides[undone]] = 0
         if not len(self.waiting(1)) and (steps := self._next_steps()).any():
             self.steps = np.vstack([self.steps, steps])
             self.rises = np.vstack([self.rises, steps * np.nan])
@@ -187,12 +193,17 @@ class Poll(Stage):
         rises, steps = np.nan_to_num(self.rises, nan=math.inf, posinf=math.inf), self.steps
         mild = (rises <= 2 * max(self.usual_rise, self.margin)) & (steps <= 1)
         shortest = np.where(steps > 0, steps, _FIRST).min(axis=0)
-        sides = np.maximum((steps * mild).max(axis=0), shortest).reshape(-1, 2).min(axis=1)
+        sides = np.maximum((steps * mild).max(axis=0), shortest)
+        sides[(rises == math.inf).all(axis=0)] = math.inf  # a wall says nothing of the width
+        sides = np.nan_to_num(sides.reshape(-1, 2).min(axis=1), posinf=shortest.min())
         at_lowest = steps[rises.argmin(axis=0), np.arange(steps.shape[1])]
         fell = (at_lowest * (rises.min(axis=0) < -self.roundings)).reshape(-1, 2).max(axis=1)
-        widths = np.zeros(len(self.point))
-        widths[self.order] = np.repeat(np.maximum(sides, fell), np.diff(self.edges))
-        return widths * np.abs(self.sizes)
+        return self._by_mode(np.maximum(sides, fell)) * np.abs(self.sizes)
+
+    def away_from_walls(self) -> Array:
+        """(M,) where the objective fails on one side only, the sign of the other; else zero."""
+        failed = (self.rises[0] == math.inf).astype(float)
+        return self._by_mode(failed[1::2] - failed[::2]) * np.sign(self.sizes)
 
     def damage(self) -> str | None:
         whole = self.steps.shape[1] == 2 * len(self.edges) - 2 and len(self.steps) > 0
@@ -204,6 +215,12 @@ class Poll(Stage):
 
     def _banded(self) -> Mask:
         return np.diff(self.edges) > 1
+
+    def _by_mode(self, values: Array) -> Array:
+        """(M,) from a value for each direction; zero in fixed modes."""
+        by_mode = np.zeros(len(self.point))
+        by_mode[self.order] = np.repeat(values, np.diff(self.edges))
+        return by_mode
 
     def _at(self, sides: Modes, steps: Array, run: Run) -> Tensor:
         points = np.tile(self.point, (len(sides), 1))

@@ -99,7 +99,8 @@ class SideSearch(Stage):
         stalled_in_noise = stop.ending is Ending.STAGNATED and side.random
         if stop.ending is Ending.CONVERGED or stalled_in_noise:
             return Verdict.MINIMUM
-        return Verdict.UNCONFIRMED
+        verdict = self.search.context.state.verdict(side)
+        return verdict if verdict is Verdict.STUCK else Verdict.UNCONFIRMED
 
 
 def _is_far(side: Run, run: Run) -> bool:
