@@ -357,10 +357,12 @@ def test_nothing_is_unpickled(job, path, monkeypatch):
         assert job(simulate, on_error="fail").energy[-1] == runs(path)["output"][5].energy == 21
 
 
-@pytest.mark.parametrize("before", [0, 2])
-def test_a_full_disk_warns_once_and_the_calls_are_written_later(before, path):
+@pytest.mark.parametrize(("before", "closed"), [(0, False), (2, False), (2, True)])
+def test_a_full_disk_warns_once_and_the_calls_are_written_later(before, closed, path):
     simulator, limits = per_particle(np.sum, record=path), resource.getrlimit(resource.RLIMIT_FSIZE)
     simulator(SWARM[:before])
+    if closed:
+        simulator.close()
     handler = signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
     with pytest.warns(RuntimeWarning, match="search goes on") as caught:
         resource.setrlimit(resource.RLIMIT_FSIZE, (1000, limits[1]))

@@ -91,11 +91,11 @@ class Database:
             raise self.refusal("It is damaged, or not a record of torchcbo.")
         # On closing, a connection that may write folds the log into the file, and one that may not
         # leaves an empty log behind.
-        logged = Path(f"{self.path}-wal").exists()
+        logged = (log := Path(f"{self.path}-wal")).exists()
         try:
             found = self._connect("mode=ro" if logged else "mode=rw")
         except sqlite3.OperationalError as error:
-            if logged or "BUSY" in error.sqlite_errorname:
+            if (logged and log.stat().st_size) or "BUSY" in error.sqlite_errorname:
                 raise
             found = self._connect("immutable=1")  # a full or read-only disk has no room for a log
         if not found:

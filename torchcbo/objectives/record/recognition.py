@@ -20,6 +20,8 @@ _FEW = 3
 _MANY = 12
 # A stored output is such a sample if it lies within so many deviations, in the mean square.
 _DEVIATIONS = 5.0
+# No entry of such a sample lies farther, even among thousands whose deviations are known poorly.
+_FARTHEST = 30.0
 # The power of the precision that two machines' roundings may differ by: 2e-12 in float64.
 _ROUNDING = 0.75
 
@@ -37,12 +39,16 @@ def recognize(
         # But an edit may bear on that region alone.
         chosen.append(max(latest, key=_richness))
     inputs = {call.label.input: call for call in chosen if call.label}
-    return [run for stored in inputs.values() for run in _repeat(table, stored, runs_of(stored))]
+    # Outputs with few values, such as a pass or a fail, repeat by chance.
+    coarse = len({call.output.packed() for call in first if call.output}) < len(first) / 2
+    noisy = coarse or table.shows_noise()
+    return [run for one in inputs.values() for run in _repeat(table, one, runs_of(one), noisy)]
 
 
-def _repeat(table: CallTable, stored: Call, runs: Iterator[Call]) -> list[Call]:
+def _repeat(table: CallTable, stored: Call, runs: Iterator[Call], noisy: bool | None) -> list[Call]:
+    """Run until `stored` is confirmed. `noisy` is what the record shows, if anything."""
     assert stored.output is not None and stored.label is not None
-    made, fresh, noisy = [], [], table.shows_noise()
+    made, fresh = [], []
     expected, rounding = _numbers(stored.output), _rounding(stored.output)
     for run in islice(runs, _MANY):
         made.append(run)
@@ -63,9 +69,10 @@ def _repeat(table: CallTable, stored: Call, runs: Iterator[Call]) -> list[Call]:
             f"Mend the cause, or give record= another path. {last.failure.text()}"
         ) from last.failure.error
     assert last.output is not None
+    chance = " A noise with rare large values can do that by chance; if so, start the job again."
     raise table.database.refusal(
         f"It belongs to another simulator: its call {stored.label.row} gave "
-        f"{_difference(stored.output, last.output)} for the same input."
+        f"{_difference(stored.output, last.output)} for the same input.{chance if noisy else ''}"
     )
 
 
@@ -86,7 +93,8 @@ def _is_sample(stored: Array, fresh: Array, rounding: float) -> bool:
         spread[spread == 0] = spread.max()
     with np.errstate(all="ignore"):
         off = (stored - fresh.mean(axis=0)) / (spread + rounding * abs(stored))
-        return bool(np.mean(np.nan_to_num(off) ** 2) <= _DEVIATIONS**2)
+        off = abs(np.nan_to_num(off))
+        return bool(np.mean(off**2) <= _DEVIATIONS**2 and off.max() <= _FARTHEST)
 
 
 def _richness(call: Call) -> tuple[int, int]:

@@ -125,6 +125,7 @@ class Replay:
                 call.label = Label(packed, 0, None, fingerprint)
                 yield call
 
+        self._recognized = None
         for call in recognize(self.table, self._end, fingerprint, runs_of):
             self.write(call)
         self._noisy = bool(self.backlog or self.table.shows_noise())  # unwritten, it may be noise

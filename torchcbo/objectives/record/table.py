@@ -90,7 +90,7 @@ class CallTable:
     def successes(self, until: int, count: int, latest: bool = False) -> list[Call]:
         """The first or the latest calls with a usable value, up to the row `until`."""
         order = "DESC" if latest else "ASC"
-        where = f"id <= ? AND serves = 'search' AND NOT failed ORDER BY id {order} LIMIT ?"
+        where = f"id <= ? AND serves IS NOT NULL AND NOT failed ORDER BY id {order} LIMIT ?"
         return [self._call(*row) for row in self._select(where, until, count)]
 
     def following(self, column: str, value: int, serves: str, rows: range) -> Call | None:
