@@ -11,6 +11,7 @@ SCRIPTS = (
     "nist",
     "unknowns",
     "inverse",
+    "real_data",
     "variants",
     "speed",
     "scaling",

@@ -1,4 +1,4 @@
-"""Measure `invert` and `sample` beside emcee and an ensemble smoother, for docs/inverse.md."""
+"""Measure `invert` and `sample` beside emcee and an ensemble smoother."""
 
 import argparse
 import json
@@ -9,6 +9,7 @@ from importlib.metadata import version
 
 import numpy as np
 import torch
+from matplotlib import pyplot
 
 import torchcbo
 from benchmarks import report
@@ -16,7 +17,6 @@ from benchmarks.problems import darcy_pressures
 from benchmarks.problems.ingredients import midpoints
 from torchcbo.inverse.diagnostics import diagnose
 
-PAGE = report.ROOT / "docs" / "inverse.md"
 CACHE = report.ROOT / "runs" / "inverse"
 ERROR = 0.01
 POINTS = [0.1, 0.3, 0.5, 0.6, 0.9]  # where the log-permeability is compared
@@ -141,12 +141,22 @@ def darcy_table(quick):
     return report.table([*header, "evaluations for each effective sample"], rows)
 
 
-def draw_first_example():
-    """Run the page's first block of code as it is printed, and save its picture."""
-    names = {}
-    exec(re.search(r"```python\n(.*?)```", PAGE.read_text("utf-8"), re.DOTALL)[1], names)
-    names["ax"].figure.set_size_inches(7, 3.2)
-    names["ax"].figure.savefig(PAGE.parent / "images" / "conductivity.png", dpi=90)
+def first_example(page):
+    """Run a page's first block of code as it is printed, and return its names and its figure."""
+    names, text = {}, (report.ROOT / page).read_text("utf-8")
+    exec(re.search(r"```python\n(.*?)```", text, re.DOTALL)[1], names)
+    return names, pyplot.gcf()
+
+
+def draw_pictures():
+    names, figure = first_example("README.md")
+    figure.axes[0].plot(names["x"], 1 + 0.5 * torch.cos(10 * names["x"]), "k--", label="truth")
+    figure.axes[0].legend()
+    figure.set_size_inches(7, 3.2)
+    figure.savefig(report.PAGE.parent / "images" / "conductivity.png", dpi=90)
+    figure = first_example("docs/inverse.md")[1]
+    figure.set_size_inches(7, 4)
+    figure.savefig(report.PAGE.parent / "images" / "outliers.png", dpi=90)
 
 
 def main():
@@ -158,9 +168,9 @@ def main():
     if args.quick:
         warnings.filterwarnings("ignore", "The chains have not mixed")
     if args.only != "picture":
-        report.publish("darcy", darcy_table(args.quick), args.quick, PAGE)
+        report.publish("darcy", darcy_table(args.quick), args.quick)
     if args.only != "table" and not args.quick:
-        draw_first_example()
+        draw_pictures()
 
 
 if __name__ == "__main__":

@@ -70,6 +70,8 @@ class Transport:
         return self.minima[0].likelihood.energies(z, self.minima[0].forward(z))
 
     def regions(self, z: Array) -> Modes:
+        if len(self.minima) == 1:
+            return np.zeros(len(z), np.int64)
         return np.argmin([one.gaussian.squared_lengths(z - one.z) for one in self.minima], axis=0)
 
     def each(self, regions: Modes) -> Iterator[tuple[Laplace, Mask]]:
