@@ -7,7 +7,7 @@ import numpy as np
 
 from torchcbo.host import Array
 from torchcbo.inverse.forward import Forward, Unfinished
-from torchcbo.objectives.accuracy import LINE, noise_along
+from torchcbo.objectives.noise_table import LINE, Line
 
 # The spacing, in prior deviations, of the line on which noise is measured.
 # It widens until the predictions change at all.
@@ -48,7 +48,8 @@ class Differences:
             places, values = _line(forward, z, spacing * random.standard_normal(len(z)))
             if (values != values[0]).any():
                 break
-        fit, left = noise_along(places, values)
+        line = Line.through(places, values)
+        fit, left = line.coefficients, float(np.linalg.norm(line.left))
         # A slope that the noise may explain says nothing.
         slope = max(float(np.linalg.norm(fit[1]) - left) / spacing, 1.0)
         residuals = values[0] if places[0] == 0 else values[0] + fit[0]

@@ -1,19 +1,40 @@
-"""How exact an objective's outputs are, and which change of them means nothing."""
+"""How exact an objective's outputs are, and what follows: how long a difference must be, and which
+change means nothing.
 
-import math
+Rounding, roughness and randomness are all called noise here. `noise_table.py` measures it.
+"""
 
 import numpy as np
 
 from torchcbo.host import Array
+from torchcbo.schema import saved, stored
 
 # Real objectives lose digits, and more of them the more there are. Most keep this share.
 _USUAL_DIGITS = 0.77
 # Hardly any objective keeps less than this share of its digits.
 LEAST_DIGITS = 0.6
-# Where a line is sampled. The spacing is uneven, so that rounding errors fall into no pattern.
-LINE = np.array([0.0, -2.9, -1.7, -0.8, 0.5, 1.2, 2.1, 3.0])
-# The degree of the polynomial that stands for the smooth part of the outputs along a line.
-_DEGREE = 4
+# The power of the relative noise that a forward difference is long, and a central one. They are
+# a little below the textbook's 1/2 and 1/3, since too long a difference does less harm.
+_FORWARD, _CENTRAL = 0.45, 0.27
+# Two values of an objective differ by chance by so many deviations of its noise.
+CHANCE = 2
+# A promised fall that fails may be the doing of noise, if it is no more than this many times that.
+EXPLAINED = 10
+# Above this relative noise, outputs are more like steps, or chance, than like a smooth function.
+_SHAPELESS = 0.01
+# Random noise below this relative size is treated like rounding.
+_WORTH_AVERAGING = 1e-4
+
+
+def difference_length(relative: Array | float, central: bool) -> Array:
+    """The length that balances noise against curvature, where the slope changes over a length of 1.
+
+    `relative` is the noise, as a share of the outputs' change over that length.
+
+    >>> [f"{difference_length(1e-6, central):.1g}" for central in (False, True)]
+    ['0.002', '0.02']
+    """
+    return np.minimum(relative, 1.0) ** (_CENTRAL if central else _FORWARD)
 
 
 def usual_rounding(energy: float, eps: float) -> float:
@@ -27,18 +48,67 @@ def batch_rounding(energy: float, slope: float, first_size: float, eps: float) -
     return max(lossy * abs(energy), lossy * slope, 16 * eps * first_size)
 
 
-def noise_along(places: Array, values: Array) -> tuple[Array, float]:
-    """A polynomial through the (n, T) `values` on a line, and the length of what it leaves.
+@stored("accuracy")
+class Accuracy:
+    """What is known of an objective's T outputs, near one point.
 
-    This is the difference table of Moré and Wild (2011), for uneven places.
+    Attributes:
+        eps: the precision of their dtype.
+        noise: the deviation of each from a smooth function; None if they are as exact as that.
+        relative: the noise, as a share of their change over the size of the unknowns.
+        scatter: how much each changed when the point was last evaluated again.
+        measured_at: the outputs at the point where a whole line was measured, if one was.
     """
-    powers = np.vander(places, _DEGREE + 1, increasing=True)
-    fit = np.linalg.lstsq(powers, values - values[0], rcond=None)[0]
-    left = np.square(values - values[0] - powers @ fit).sum() / (len(places) - _DEGREE - 1)
-    return fit, math.sqrt(left)
 
+    eps: float = saved("eps", finite=True)
+    noise: Array | None = saved("noise", "T", default=None)
+    relative: float = saved("relative", default=0.0)
+    scatter: Array | None = saved("scatter", "T", default=None)
+    measured_at: Array | None = saved("measured_at", "T", default=None)
 
-def noise_of_repeats(repeats: Array, before: Array) -> Array:
-    """(T,) from (n, T) outputs of one point. If they repeat exactly, it stays as `before`."""
-    constant = (repeats == repeats.mean(axis=0)).all()
-    return np.maximum(repeats.std(axis=0, ddof=1), before * constant)
+    @property
+    def exact(self) -> bool:
+        return self.noise is None
+
+    @property
+    def random(self) -> bool:
+        """Whether the noise differs each time, so that it can be averaged."""
+        return 0 < self.total < 100 * self.unsteadiness
+
+    @property
+    def is_worth_averaging(self) -> bool:
+        return self.random and self.relative > _WORTH_AVERAGING
+
+    @property
+    def is_shapeless(self) -> bool:
+        """Whether the noise may be the objective's own structure, as of an integer unknown."""
+        return self.relative > _SHAPELESS
+
+    @property
+    def unsteadiness(self) -> float:
+        """The length of the scatter."""
+        return 0.0 if self.scatter is None else float(np.linalg.norm(self.scatter))
+
+    @property
+    def total(self) -> float:
+        """The length of the noise."""
+        return 0.0 if self.noise is None else float(np.linalg.norm(self.noise))
+
+    def rounding(self, energy: float) -> float:
+        """The change that means nothing, if the only output is this `energy`."""
+        return usual_rounding(energy, self.eps) + CHANCE * self.total
+
+    def deviations(self, sizes: Array) -> Array:
+        """(T,) of outputs that are sums of terms of these `sizes`."""
+        return np.maximum(self.eps * sizes, 0.0 if self.noise is None else self.noise)
+
+    def holds_at(self, outputs: Array) -> bool:
+        """Whether it was measured at similar outputs: the noise of printed digits follows them."""
+        if self.measured_at is None:
+            return False
+        return bool(np.linalg.norm(outputs - self.measured_at) <= np.linalg.norm(outputs))
+
+    def enter_repeats(self, repeats: Array) -> None:
+        """Take the (n, T) outputs of one point, which show random noise better than a line."""
+        if (repeats != repeats[0]).any():
+            self.noise = self.scatter = repeats.std(axis=0, ddof=1)

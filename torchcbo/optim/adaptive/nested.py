@@ -142,6 +142,8 @@ class NestedCloud(Cloud):
         if move.selection is not None:
             gain, random = control.randomness.gain, control.randomness.seen
             stretch = covariance.learn(self.normals, move.selection, gain, random)
+            # A centre that is held back keeps its pull, which is then no reason to widen.
+            stretch = min(stretch, stretch**gain)
             if move.drowned:
                 stretch = DROWNED_GROWTH if self.deviations().max() < 1 else 1.0
         factors = self.room_for(stretch) if move.across_plateau else stretch

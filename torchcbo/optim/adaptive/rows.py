@@ -18,7 +18,7 @@ class Rows:
     """
 
     def __init__(self, **counts: int) -> None:
-        self._counts, self._slices, self._length = counts, {}, 0
+        self.counts, self._slices, self._length = counts, {}, 0
         for name, count in counts.items():
             self._slices[name] = slice(self._length, self._length + count)
             self._length += count
@@ -30,7 +30,7 @@ class Rows:
         return self._slices[name]
 
     def count(self, name: str) -> int:
-        return self._counts[name]
+        return self.counts[name]
 
     def sort(self, rows: Modes) -> Iterator[tuple[str, Modes, Modes]]:
         """For each name among `rows`: their places in `rows`, and in that name's run."""

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from torchcbo import AdaptiveCBO, EuclideanBasis
+from torchcbo.objectives.accuracy import Accuracy
 from torchcbo.optim.adaptive.drift.frame import Frame
 from torchcbo.optim.adaptive.drift.leaps import Leaps
 
@@ -27,7 +28,13 @@ def test_leaps_get_further_round_a_stiff_circle():
 
 def first_leap(turn):
     """The end of the first leap from a path on the unit circle, of so many radians a move."""
-    unbounded = {"lower": None, "upper": None, "single": False, "eps": 1e-16, "room": 25}
+    unbounded = {
+        "lower": None,
+        "upper": None,
+        "single": False,
+        "accuracy": Accuracy(eps=1e-16),
+        "room": 25,
+    }
     modes = {"prior": np.ones(2), "active": np.arange(2), "dormant": np.arange(0)}
     frame, leaps = Frame(centre=np.zeros(2), lr=1.0, seed=0, **modes, **unbounded), Leaps()
     for move in range(100):

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 
+from torchcbo.objectives.accuracy import Accuracy
 from torchcbo.optim.adaptive.drift.curvature import Bfgs
 from torchcbo.optim.adaptive.drift.frame import Frame
 from torchcbo.optim.adaptive.drift.stencil import Stencil
@@ -25,7 +26,7 @@ def fitted(matrix, rest=(), box=(None, None), twice=ALL, longest=1.0, **counts):
         lower=box[0],
         upper=box[1],
         single=False,
-        eps=2e-16,
+        accuracy=Accuracy(eps=2e-16),
         room=25,
         lr=1.0,
         seed=0,

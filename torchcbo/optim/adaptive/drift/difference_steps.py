@@ -1,22 +1,32 @@
-"""How noisy the outputs of `Terms` are, and so how long a difference must be."""
+"""The Gauss-Newton model's differences: their axes and lengths, and whether to believe them.
+
+Most outputs get differences along the modes. Inexact residuals get axes that are conjugate for the
+Hessian: a direction that they hardly determine then has a long difference of its own, and is not
+left as the small sum of several noisy ones.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 
-from torchcbo.host import Array
-from torchcbo.objectives.table import Columns
+from torchcbo.host import Array, Mask
+from torchcbo.objectives.accuracy import CHANCE, difference_length
 from torchcbo.optim.adaptive.drift.frame import Frame
-from torchcbo.optim.adaptive.drift.model import finite_or
+from torchcbo.optim.adaptive.drift.linearization import Linearization
+from torchcbo.optim.adaptive.drift.stencil import Derivatives, Stencil
+from torchcbo.optim.adaptive.linear import cholesky, inverse_root, row_norms, upper_inverse
 from torchcbo.schema import saved, stored
 
-# The power of the precision that a difference is long, beside the size of its mode: for slopes
-# alone, and where curvatures are measured too.
-_SLOPE_DIGITS, _CURVATURE_DIGITS = 0.45, 0.27
-# Differences are good enough if noise is this share of them, and are widened to a third of it.
-_CLEAN = 3e-3
-# Above this share they are all noise, which tells nothing of how much wider they must be.
-_DROWNED, _BLIND_WIDENING = 0.3, 1e3
-# Beyond this share of the swarm's width, or this much randomness, no short difference will do.
-_LONGEST, _RANDOM = 0.03, 1e-4
+# Scouts go this many differences out, if they must measure a curvature or rise above noise.
+_FAR_SCOUTS = 10
+# Differences were too short if what they found calls for axes this many times as long.
+_TOO_SHORT = 4
+# A second difference has this many deviations of noise, at the most.
+_SECOND_NOISE = 3
+# A forward difference may curve by this many deviations of the noise.
+_FORWARD_CURVE = 8
+# An axis that curves this many times more than it may, and more than it slopes, is no derivative.
+_WILD = 10
 
 
 @stored("difference steps")
@@ -24,50 +34,112 @@ class DifferenceSteps:
     """
     Attributes:
         width: of the Gibbs swarm before the drift, in units of the prior.
-        noise: of each output, as far as it was measured.
-        widening: a factor on the differences.
-        settled: whether they have been tested.
-        noisy: whether they must span as much as a step does, and be averaged.
+        central: whether forward differences have proved too poor.
+        curvatures: of inexact residuals along the axes so far, for a move of the `sizes`.
+        responsive: the outputs that any difference has changed.
+        reach: the furthest that the last round went in any mode.
+        error: the fall that the noise in that round may promise by itself.
+        believed: whether that round was good enough to show that nothing is left to gain.
     """
 
     width: float = saved("width", finite=True)
-    noise: Array = saved("noise", "T")
-    widening: float = saved("widening", default=1.0)
-    settled: bool = saved("settled", default=False)
-    noisy: bool = saved("noisy", default=False)
+    central: bool = saved("central", default=False)
+    curvatures: Array = saved("curvatures", "_", default_factory=lambda: np.empty(0))
+    responsive: Mask = saved("responsive", "T")
+    reach: float = saved("reach", default=0.0)
+    error: float = saved("error", default=0.0)
+    believed: bool = saved("believed", default=True)
 
-    def lengths(self, frame: Frame, curved: bool) -> Array:
-        """(A,) of short differences."""
-        eps = max(frame.eps, frame.point_eps)
-        digits = _CURVATURE_DIGITS if curved else _SLOPE_DIGITS
-        return eps**digits * self.widening * np.maximum(frame.sizes(), self.width)
+    def sizes(self, frame: Frame) -> Array:
+        """(A,) the offsets over which the slopes are taken to change, until that is measured."""
+        return np.maximum(frame.sizes(), self.width)
 
-    def accepts(
-        self, frame: Frame, here: Array, miss: Array, signal: Array, columns: Columns, curved: bool
-    ) -> bool:
-        """Test a round by a probe's (T,) `miss` of its parabola, beside the differences' `signal`.
+    def lengths(self, frame: Frame, linear: Linearization) -> Array:
+        """(A,) of differences along the modes."""
+        relative = max(frame.accuracy.relative, frame.accuracy.eps, frame.point_eps)
+        return difference_length(relative, self.central or linear.curved) * self.sizes(frame)
 
-        If that fails, the next round is wider.
-        """
-        wobble = np.zeros(len(here)) if frame.wobble is None else frame.wobble
-        self.noise = np.maximum(finite_or(miss, 0.0), wobble)
-        share = np.fmax.reduce(self.shares(signal, columns))
-        if share < _CLEAN:
-            self.settled = True
-            self.noise *= self.widening > 1  # else it may be a third derivative, and only here
-            return True
-        # Outputs that didn't change at all may have been rounded.
-        self.widening *= 3 * share / _CLEAN if share < _DROWNED else _BLIND_WIDENING
-        random = np.linalg.norm(wobble) > _RANDOM * np.linalg.norm(here)
-        if random or self.lengths(frame, curved).min() > _LONGEST * self.width:
-            self.settled = self.noisy = True
-        return False
+    def scout_radius(self, frame: Frame, linear: Linearization) -> float:
+        if not frame.accuracy.exact:
+            share = _FAR_SCOUTS * difference_length(frame.accuracy.relative, central=True)
+            return min(float(share), 3) * self.width
+        usual = float(np.median(self.lengths(frame, linear)))
+        return _FAR_SCOUTS * usual if linear.curved else usual
 
-    def shares(self, signal: Array, columns: Columns) -> Array:
-        """The noise's share of `signal` in the energy, the misfits and the constraints."""
-        noise, signal = (
-            np.array([np.linalg.norm(part) for part in (*columns.split(x), columns.absolutes(x))])
-            for x in (self.noise, finite_or(signal, 0.0))
-        )
-        energy, residuals, constraints, absolutes = noise / signal
-        return np.array([energy, np.fmax(residuals, absolutes), constraints])
+    def stencil(self, frame: Frame, linear: Linearization) -> Stencil:
+        base, sizes = np.zeros(frame.size), self.sizes(frame)
+        known = np.count_nonzero(~linear.unmeasured)
+        if not (known and has_conjugate_axes(frame, linear)):
+            diagonal = self.lengths(frame, linear) ** -2
+            return Stencil.fitted(frame, base, np.eye(0), diagonal, 1.0, sizes)
+        noise, stiffness = frame.accuracy.total, self._stiffness(frame, linear)
+        duals, diagonal = cholesky(stiffness[:known, :known]).T, stiffness.diagonal()[known:]
+        # Along each axis, the residuals change by 1 over this share of the sizes.
+        units = self._shares(frame, upper_inverse(duals), diagonal**-0.5)
+        curvatures = np.pad(self.curvatures, (0, frame.size))[: frame.size] + 1e-300
+        straight = np.sqrt(self._allowed_curve(frame) / curvatures)
+        multiples = np.minimum(difference_length(noise * units, self.central), straight) / units
+        duals, diagonal = duals / multiples[:known, None], diagonal / multiples[known:] ** 2
+        return Stencil.fitted(frame, base, duals.T @ duals, diagonal, 1.0, sizes)
+
+    def screen(self, frame: Frame, used: Stencil, found: Derivatives) -> Derivatives:
+        """Learn how residuals curve along conjugate axes, and drop those that went too far."""
+        squares, allowed = np.square(found.curvatures).sum(axis=1), self._allowed_curve(frame)
+        curves = np.sqrt(np.fmax(squares - (_SECOND_NOISE * frame.accuracy.total) ** 2, 0))
+        wild = (curves > np.maximum(_WILD * allowed, row_norms(found.slopes)))[:, None]
+        curves = np.minimum(curves, 3 * _WILD * allowed)  # an overflow must not close the axis
+        measured = curves / self._shares(frame, used.axes, used.lengths) ** 2
+        # An axis that shows no curvature grows, but not at once to where it did.
+        before = np.pad(self.curvatures, (0, frame.size))[: frame.size]
+        self.curvatures = np.where(curves > 0, measured, before / 2)
+        slopes, curvatures = (np.where(wild, np.nan, x) for x in (found.slopes, found.curvatures))
+        return replace(found, slopes=slopes, curvatures=curvatures)
+
+    def review(self, frame: Frame, linear: Linearization, used: Stencil, rounding: float) -> None:
+        """`linear` has taken a round on the stencil `used`, and the merit has this `rounding`."""
+        assert frame.here is not None
+        changed, checked = linear.jacobian.any(axis=0), frame.accuracy.holds_at(frame.here)
+        fell_silent = (self.responsive & ~changed & (frame.here != 0)).any()
+        self.responsive, self.reach = self.responsive | changed, used.reach()
+        if frame.accuracy.exact:
+            self.believed = checked or not fell_silent
+        else:
+            self.believed = checked and self.central
+        if not has_conjugate_axes(frame, linear):
+            slopes = self.slope_errors(frame, linear, rounding)
+            self.error = float((slopes**2 / (linear.hessian.diagonal() + 1e-300)).sum())
+            return
+        duals, wanted = used.by_mode(np.eye(frame.size)), self.stencil(frame, linear).axes
+        self.believed &= bool(row_norms(wanted.T @ duals).max() < _TOO_SHORT)
+        spread = np.square(inverse_root(self._stiffness(frame, linear)).T @ duals).sum()
+        self.error = float((rounding / CHANCE) ** 2 * spread / (4 if self.central else 1))
+
+    def slope_errors(self, frame: Frame, linear: Linearization, rounding: float) -> Array:
+        """(A,) of the merit, by differences along the modes."""
+        return rounding / CHANCE / self.lengths(frame, linear)
+
+    def _allowed_curve(self, frame: Frame) -> float:
+        """The second difference at which a derivative's truncation error is about its noise."""
+        multiple = frame.accuracy.relative ** (-1 / 3) if self.central else _FORWARD_CURVE
+        return multiple * frame.accuracy.total
+
+    def _stiffness(self, frame: Frame, linear: Linearization) -> Array:
+        """The Hessian, but no flatter than the noise lets one tell."""
+        return linear.hessian + np.diag((frame.accuracy.total / self.sizes(frame)) ** 2)
+
+    def _shares(self, frame: Frame, axes: Array, lengths: Array) -> Array:
+        """(A,) how long the columns of `axes`, and then the `lengths`, are beside the sizes."""
+        leading, others = np.split(self.sizes(frame), [len(axes)])
+        return np.append(row_norms(axes.T / leading), np.abs(lengths) / others)
+
+
+def has_conjugate_axes(frame: Frame, linear: Linearization) -> bool:
+    """Whether there are only residuals, and inexact ones. Other parts are measured by mode."""
+    return not frame.accuracy.exact and linear.columns.residuals == linear.columns.total
+
+
+def clear_curvature(used: Stencil, found: Derivatives, here: Array, rounding: float) -> Array:
+    """(A, A) what Gauss-Newton leaves out, where central differences show it above the noise."""
+    along = np.fmax(found.curvatures @ here - _SECOND_NOISE * rounding, 0)
+    duals = used.by_mode(np.eye(len(along)))
+    return (duals * along) @ duals.T

@@ -5,12 +5,16 @@ import math
 import numpy as np
 
 from torchcbo.host import Array, Modes
+from torchcbo.objectives.accuracy import Accuracy
+from torchcbo.objectives.noise_table import FAR, NoiseTable
 from torchcbo.optim.adaptive.cloud import FLOOR
 from torchcbo.optim.adaptive.scouts import Scouts
 from torchcbo.schema import saved, stored
 
 # The scouts that narrow a band down, where a swarm may have any number of rows.
 _NARROWING = 8
+# A line goes one way only, if the bounds leave every mode less than this share of it on one side.
+_CRAMPED = 0.1
 
 
 @stored("frame")
@@ -23,8 +27,7 @@ class Frame:
         lower, upper: the bounds, if any.
         single: whether the swarm is in float32.
         here: the outputs at the centre, once they are known.
-        wobble: how much they changed when last evaluated again.
-        eps: their precision.
+        accuracy: of the outputs. While there is a `noise_table`, it is being measured along `line`.
         room: how many rows a swarm has for the model; zero if it may have any number.
         lr: the share of each move that is taken.
         scouts: those that are out; `dormant_gain` is what the last ones promised in all.
@@ -39,8 +42,9 @@ class Frame:
     upper: Array | None = saved("upper", "M")
     single: bool = saved("single")
     here: Array | None = saved("here", "T", default=None)
-    wobble: Array | None = saved("wobble", "T", default=None)
-    eps: float = saved("eps", finite=True)
+    accuracy: Accuracy = saved("accuracy")
+    noise_table: NoiseTable | None = saved("noise_table", default=None)
+    line: Array = saved("line", "_", finite=True, default_factory=lambda: np.empty(0))
     room: int = saved("room")
     lr: float = saved("lr", finite=True)
     scouts: Scouts | None = saved("scouts", default=None)
@@ -101,6 +105,20 @@ class Frame:
             raise OverflowError
         self.centre[self.active], self.here = points, outputs
 
+    def measure_noise(self, width: float, parts: list[int], glance: bool = False) -> None:
+        """Have the drift measure the accuracy, in a random direction that keeps the bounds."""
+        rng = np.random.default_rng(self.seed)
+        line = np.maximum(self.sizes(), width) * rng.uniform(0.5, 1.5, self.size) / self.size**0.5
+        signs, two_sided = rng.choice([-1, 1], self.size), True
+        if (limits := self.limits()) is not None:
+            near, far = np.sort(np.abs(limits), axis=0) / FAR
+            if two_sided := bool((near > _CRAMPED * line).any()):
+                line = np.minimum(line, near)
+            else:
+                line, signs = np.minimum(line, far), np.sign(limits[0] + limits[1] + FLOOR)
+        self.line = signs * line
+        self.noise_table = NoiseTable.begin(parts, two_sided, glance, self.room)
+
     def send_scouts(self, most: int, radius: float) -> int:
         """Send one scout into each of at most `most` bands. Returns how many went."""
         self.scouts, self.seed, self.unscouted = None, self.seed + 2**32, self.unscouted + 1
@@ -138,4 +156,6 @@ class Frame:
     def damage(self) -> str | None:
         if self.scouts is not None and self.scouts.edges[-1] > len(self.dormant):
             return "the scouts are not among the dormant modes"
+        if self.noise_table is not None and (len(self.line) != self.size or self.here is None):
+            return "the line for the noise doesn't start at the centre"
         return None if self.size and self.prior[self.active].all() else "an active mode is fixed"

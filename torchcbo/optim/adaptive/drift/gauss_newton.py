@@ -9,7 +9,8 @@ constraints it is sequential quadratic programming. One iteration takes these ba
 3. If the scouts must narrow a band down, more of them. Then the modes they chose are opened.
 
 It is SOLVED once a new Jacobian promises no fall beyond rounding, and the scouts open nothing.
-Under noise no trial can judge the last steps, and they are averaged (Robbins and Monro, 1951).
+The frame's `Accuracy` says what is rounding. It is measured at the start, and again with central
+differences after a round in vain. Under random noise the last steps are left to `Averaging`.
 """
 
 import math
@@ -17,15 +18,20 @@ import math
 import numpy as np
 
 from torchcbo.host import Array, Mask, Modes
-from torchcbo.objectives.accuracy import noise_of_repeats, usual_rounding
+from torchcbo.objectives.accuracy import CHANCE, EXPLAINED, usual_rounding
 from torchcbo.objectives.evaluation import Evaluation
 from torchcbo.objectives.table import Columns
-from torchcbo.optim.adaptive.drift.difference_steps import DifferenceSteps
+from torchcbo.optim.adaptive.drift.averaging import Averaging
+from torchcbo.optim.adaptive.drift.difference_steps import (
+    DifferenceSteps,
+    clear_curvature,
+    has_conjugate_axes,
+)
 from torchcbo.optim.adaptive.drift.frame import Frame
 from torchcbo.optim.adaptive.drift.linearization import Linearization
-from torchcbo.optim.adaptive.drift.model import Model, Outcome, finite_or
+from torchcbo.optim.adaptive.drift.model import Model, Outcome
 from torchcbo.optim.adaptive.drift.open_modes import ScoutedTerms
-from torchcbo.optim.adaptive.drift.stencil import Derivatives, Stencil
+from torchcbo.optim.adaptive.drift.stencil import Stencil
 from torchcbo.optim.adaptive.drift.trials import Trials
 from torchcbo.optim.adaptive.drift.trust_region import FAIR, TrustRegion
 from torchcbo.optim.adaptive.linear import inverse_root
@@ -41,32 +47,25 @@ _CLEAR_FALL = 1e3
 _AT_KINK = 1e6
 # A step that can't remove this share of the violation has found the least violating point.
 _LEAST_RELIEF = 1e-9
-# After a round in vain, the differences grow and the radius is reset, by these factors.
-_RETRY_WIDENING, _RETRY_NARROWING = 30, 100
-# Scouts in a round, and how many differences they go out if they must measure a curvature.
-_SCOUTS, _CURVED_SCOUTS = 3, 10
-# An energy or a constraint whose differences are this share noise can't be linearized.
-_SHAPELESS = 0.1
-# Under noise an axis changes the residuals by this many deviations, or by this share of a step.
-_NOISY_SPAN, _NOISY_SHARE = 2.0, 0.2
-# Under noise scouts go this many widths out, where their fine modes are still nearly linear.
-_NOISY_SCOUTS = 3.0
-# So many rounds are averaged, over at most so many Jacobians, before Gibbs steps go on.
-_AVERAGED, _JACOBIANS = 24, 6
+# After a round in vain, the radius is at least the Gibbs swarm's width over this.
+_RETRY_NARROWING = 100
+# So many rounds in vain may be repeated with better differences, if the outputs are inexact.
+_RETRIES = 3
+# Scouts in a round.
+_SCOUTS = 3
 # Gibbs steps get each constraint this many times as stiff as the objective is across it.
 _STIFFER = 10
 
 
 @stored("gauss-newton")
 class GaussNewton(Model):
-    """A batch is a round if there is a `stencil`, else `trials`, else the scouts alone.
+    """A batch is a round if there is a `stencil`, else `trials` or an averaged step, else scouts.
 
     Attributes:
         scouted: each scout's first and second derivatives of the outputs.
         pace: the length of the last step, by the Hessian.
         successes: steps that kept a fair share of their promise.
         failures: rounds in a row after which no step gained anything.
-        averaged: rounds whose step promised no more than the noise.
         infeasible: whether the linearized constraints can't be met.
         done: whether the active modes have nothing more to give.
     """
@@ -78,12 +77,12 @@ class GaussNewton(Model):
     region: TrustRegion = saved("region")
     stencil: Stencil | None = saved("stencil", default=None)
     trials: Trials | None = saved("trials", default=None)
+    averaging: Averaging = saved("averaging", default_factory=Averaging)
     scouted: Array | None = saved("scouted", "_ _ T", default=None)
     pace: float = saved("pace", default=0.0)
     rounds: int = saved("rounds", default=0)
     successes: int = saved("successes", default=0)
     failures: int = saved("failures", default=0)
-    averaged: int = saved("averaged", default=0)
     infeasible: bool = saved("infeasible", default=False)
     done: bool = saved("done", default=False)
 
@@ -96,10 +95,11 @@ class GaussNewton(Model):
         """`width` is that of the Gibbs swarm, in units of the prior."""
         model = GaussNewton(
             linear=Linearization.blank(frame.size, columns),
-            steps=DifferenceSteps(width=width, noise=np.zeros(columns.total)),
+            steps=DifferenceSteps(width=width, responsive=np.zeros(columns.total, bool)),
             region=TrustRegion(radius=width * math.sqrt(frame.size)),
         )
         model._plan_round(frame)
+        frame.measure_noise(width, list(columns.counts), glance=True)
         return model
 
     @property
@@ -121,22 +121,34 @@ class GaussNewton(Model):
     def rows(self, frame: Frame) -> Rows:
         if self.trials is not None:
             return Rows(trials=len(self.trials.steps))
-        mirrored = self.linear.curved or self.steps.noisy or frame.lower is not None
+        if self.averaging.step is not None:
+            return Rows(trials=1)
+        mirrored = self.linear.curved or self.steps.central or frame.lower is not None
         scouts = frame.scout_rows(mirrored)
         if self.stencil is None:
             return Rows(**scouts)
-        repeats = (frame.size + 1) // 2 if self.steps.noisy else 0
+        repeats = self.averaging.repeats(frame)
         return Rows(base=repeats, **self.stencil.counts(), **scouts)
 
     def offsets(self, frame: Frame, name: str, which: Modes) -> Array:
         if self.trials is not None:
             return self.trials.steps[which]
+        if self.averaging.step is not None:
+            return self.averaging.step[None][which]
         if self.stencil is None:
             return np.zeros((len(which), frame.size))
         return self.stencil.offsets(name, which)
 
-    def wants_centre(self) -> bool:
-        return not self.steps.settled
+    def replan(self, frame: Frame) -> None:
+        accuracy = frame.accuracy
+        if accuracy.noise is not None and accuracy.is_shapeless:
+            # Only residuals keep enough of their shape under noise to be worth linearizing.
+            energy, _, constraints = self.linear.columns.split(accuracy.noise)
+            if energy or constraints.any():
+                self.outcome = Outcome.STUCK
+        if accuracy.is_worth_averaging:
+            self.steps.central = True
+        self._plan_round(frame)
 
     def retries(self, frame: Frame, failed: Mask) -> Mask:
         if self.trials is not None and not failed.all():
@@ -146,6 +158,8 @@ class GaussNewton(Model):
     def learn(self, frame: Frame, here: Array, table: Array) -> None:
         if self.trials is not None:
             self._learn_trials(frame, here, self.trials, table)
+        elif self.averaging.step is not None:
+            self._learn_averaged_step(frame, here, table[0])
         elif self.stencil is not None:
             self._learn_round(frame, here, self.stencil, table)
         else:
@@ -167,85 +181,47 @@ class GaussNewton(Model):
     def _plan_round(self, frame: Frame) -> None:
         linear, steps = self.linear, self.steps
         self.trials, self.done = None, False
-        longest = np.maximum(steps.width, frame.sizes())
-        if steps.noisy:
-            self.stencil, reach = self._noisy_stencil(frame, longest), _NOISY_SCOUTS * steps.width
-        else:
-            lengths, base = steps.lengths(frame, linear.curved), np.zeros(frame.size)
-            self.stencil = Stencil.fitted(frame, base, np.eye(0), (1 / lengths) ** 2, 1.0, longest)
-            reach = float(np.median(lengths)) * (_CURVED_SCOUTS if linear.curved else 1)
-        central = np.full(frame.size, self.failures > 0 or steps.widening > 1)
+        self.stencil, central = steps.stencil(frame, linear), np.full(frame.size, steps.central)
         if linear.curved:
             central |= linear.unmeasured | (self.rounds % 2 == 0 and not linear.steady)
-        if not steps.settled:
-            central[0], self.stencil.probes = True, 1
         self.stencil.measure_twice(central)
-        frame.send_scouts(_SCOUTS, reach)
-
-    def _noisy_stencil(self, frame: Frame, longest: Array) -> Stencil:
-        """Conjugate axes give the weakly measured directions the long differences they need."""
-        old = np.count_nonzero(~self.linear.unmeasured)
-        span = max(_NOISY_SPAN * float(np.linalg.norm(self.steps.noise)), _NOISY_SHARE * self.pace)
-        stiffness = self.linear.hessian + np.diag((span / longest) ** 2)
-        lengths = span / np.sqrt(stiffness.diagonal()[old:])
-        if not old:
-            lengths *= _NOISY_SHARE
-        matrix, base = stiffness[:old, :old], np.zeros(frame.size)
-        return Stencil.fitted(frame, base, matrix, (span / lengths) ** 2, span, longest)
+        frame.send_scouts(_SCOUTS, steps.scout_radius(frame, linear))
 
     def _learn_round(self, frame: Frame, here: Array, stencil: Stencil, table: Array) -> None:
-        linear, steps, rows = self.linear, self.steps, self.rows(frame)
-        repeats = table[rows["base"]]
-        if len(repeats := np.vstack([repeats[repeats[:, 0] < math.inf], here])) > 1:
-            frame.here = here = repeats.mean(axis=0)
-            steps.noise = noise_of_repeats(repeats, steps.noise)
+        linear, rows, share = self.linear, self.rows(frame), None
+        if frame.accuracy.is_worth_averaging:
+            here = self.averaging.enter_repeats(frame, here, table[rows["base"]])
+            share = self.averaging.share
         found = stencil.differences(table - here, rows, linear.expected_bends(stencil))
         if np.isfinite(found.slopes[:, 0]).mean() < 0.5:
             self.outcome = Outcome.STUCK
             return
-        if not steps.settled:
-            miss = stencil.roughness(table - here, rows, found)[0]
-            if not self._test_steps(frame, here, found, miss):
-                return
-        share = 1 / min(1 + self.averaged, _JACOBIANS) if steps.noisy else None
+        if shows_curvature := self.steps.central and has_conjugate_axes(frame, linear):
+            found = self.steps.screen(frame, stencil, found)
         linear.take(frame, here, stencil, found, self.region.radius, share)
+        rounding = self._rounding(frame, here)
+        if shows_curvature and (linear.curvature is None or share is not None):
+            linear.curvature = clear_curvature(stencil, found, here, rounding)
+            linear.hessian = linear.columns.gauss_newton(linear.jacobian) + linear.curvature
         self._measure_scouts(frame, here, table)
         self.stencil, self.rounds = None, self.rounds + 1
         if np.isfinite(linear.hessian).all():
+            self.steps.review(frame, linear, stencil, rounding)
             self._plan_trials(frame, here, first=True)
         else:
             self.outcome = Outcome.STUCK
 
-    def _test_steps(self, frame: Frame, here: Array, found: Derivatives, miss: Array) -> bool:
-        """Whether the round's differences stand clear of noise. If not, plan a longer one."""
-        steps, columns = self.steps, self.linear.columns
-        signal = np.nanmean(np.abs(found.slopes), axis=0)
-        signal += finite_or(np.abs(found.curvatures[0]), 0.0)
-        if steps.accepts(frame, here, miss, signal, columns, self.linear.curved):
-            return True
-        # Only residuals keep enough of their shape under noise to be worth linearizing.
-        energy, residuals, constraints = steps.shares(signal, columns)
-        if steps.noisy and (energy > _SHAPELESS or constraints > _SHAPELESS or not residuals > 0):
-            self.outcome = Outcome.STUCK
-        else:
-            self._plan_round(frame)
-        return False
-
     def _rounding(self, frame: Frame, here: Array) -> float:
         """The change of the merit that means nothing."""
-        linear = self.linear
+        linear, accuracy = self.linear, frame.accuracy
         sizes = np.abs(here) + frame.sizes() @ np.abs(linear.jacobian)  # of what an output sums
-        noise = np.maximum(self.steps.noise, frame.eps * sizes)
-        deviation = linear.columns.deviation(here, noise, linear.multipliers)
-        return 2 * deviation + usual_rounding(float(linear.columns.values(here)), frame.eps)
+        deviation = linear.columns.deviation(here, accuracy.deviations(sizes), linear.multipliers)
+        return CHANCE * deviation + usual_rounding(float(linear.columns.values(here)), accuracy.eps)
 
     def _difference_error(self, frame: Frame, offset: Array, rounding: float) -> float:
-        """The fall that a step would promise from the errors of short differences alone."""
-        if self.steps.noisy:
-            return 0.0
-        slopes = rounding / 2 / self.steps.lengths(frame, self.linear.curved)
-        fall = float((slopes**2 / (self.linear.hessian.diagonal() + 1e-300)).sum())
-        return min(fall, float(slopes @ np.abs(offset)), _CLEAR_FALL * rounding)
+        """The fall that a step would promise from the errors of the differences alone."""
+        slopes = self.steps.slope_errors(frame, self.linear, rounding)
+        return min(self.steps.error, float(slopes @ np.abs(offset)), _CLEAR_FALL * rounding)
 
     # Trials.
 
@@ -263,7 +239,8 @@ class GaussNewton(Model):
         if first:
             self.linear.signs = step.signs
             self.gain = math.inf if step.limited else promise
-            least += self._difference_error(frame, step.offset, rounding)
+            if frame.accuracy.exact:  # or else each digit counts, and is worth a trial
+                least += self._difference_error(frame, step.offset, rounding)
         too_short = bool((np.abs(step.offset) <= 2 * frame.grain()).all())
         stalled = step.infeasible and not (
             problem.relief(here, here, step.offset) > _LEAST_RELIEF * problem.violation(here)
@@ -273,26 +250,37 @@ class GaussNewton(Model):
         elif first and step.limited and region.radius < self.steps.width:
             region.widen_to(self.steps.width)  # it may be the radius that promises so little
             self._plan_trials(frame, here, first)
-        elif self.steps.noisy and math.isfinite(promise):
-            self._average(frame, here, step.offset, promise)
-        elif first and math.isfinite(promise):
+        elif frame.accuracy.is_worth_averaging and math.isfinite(promise):
+            self.averaging.plan(frame, step.offset)
+            self.left, self.pace, self.gain = promise / self.averaging.rounds, 0.0, math.inf
+            region.widen_to(self.steps.width)
+        elif math.isfinite(promise) and self._is_converged(frame, rounding, first):
             self.left, self.done = 0.0, True
             self._go_on(frame, here)
         else:
             self._fail(frame, here)
+
+    def _is_converged(self, frame: Frame, rounding: float, first: bool) -> bool:
+        """No step is worth a trial. Whether that is no fault of the model."""
+        if first:
+            return self.steps.believed
+        explained = self.gain < EXPLAINED * (rounding + self.steps.error)
+        return explained and self.steps.believed and not frame.accuracy.exact
 
     def _learn_trials(self, frame: Frame, here: Array, trials: Trials, table: Array) -> None:
         region, rounding = self.region, self._rounding(frame, here)
         if trials.learn(self.linear.subproblem(frame), frame, here, table, rounding):
             return  # it has corrected steps to try
         self.trials, difference = None, 0.0
-        if not self.steps.noisy:
-            difference = float(np.linalg.norm(self.steps.lengths(frame, self.linear.curved)))
+        if frame.accuracy.exact:
+            difference = float(np.linalg.norm(self.steps.lengths(frame, self.linear)))
         if region.accepts(trials):
             region.after_step(trials, self.gain == math.inf, difference)
             self._take_step(frame, trials, rounding)
             return
         region.after_rejection(trials)
+        if not frame.accuracy.exact and region.radius < self.steps.reach:
+            self.steps.central = True  # forward differences are no guide to so short a step
         if region.has_collapsed(difference):
             self._fail(frame, here)
         else:
@@ -304,8 +292,10 @@ class GaussNewton(Model):
         if ratio > FAIR:
             self.successes += 1
         if trials.fall > _CLEAR_FALL * rounding:
+            self.failures, self.steps.central = 0, frame.accuracy.is_worth_averaging
+        elif trials.fall > EXPLAINED * rounding and not frame.accuracy.exact:
             self.failures = 0
-        self.averaged //= 2
+        self.averaging.rounds //= 2
         self.pace = math.sqrt(2 * trials.promise)
         self.left = trials.fall
         if self.gain < math.inf:  # A whole step that kept its promise leaves little to gain.
@@ -318,28 +308,23 @@ class GaussNewton(Model):
         else:
             self._go_on(frame, trials.outputs)
 
-    def _average(self, frame: Frame, here: Array, offset: Array, promise: float) -> None:
-        """Take a share of a step that no trial could judge, as in Robbins-Monro."""
-        offset = frame.reached(frame.lr * offset / (1 + self.averaged / 2))
-        self.averaged += 1
-        self.left, self.pace, self.gain = promise / self.averaged, 0.0, math.inf
-        self.region.widen_to(self.steps.width)
-        there = here + offset @ self.linear.jacobian
-        frame.move(offset, None)
-        if self.averaged > _AVERAGED:
-            frame.here, self.outcome = there, Outcome.STUCK
-        else:
-            self._go_on(frame, there)
+    def _learn_averaged_step(self, frame: Frame, here: Array, there: Array) -> None:
+        merits = self.linear.subproblem(frame).merit(np.stack([here, there]), self.region.penalty)
+        harmless = merits[1] <= merits[0] + CHANCE * self._rounding(frame, here)
+        self.averaging.judge(frame, there, harmless)
+        if self.averaging.is_over:
+            self.outcome = Outcome.STUCK
+        elif self.averaging.step is None:
+            self._go_on(frame, there if harmless else here)
 
     def _fail(self, frame: Frame, here: Array) -> None:
         """No step gained anything. Try once more, with better differences."""
         self.failures, self.left = self.failures + 1, 0.0
-        if self.failures > 1:
+        if self.failures > (1 if frame.accuracy.exact else _RETRIES):
             self.outcome = Outcome.STUCK
             return
         self.region.widen_to(self.steps.width / _RETRY_NARROWING)
-        if not self.linear.curved:
-            self.steps.widening *= _RETRY_WIDENING
+        self.steps.central = True
         self._go_on(frame, here)
 
     # The dormant modes.
@@ -359,12 +344,16 @@ class GaussNewton(Model):
         if self.done and not opened:
             if not self.infeasible or self.linear.own_units:
                 kinked = self.linear.curved and self.region.suspects_kink
-                self.outcome = Outcome.STUCK if kinked else Outcome.SOLVED
+                rough = frame.accuracy.is_shapeless or not self.steps.responsive.any()
+                self.outcome = Outcome.STUCK if kinked or rough else Outcome.SOLVED
                 return
             # The least violating point is the one of least miss in the user's units.
             self.linear.own_units, self.linear.units[:] = True, self.linear.units.max()
             self.region.widen_to(self.steps.width)
         self._plan_round(frame)
+        fresh = frame.accuracy.is_worth_averaging or frame.accuracy.holds_at(here)
+        if self.steps.central and not fresh:
+            frame.measure_noise(self.steps.width, list(self.linear.columns.counts))
 
     def _hear_scouts(self, frame: Frame, here: Array) -> bool:
         """Returns whether they opened any modes."""
@@ -383,6 +372,11 @@ class GaussNewton(Model):
 
     # What Gibbs steps get.
 
+    def noise(self, frame: Frame) -> float:
+        if frame.accuracy.exact or frame.here is None:
+            return 0.0
+        return self._rounding(frame, frame.here)
+
     def deviations(self, frame: Frame) -> Array:
         return np.full(
             frame.size, min(self.region.radius / math.sqrt(frame.size), self.steps.width)
@@ -390,11 +384,11 @@ class GaussNewton(Model):
 
     def shape(self, frame: Frame, merit: Merit | None) -> Array | None:
         linear, solved = self.linear, self.outcome is Outcome.SOLVED
-        if frame.here is None or not (solved or self.successes or self.averaged):
+        if frame.here is None or not (solved or self.successes or self.averaging.rounds):
             return None
         rounding = self._rounding(frame, frame.here)
         gain = 0.0 if solved else min(self.gain, self.pace**2)
-        if not self.steps.noisy and gain > _AT_KINK * rounding:
+        if frame.accuracy.exact and gain > _AT_KINK * rounding:
             return None  # it stopped at a kink, of which its Hessian knows nothing
         size = math.sqrt(max(3 * rounding, gain, 1e-200) / frame.size)
         matrix = linear.hessian + np.eye(frame.size) * (size / self.steps.width) ** 2

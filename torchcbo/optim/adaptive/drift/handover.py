@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchcbo.host import Array, as_array
+from torchcbo.objectives.accuracy import Accuracy
 from torchcbo.objectives.evaluation import Evaluation
 from torchcbo.optim.adaptive.drift.frame import Frame
 from torchcbo.optim.adaptive.drift.gate import Gate
@@ -60,7 +61,9 @@ def depart(gibbs: Gibbs, known: Knowledge, consensus: Tensor, setup: Setup) -> D
         return None if random else from_particle(gibbs, evaluation.leader, known, setup)
     cloud.rest()
     gate = Gate.PROBED if probed else Gate.UNPROBED
-    return Drift.of(frame, QuasiNewton.begin(frame, (shape.T * slopes).T, bend, gate))
+    model = QuasiNewton.begin(frame, (shape.T * slopes).T, bend, gate)
+    model.suspects_noise = probed and (known.tried_unprobed or not known.drift_failures)
+    return Drift.of(frame, model)
 
 
 def from_particle(gibbs: Gibbs, particle: int, known: Knowledge, setup: Setup) -> Drift:
@@ -86,7 +89,7 @@ def land(drift: Drift, known: Knowledge, merit: Merit | None, point: Tensor, set
     known.control.refresh()
     known.growth.age, known.dormant_gain, known.hasty = 0, frame.dormant_gain, False
     if isinstance(model, GaussNewton):
-        known.control.randomness.averaged += model.averaged
+        known.control.randomness.averaged += model.averaging.rounds
     # A model of the merit has solved for one set of multipliers only.
     known.solved = model.outcome is Outcome.SOLVED and (merit is None or model.reads_terms)
     unprobed = isinstance(model, QuasiNewton) and model.gate is Gate.UNPROBED
@@ -111,7 +114,7 @@ def _frame(
         lower=None if box is None else as_array(box.lower),
         upper=None if box is None else as_array(box.upper),
         single=point.dtype == torch.float32,
-        eps=evaluation.eps,
+        accuracy=Accuracy(eps=evaluation.eps),
         room=room,
         lr=setup.settings["lr"],
         seed=known.seed_for(setup),

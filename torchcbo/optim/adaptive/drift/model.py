@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from torchcbo.host import Array, Mask, Modes
+from torchcbo.objectives.accuracy import CHANCE
 from torchcbo.optim.adaptive.drift.frame import Frame
 from torchcbo.optim.adaptive.rows import Rows
 from torchcbo.optim.merit import Merit
@@ -25,6 +26,7 @@ class Model:
     """It asks for one batch of points at a time, of any length, and moves the frame's centre.
 
     Rows named "scouts" and "mirrored scouts" are the frame's scouts, added to their offsets.
+    If it calls the frame's `measure_noise`, that is done first, and then it is asked to `replan`.
 
     Attributes:
         gain: the fall in energy that it expects of its next move.
@@ -64,9 +66,9 @@ class Model:
         """Take the outputs of the centre and the batch, +inf where one failed. Plan the next."""
         raise NotImplementedError
 
-    def wants_centre(self) -> bool:
-        """Whether to evaluate the centre again, where that takes an extra row."""
-        return True
+    def replan(self, frame: Frame) -> None:
+        """The frame's accuracy has been measured. Plan a batch that suits it."""
+        raise NotImplementedError
 
     def retries(self, frame: Frame, failed: Mask) -> Mask:
         """Which of the batch's `failed` rows are worth another step."""
@@ -82,6 +84,10 @@ class Model:
     def preview(self, frame: Frame, table: Array) -> Array | None:
         """An (A,) offset that the rows measured so far suggest, if they can."""
         return None
+
+    def noise(self, frame: Frame) -> float:
+        """The change of the merit that the measured noise explains, or zero."""
+        return CHANCE * frame.accuracy.total
 
     def deviations(self, frame: Frame) -> Array:
         """(A,) the deviations of a Gibbs swarm that would go on from here."""

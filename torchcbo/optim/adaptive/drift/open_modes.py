@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchcbo.host import Array
-from torchcbo.objectives.accuracy import usual_rounding
 from torchcbo.optim.adaptive.drift.difference_steps import DifferenceSteps
 from torchcbo.optim.adaptive.drift.frame import Frame
 from torchcbo.optim.adaptive.drift.linearization import Linearization
@@ -43,7 +42,7 @@ def open_for_scalar(frame: Frame, model: Quadratic, rises: Array, left: float) -
     plus, minus = rises.reshape(2, -1)
     expected = (scouts.radius / width) ** 2
     curvatures = np.maximum(np.abs(plus + minus), _FLATTEST * expected)
-    rounding = usual_rounding(model.energy, frame.eps) / model.unit
+    rounding = frame.accuracy.rounding(model.energy) / model.unit
     promises = promised_falls((plus - minus) / 2, curvatures, rounding, math.inf)
     bar = max(_SCALAR_OPENING_THRESHOLD * left / frame.size, promises.max() / _OUTSHONE, rounding)
     hurry = _HURRY * left <= promises.min()
@@ -79,10 +78,11 @@ class ScoutedTerms:
         weights = linear.weights(self.here)
         slopes, curvatures = self.slopes @ weights, linear.columns.curving(self.here, self.slopes)
         curvatures = curvatures + np.abs(self.curvatures @ weights) + 1e-300
-        noise = np.maximum(steps.noise, frame.eps * np.abs(self.here))
+        noise = frame.accuracy.deviations(np.abs(self.here))
         clear = np.abs(slopes) > _SIGNIFICANT * np.linalg.norm(noise * weights) / scouts.radius
         promises = promised_falls(slopes * clear, curvatures, 0, _FURTHEST * steps.width)
-        bar = max(_TERMS_OPENING_THRESHOLD * left, 0.0 if steps.noisy else rounding) / frame.size
+        least = 0.0 if frame.accuracy.is_worth_averaging else rounding
+        bar = max(_TERMS_OPENING_THRESHOLD * left, least) / frame.size
         if infeasible:  # any band that moves the missed constraints may be what they lack
             worthy = scouts.worthy(self._pulls(), _PULLS)
         else:

@@ -52,8 +52,9 @@ class Drift(Phase):
 
     @staticmethod
     def of(frame: Frame, model: Model) -> "Drift":
-        table = np.full((len(model.rows(frame)), model.outputs), np.nan)
-        return Drift(frame=frame, model=model, table=table, repeated=np.zeros(len(table), bool))
+        drift = Drift(frame=frame, model=model, table=np.empty(0), repeated=np.empty(0, bool))
+        drift._clear_table()
+        return drift
 
     @property
     def done(self) -> bool:
@@ -72,10 +73,7 @@ class Drift(Phase):
         if self.frame.room:
             previews = int(self.preview is not None)
             return rows_of(centre=1 - previews, preview=previews, batch=self.frame.room)
-        waiting = len(self._waiting())
-        centre = self.frame.here is None or (
-            self.model.wants_centre() and waiting == len(self.table)
-        )
+        waiting, centre = len(self._waiting()), self.frame.here is None
         return rows_of(centre=int(centre), preview=0, batch=min(waiting, known.particles - centre))
 
     def propose(self, known: Knowledge, swarm: Tensor, setup: Setup) -> None:
@@ -102,20 +100,22 @@ class Drift(Phase):
             self._enter_preview(previewed)
 
         failed = np.isinf(self.table[:, 0])
-        if len(self._waiting()):
+        if len(self._waiting()) and frame.noise_table is None:
             model.review(frame, self.table)
             self._repeat(failed)  # they ride along
             self._plan_preview()
+            if frame.noise_table is not None:
+                self._clear_table()
+        elif frame.noise_table is not None:
+            self._repeat(failed)
         elif frame.here is not None and failed.any():
             self._repeat(model.retries(frame, failed))
         if frame.here is not None and not len(self._waiting()) and not self.done:
             try:
-                model.learn(frame, frame.here, self.table)
+                self._learn(frame.here)
             except (ArithmeticError, np.linalg.LinAlgError):
                 model.outcome = Outcome.BROKEN
-            count = 0 if self.done else len(model.rows(frame))
-            self.table = np.full((count, self.table.shape[1]), np.nan)
-            self.repeated = np.zeros(len(self.table), dtype=bool)
+            self._clear_table()
         if self.done or (frame.here is not None and frame.here[0] <= self.lead_energy):
             self.lead, self.lead_energy = None, math.inf
         moved = frame.here is None
@@ -128,8 +128,37 @@ class Drift(Phase):
             return "the drift has a preview, but no energy to compare it with"
         if damage := self.model.damage_beside(self.frame):
             return damage
-        whole = self.table.shape == (len(self.model.rows(self.frame)), self.model.outputs)
+        whole = self.table.shape == (len(self._batch()), self.model.outputs)
         return None if whole else "the drift's table is not that of its model's batch"
+
+    def _batch(self) -> Rows:
+        """The model's rows, or those that measure the noise. A mere glance at the noise is not
+        worth a whole swarm, so it goes with the model's rows, which are kept if it finds none."""
+        frame, model = self.frame, self.model
+        if frame.noise_table is None:
+            return model.rows(frame)
+        riding = frame.room and frame.noise_table.is_glance
+        own = model.rows(frame).counts if riding else {}
+        return Rows(**own, noise=len(frame.noise_table.wanted))
+
+    def _clear_table(self) -> None:
+        count = 0 if self.done else len(self._batch())
+        self.table = np.full((count, self.model.outputs), np.nan)
+        self.repeated = np.zeros(count, dtype=bool)
+
+    def _learn(self, here: Array) -> None:
+        frame, model = self.frame, self.model
+        if frame.noise_table is None:
+            model.learn(frame, here, self.table)
+            return
+        own, outputs = np.split(self.table, [self._batch()["noise"].start])
+        if (accuracy := frame.noise_table.enter(here, outputs, frame.accuracy.eps)) is None:
+            return
+        frame.accuracy, frame.noise_table = accuracy, None
+        if len(own):
+            model.learn(frame, here, own)
+        else:
+            model.replan(frame)
 
     def _waiting(self) -> Modes:
         return np.isnan(self.table[:, 0]).nonzero()[0]
@@ -144,12 +173,15 @@ class Drift(Phase):
         )
 
     def _points(self, chosen: Modes) -> Array:
-        frame, rows = self.frame, self.model.rows(self.frame)
+        frame, rows = self.frame, self._batch()
         points = frame.centre[None].repeat(len(chosen), axis=0)
         offsets = np.empty((len(chosen), frame.size))
         scouts = None
         for name, places, which in rows.sort(chosen):
-            offsets[places] = self.model.offsets(frame, name, which)
+            if name == "noise" and frame.noise_table is not None:
+                offsets[places] = frame.noise_table.wanted[which, None] * frame.line
+            else:
+                offsets[places] = self.model.offsets(frame, name, which)
             if name.endswith("scouts") and frame.scouts is not None:
                 scouts = scouts or frame.scouts.directions(frame.dormant, frame.prior)
                 for place, scout in zip(places, which, strict=True):
@@ -170,7 +202,8 @@ class Drift(Phase):
     def _enter_centre(self, outputs: Array) -> None:
         frame = self.frame
         if outputs[0] < math.inf:
-            frame.wobble = None if frame.here is None else np.abs(outputs - frame.here)
+            if frame.here is not None:
+                frame.accuracy.scatter = np.abs(outputs - frame.here)
             frame.here, self.centre_tries = outputs.copy(), 0
         else:
             self.centre_tries += 1

@@ -12,7 +12,7 @@ from enum import Enum
 import numpy as np
 
 from torchcbo.host import Array, Mask, Modes
-from torchcbo.objectives.accuracy import usual_rounding
+from torchcbo.objectives.accuracy import EXPLAINED
 from torchcbo.optim.adaptive.drift.curvature import CORRECTION
 from torchcbo.optim.adaptive.drift.frame import Frame
 from torchcbo.optim.adaptive.drift.gate import Gate
@@ -55,6 +55,8 @@ class QuasiNewton(Model):
     Attributes:
         stencil: of the round under way.
         step: the Newton step from the centre, if one is `aimed`; `stride` is its length.
+        suspects_noise: whether an early failure may be due to that; not if the last was not.
+        was_stuck: whether that is why the noise is being measured.
         rejections: rounds in a row that stood ahead in vain. After two, a line search follows.
     """
 
@@ -67,6 +69,8 @@ class QuasiNewton(Model):
     step: Array = saved("step", "A", finite=True)
     aimed: bool = saved("aimed", default=False)
     stride: float = saved("stride", default=0.0)
+    suspects_noise: bool = saved("suspects_noise", default=True)
+    was_stuck: bool = saved("was_stuck", default=False)
     rejections: int = saved("rejections", default=0)
 
     @staticmethod
@@ -111,6 +115,9 @@ class QuasiNewton(Model):
     def review(self, frame: Frame, table: Array) -> None:
         if self.stencil is not None and self.stencil.probes and frame.here is not None:
             self._differences(frame, self.stencil, table, frame.here[0])
+            if self.outcome is not Outcome.GOING:
+                self.quadratic.energy = float(frame.here[0])
+                self._review_outcome(frame)
 
     def preview(self, frame: Frame, table: Array) -> Array | None:
         if self.stencil is None or frame.here is None or self.stencil.base.any():
@@ -139,6 +146,33 @@ class QuasiNewton(Model):
             scouted = table[rows["scouts"].start :, 0]
             self._hear_scouts(frame, self.quadratic.rises(scouted, at_base))
             self._plan(frame)
+        if self.outcome is not Outcome.GOING:
+            self._review_outcome(frame)
+
+    def replan(self, frame: Frame) -> None:
+        """Go on if there is noise, or was. If there is none, the model's failure was its own."""
+        if frame.accuracy.exact and self.was_stuck:
+            self.outcome = Outcome.STUCK
+            return
+        self.rounds.gate, self.history.misses = None, 0
+        self._forget_step(frame)
+        self._plan_round(frame, ahead=False)
+
+    def _review_outcome(self, frame: Frame) -> None:
+        """Before it ends, measure the noise, if that may be why. Then judge the end by it."""
+        accuracy, energy = frame.accuracy, self.quadratic.energy
+        suspected = self.suspects_noise or self.history.reliable
+        if accuracy.exact and (self.outcome is Outcome.SOLVED or not suspected):
+            return
+        if accuracy.random or accuracy.unsteadiness > accuracy.rounding(energy):
+            self.outcome = Outcome.STUCK  # Gibbs steps can average it
+        elif not accuracy.holds_at(np.array([energy])):
+            self.was_stuck, self.outcome = self.outcome is Outcome.STUCK, Outcome.GOING
+            frame.measure_noise(self.quadratic.reach, [1])
+        elif accuracy.is_shapeless:
+            self.outcome = Outcome.STUCK
+        elif self.history.reliable and self.gain < EXPLAINED * accuracy.total:
+            self.outcome = Outcome.SOLVED
 
     def _plan(self, frame: Frame) -> None:
         """Choose the next batch."""
@@ -170,7 +204,7 @@ class QuasiNewton(Model):
     def _is_done(self, frame: Frame) -> bool:
         """Whether the step, or its gain, is lost in rounding."""
         lost = bool((np.abs(self.step) <= 4 * frame.grain()).all())
-        return lost or self.gain <= usual_rounding(self.quadratic.energy, frame.eps)
+        return lost or self.gain <= frame.accuracy.rounding(self.quadratic.energy)
 
     # A round.
 
@@ -187,16 +221,13 @@ class QuasiNewton(Model):
         if (found := self._differences(frame, stencil, table, at_base)) is None:
             return
         if rounds.is_implausible(quadratic, self.history, stencil, found):
-            if not self.history.reliable:  # this early, the cause is a kink
-                self.outcome = Outcome.STUCK
-            # Later it is lost digits, so the axes grow by one.
-            rounds.coarseness, self.aimed, frame.scouts = 10 * rounds.coarseness, False, None
+            self.outcome = Outcome.STUCK  # the cause is a kink, or noise
             if at_base < quadratic.energy:
                 quadratic.moved = quadratic.moved + stencil.base
                 self._move(frame, stencil.base, np.array([at_base]))
             return
         quadratic.curvature.correct(stencil, found, quadratic.unmeasured, self.history.nonlinearity)
-        rounding = frame.eps * abs(at_base) / quadratic.unit
+        rounding = frame.accuracy.eps * abs(at_base) / quadratic.unit
         quadratic.unmeasured &= rounds.too_short(stencil, found, rounding)
         quadratic.reach = max(quadratic.reach, stencil.reach())
         rounds.gate, rounds.policy.measured = None, stencil.block > 1

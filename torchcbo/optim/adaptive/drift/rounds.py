@@ -9,7 +9,6 @@ import math
 import numpy as np
 
 from torchcbo.host import Array, Mask
-from torchcbo.objectives.accuracy import usual_rounding
 from torchcbo.optim.adaptive.drift.frame import Frame
 from torchcbo.optim.adaptive.drift.gate import Gate
 from torchcbo.optim.adaptive.drift.hessian_policy import HessianPolicy
@@ -24,6 +23,8 @@ _WIDE = 0.2
 _FINE, _FINEST = 0.03, 0.007
 # An axis must curve the energy by this many roundings, and be this many grains of the swarm long.
 _ROUNDINGS, _GRAINS = 1e3, 100
+# Noise that was measured needs less margin: an axis must curve by this many deviations of it.
+_NOISES = 100
 # An axis may always move a coefficient by this share of itself.
 _NEARBY = 1e-3
 # An axis that changes the energy by less than this share of what was expected has measured nothing.
@@ -42,14 +43,12 @@ class Rounds:
     Attributes:
         gate: the test that the first round must pass; None once it has.
         span: the length of the last round's axes.
-        coarseness: a factor on that, for an objective that loses digits.
         turn: the next axis to have its curvature measured by a spare row.
     """
 
     gate: Gate | None = saved("gate")
     policy: HessianPolicy = saved("policy", default_factory=HessianPolicy)
     span: float = saved("span", default=0.0)
-    coarseness: float = saved("coarseness", default=1.0)
     turn: int = saved("turn", default=0)
 
     def plan(
@@ -94,7 +93,7 @@ class Rounds:
         if history.misses:
             return _WIDE
         share = _FINE if history.is_quadratic else _FINEST
-        return min(share * self.coarseness / math.sqrt(modes), _WIDE)
+        return share / math.sqrt(modes)
 
     def is_implausible(
         self, model: Quadratic, history: StepHistory, stencil: Stencil, found: Derivatives
@@ -119,14 +118,15 @@ class Rounds:
 def is_drowned(frame: Frame, model: Quadratic, rises: Array, at_base: float) -> bool:
     """Whether a round's `rises` all failed, or are hardly larger than the centre's own noise."""
     sizes = np.abs(rises[np.isfinite(rises)])
-    noise = (0.0 if frame.wobble is None else frame.wobble[0]) - usual_rounding(at_base, frame.eps)
+    noise = frame.accuracy.unsteadiness - frame.accuracy.rounding(at_base)
     return not len(sizes) or bool(noise > _NOISY * model.unit * sizes.mean())
 
 
 def shortest_axis(frame: Frame, model: Quadratic) -> float:
     """The least length that the rounding of the energy, and of the points, leaves usable."""
     grains = _GRAINS**2 * float(model.curvature.diagonal() @ frame.grain() ** 2)
-    return math.sqrt(max(_ROUNDINGS * frame.eps * abs(model.energy) / model.unit, grains))
+    curve = max(_ROUNDINGS * frame.accuracy.eps * abs(model.energy), _NOISES * frame.accuracy.total)
+    return math.sqrt(max(curve / model.unit, grains))
 
 
 def send_scouts(frame: Frame, model: Quadratic, most: int) -> int:
