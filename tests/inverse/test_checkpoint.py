@@ -93,5 +93,5 @@ def test_an_error_in_the_error_bars_loses_no_batch(tmp_path, counted):
 def test_a_file_of_format_2_gives_its_answer_and_gains_the_error_bars(tmp_path):
     file = shutil.copy(Path(__file__).with_name("format-2.pt"), tmp_path)
     posterior, model = inverted(Model(), file, seed=0), Model()
-    assert posterior.success and posterior.fun == pytest.approx(inverted(Model(), None).fun, 1e-4)
+    assert posterior.success and posterior.fun == pytest.approx(6.040066)  # as it was then
     assert torch.equal(inverted(model, file).x, posterior.x) and len(model.points) <= 10

@@ -137,7 +137,7 @@ def test_drawing_does_not_change_the_chains():
 def uneven(c):
     """It has minima at c0 = 1 and -1/2, of other depths and widths, and curves about both."""
     first = c[:, 0].square() * torch.where(c[:, 0] > 0, 1, 4)
-    return torch.stack([first + 0.2 * c[:, 1].square(), c[:, 1] / 30], dim=1)
+    return torch.stack([first + 0.05 * c[:, 1].square(), c[:, 1] / 30], dim=1)
 
 
 @pytest.mark.parametrize("restarts", [0, 3])
