@@ -7,6 +7,7 @@ import numpy as np
 
 from torchcbo.host import Array
 from torchcbo.inverse.forward import Forward, Unfinished
+from torchcbo.objectives.accuracy import difference_length
 from torchcbo.objectives.noise_table import LINE, Line
 
 # The spacing, in prior deviations, of the line on which noise is measured.
@@ -16,12 +17,12 @@ _SPACINGS = (1e-3, 1e-2, 1e-1, 1.0)
 _AUDIBLE, _DISTANT = 1e-7, np.array([-1.0, 0.3, 0.8])
 # No model is taken to be more exact than this share of its response.
 _EXACT = 1e-14
-# Above this noise, in errors of the data, one-sided differences are too inexact.
-_NOISY = 1e-3
 # A step after a failure, as a multiple of the first. Failures may be random, or lie on one side.
 _RETRIES = (1.0, -1.0, 0.7, -0.7, 0.4, -0.4, 0.1, -0.1)
-# Central differences reach at most so many prior deviations, and repeats at least this share.
-_FARTHEST, _SHORTEST_REPEAT = 2.0, 0.8
+# The model is taken to be straight over at most so many of a fine mode's prior deviations.
+_FARTHEST = 30
+# A repeated difference is at least this share of the first.
+_SHORTEST_REPEAT = 0.8
 _FAILING = "The model fails too close to x for its response to be measured."
 
 
@@ -30,7 +31,8 @@ class Differences:
     """At `z`, the model has `residuals`, and a draw from the prior changes them by about `slope`.
 
     `noise` is the length of their part that is not smooth: rounding, tolerances and randomness.
-    Over `least_step` they curve by no more than that. Each derivative is the mean of `repeats`.
+    Over `least_step` they curve by no more than that. A derivative is a forward difference, or
+    else the mean of so many `central` ones.
     """
 
     forward: Forward
@@ -39,7 +41,7 @@ class Differences:
     slope: float
     noise: float
     least_step: float
-    repeats: int = 1
+    central: int = 0
 
     @staticmethod
     def at(forward: Forward, z: Array, random: np.random.Generator) -> "Differences":
@@ -54,23 +56,33 @@ class Differences:
         slope = max(float(np.linalg.norm(fit[1]) - left) / spacing, 1.0)
         residuals = values[0] if places[0] == 0 else values[0] + fit[0]
         noise = max(left, _EXACT * slope)
-        bend = float(np.linalg.norm(fit[2]))
-        least_step = spacing * math.sqrt(noise / (noise + bend))
-        if noise > _AUDIBLE and bend < noise:
+        curvature = float(np.linalg.norm(fit[2]))
+        least_step = spacing * math.sqrt(noise / (noise + curvature))
+        if noise > _AUDIBLE and curvature < noise:
             least_step = max(least_step, _straight_reach(forward, z, residuals, noise, random))
         return Differences(forward, z, residuals, slope, noise, least_step)
 
-    def along(self, directions: Array, slopes: Array) -> Array:
-        """The (N, D) derivatives along (N, dim) `directions`, whose lengths are about `slopes`."""
-        steps = self._steps(slopes)[:, None]
-        # Each repeat has its own length, since rounding repeats itself.
-        shares = np.linspace(1, _SHORTEST_REPEAT, self.repeats)
-        return np.mean([self._quotients(directions, share * steps) for share in shares], axis=0)
+    def steps(self, directions: Array, slopes: Array) -> Array:
+        """(N,) for (N, dim) `directions`, along which the derivatives are about `slopes` long."""
+        # A slope is taken to change over one prior deviation; over more, in a direction that
+        # changes both the unknown and the predictions less than the widest does.
+        spread = self.forward.prior.spread
+        finer = spread[0] / (np.linalg.norm(directions * spread, axis=1) + 1e-300)
+        reach = np.minimum(finer, self.slope / (slopes + 1e-300)).clip(1, _FARTHEST)
+        change = np.maximum(slopes * reach, self.noise if self.central else 1.0)
+        shares = difference_length(self.noise / change, self.central > 0)
+        return reach * np.maximum(shares, self.least_step)
 
-    def blur(self, slopes: Array) -> Array:
+    def along(self, directions: Array, steps: Array) -> Array:
+        """The (N, D) derivatives along (N, dim) `directions`."""
+        # Each repeat has its own length, since rounding repeats itself.
+        shares = np.linspace(1, _SHORTEST_REPEAT, max(self.central, 1))
+        found = [self._quotients(directions, share * steps[:, None]) for share in shares]
+        return np.mean(found, axis=0)
+
+    def blur(self, steps: Array) -> Array:
         """The squared length of the noise in each of those derivatives."""
-        single = (self.noise / self._steps(slopes)) ** 2 * (0.5 if self.noise > _NOISY else 2.0)
-        return single / self.repeats
+        return (self.noise / steps) ** 2 * (0.5 / self.central if self.central else 2.0)
 
     def _quotients(self, directions: Array, steps: Array) -> Array:
         found = np.full((len(directions), len(self.residuals)), math.nan)
@@ -78,7 +90,7 @@ class Differences:
             rows = np.isnan(found[:, 0])
             step = share * steps[rows]
             moves = step * directions[rows]
-            if self.noise > _NOISY:
+            if self.central:
                 ahead, behind = np.split(self.forward(self.z + np.vstack([moves, -moves])), 2)
                 found[rows] = (ahead - behind) / (2 * step)
             else:
@@ -87,14 +99,6 @@ class Differences:
                 return found
         raise Unfinished(_FAILING)
 
-    def _steps(self, slopes: Array) -> Array:
-        """These balance noise against curvature, if the slope changes over one prior deviation."""
-        if self.noise > _NOISY:
-            steps = np.minimum(np.cbrt(3 * self.noise / np.maximum(slopes, _NOISY)), _FARTHEST)
-        else:
-            steps = 2 * np.sqrt(self.noise / np.maximum(slopes, 1.0))
-        return np.maximum(steps, self.least_step)
-
 
 def _straight_reach(
     forward: Forward, z: Array, residuals: Array, noise: float, random: np.random.Generator
@@ -102,8 +106,8 @@ def _straight_reach(
     """How far the residuals stay within `noise` of a straight line; 0 if the model fails."""
     changes = forward(z + np.outer(_DISTANT, random.standard_normal(len(z)))) - residuals
     straight = np.outer(_DISTANT, _DISTANT @ changes) / (_DISTANT @ _DISTANT)
-    bend = float(np.linalg.norm(changes - straight))
-    return 0.0 if math.isnan(bend) else math.sqrt(noise / (noise + bend))
+    curvature = float(np.linalg.norm(changes - straight))
+    return 0.0 if math.isnan(curvature) else math.sqrt(noise / (noise + curvature))
 
 
 def _line(forward: Forward, z: Array, direction: Array) -> tuple[Array, Array]:

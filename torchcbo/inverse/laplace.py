@@ -32,8 +32,6 @@ _STIFFNESSES = 4.0 ** np.arange(12)
 _SHARES = (1.0, 0.9, 0.5)
 # Noise that may move the answer by more than this squared number of deviations spoils it.
 _MOST_BLUR = 0.5
-# Differences are repeated, up to so many times, while their noise may move x by more than this.
-_SMALL_BLUR, _MOST_REPEATS = 0.05, 16
 
 
 @dataclass(eq=False)
@@ -108,7 +106,7 @@ class Laplace:
         if response is not None and self.tangent is not None:
             response = response.reweighted(weights / self.tangent.weights)
         if response is None or not response.holds(here, random):
-            response = _averaged(here, random)
+            response = Response.measure(here, random)
         self.tangent = Tangent(response.gaussian, weights)
         return here, response
 
@@ -159,13 +157,3 @@ class Laplace:
             if not np.isnan(residuals[0]):
                 break
         return z + share * step, residuals
-
-
-def _averaged(here: Differences, random: np.random.Generator) -> Response:
-    """The response; measured again with repeats, if it is noisy and they can help."""
-    response = Response.measure(here, random)
-    blur = response.blur(here)
-    if not _SMALL_BLUR < blur < _MOST_BLUR * _MOST_REPEATS:
-        return response
-    repeats = min(math.ceil(blur / _SMALL_BLUR), _MOST_REPEATS)
-    return Response.measure(replace(here, repeats=repeats), random)

@@ -5,11 +5,12 @@ matter are halved until they are small, and then measured mode by mode. So the c
 number of modes that respond, wherever they are, and the others keep their prior.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torchcbo.host import Array
+from torchcbo.host import Array, Modes
 from torchcbo.inverse.differences import Differences
 from torchcbo.inverse.gaussian import Gaussian
 
@@ -32,6 +33,11 @@ _CHEAP = 128
 _OF_WIDE_MODES = 100.0
 # A Jacobian serves at another point if it is off by less than this squared share there.
 _CHANGED = 0.02**2
+# Above this noise, in errors of the data, probes are central differences, or it would hide modes.
+_NOISY = 3e-3
+# Columns are measured again while their noise may move x by more than this squared number of
+# deviations, as the mean of at most so many central differences.
+_SMALL_BLUR, _MOST_REPEATS = 0.1, 16
 
 
 @dataclass(frozen=True)
@@ -69,16 +75,23 @@ class Response:
 
     @staticmethod
     def measure(here: Differences, random: np.random.Generator) -> "Response":
-        dim = len(here.z)
-        modes, columns, slopes = [], [], []
-        for block in _blocks_that_matter(here, _probes(here, random)):
-            modes.append(np.arange(block.first, block.end))
-            slopes.append(np.full(block.size, block.slope / np.sqrt(block.size)))
-        opened, expected, batch = np.concatenate(modes), np.concatenate(slopes), here.forward.batch
-        for first in range(0, len(opened), batch):
-            rows = slice(first, first + batch)
-            columns.append(here.along(opened[rows, None] == np.arange(dim), expected[rows]))
-        return Response(Gaussian.of(opened, np.vstack(columns)), here.blur(expected))
+        """By forward differences, and then by better ones where their noise matters."""
+        blocks = _blocks_that_matter(_for_probes(here), _probes(here, random))
+        modes = np.concatenate([np.arange(block.first, block.end) for block in blocks])
+        slopes = np.concatenate([np.full(b.size, b.slope / np.sqrt(b.size)) for b in blocks])
+        columns, blurs = _columns(here, modes, slopes)
+        response, central = Response(Gaussian.of(modes, columns), blurs), 0
+        while (harms := response._harms(here)).sum() > _SMALL_BLUR and central < _MOST_REPEATS:
+            order = np.argsort(harms)
+            worst = order[np.cumsum(harms[order]) > _SMALL_BLUR / 2]
+            central = max(central + 1, math.ceil(2 * central * harms.sum() / _SMALL_BLUR))
+            if central > _MOST_REPEATS**2:
+                break  # no number of them would do
+            slopes = np.sqrt(np.maximum(np.square(columns).sum(axis=1), blurs))[worst]
+            better = replace(here, central=min(central, _MOST_REPEATS))
+            columns[worst], blurs[worst] = _columns(better, modes[worst], slopes)
+            response = Response(Gaussian.of(modes, columns), blurs)
+        return response
 
     def reweighted(self, ratios: Array) -> "Response":
         """That of the residuals times (D,) `ratios`."""
@@ -86,26 +99,46 @@ class Response:
 
     def blur(self, here: Differences) -> float:
         """The squared distance, in deviations, by which noise may misplace the mean."""
+        return float(self._harms(here).sum()) + here.noise**2
+
+    def _harms(self, here: Differences) -> Array:
+        """(K,) each column's part of that."""
         gaussian, count = self.gaussian, len(here.residuals)
         # It matters where residuals are left, and where the data say little: it passes for more.
         exposed = max(count - (1 - gaussian.widths**2).sum(), here.residuals @ here.residuals)
-        return float(self.blurs @ gaussian.variances() * exposed / count) + here.noise**2
+        return self.blurs * gaussian.variances() * exposed / count
 
     def holds(self, here: Differences, random: np.random.Generator) -> bool:
         """Whether this is the response at another point too, as it is for a linear model."""
-        gaussian, probes = self.gaussian, _probes(here, random)
+        gaussian, probes, here = self.gaussian, _probes(here, random), _for_probes(here)
         measured = np.isin(np.arange(len(here.z)), gaussian.modes)
-        slopes = np.full(len(probes), here.slope)
-        errors = here.along(probes * measured, slopes) - gaussian.response(probes)
+        steps = here.steps(probes * measured, np.full(len(probes), here.slope))
+        errors = here.along(probes * measured, steps) - gaussian.response(probes)
         # An error counts in proportion to the response in its own direction, or else to the noise.
         errors -= (errors @ gaussian.left * (1 - gaussian.widths)) @ gaussian.left.T
-        allowed = _CHANGED + 2 * (self.blurs.sum() + here.blur(slopes)[0])
+        allowed = _CHANGED + 2 * (self.blurs.sum() + here.blur(steps).mean())
         if np.square(errors).sum() / len(probes) > allowed:
             return False
         if measured.all():
             return True
-        others = here.along(probes * ~measured, np.zeros(len(probes)))
-        return bool(_neglect(others, here.blur(np.zeros(1))[0], here) <= 2 * _NEGLECTED)
+        steps = here.steps(probes * ~measured, np.zeros(len(probes)))
+        others = here.along(probes * ~measured, steps)
+        return bool(_neglect(others, here.blur(steps).mean(), here) <= 2 * _NEGLECTED)
+
+
+def _columns(here: Differences, modes: Modes, slopes: Array) -> tuple[Array, Array]:
+    """The (K, D) derivatives by `modes`, whose lengths are about `slopes`, and their blurs."""
+    columns, blurs, batch = [], [], here.forward.batch
+    for first in range(0, len(modes), batch):
+        directions = modes[first : first + batch, None] == np.arange(len(here.z))
+        steps = here.steps(directions, slopes[first : first + batch])
+        columns.append(here.along(directions, steps))
+        blurs.append(here.blur(steps))
+    return np.vstack(columns), np.concatenate(blurs)
+
+
+def _for_probes(here: Differences) -> Differences:
+    return replace(here, central=1) if here.noise > _NOISY else here
 
 
 def _probes(here: Differences, random: np.random.Generator) -> Array:
@@ -133,8 +166,9 @@ def _blocks_that_matter(here: Differences, probes: Array) -> list[Block]:
         for rows, (first, end, _) in zip(directions, spans, strict=True):
             rows[:, first:end] = probes[:, first:end]
         slopes = np.repeat([slope for *_, slope in spans], len(probes))
-        found = np.split(here.along(directions.reshape(-1, dim), slopes), len(spans))
-        blurs = here.blur(slopes)[:: len(probes)]
+        steps = here.steps(directions.reshape(-1, dim), slopes)
+        found = np.split(here.along(directions.reshape(-1, dim), steps), len(spans))
+        blurs = here.blur(steps).reshape(len(spans), -1).mean(axis=1)
         return [Block(*s[:2], *rest) for s, *rest in zip(spans, found, blurs, strict=True)]
 
     def weight(block: Block) -> float:
