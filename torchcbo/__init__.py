@@ -16,8 +16,9 @@ from torchcbo.bases import (
     SineBasis,
     TensorProductBasis,
 )
-from torchcbo.driver import Result, minimize
+from torchcbo.driver import Result
 from torchcbo.inverse import Posterior, invert, plot_posterior
+from torchcbo.minimization import minimize
 from torchcbo.monitor import TensorBoardMonitor, plot_convergence, plot_field, plot_function
 from torchcbo.noise import AnisotropicNoise, IsotropicNoise, TraceClassNoise
 from torchcbo.objectives.cluster import sharded

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchcbo.cli import figures
 from torchcbo.cli.catalogue import COMMANDS, Command
 from torchcbo.cli.curves import Curves, hilbert, run_hilbert
-from torchcbo.driver import minimize
+from torchcbo.minimization import minimize
 from torchcbo.monitor import TensorBoardMonitor
 from torchcbo.optim.base import SwarmOptimizer
 from torchcbo.problems import Problem

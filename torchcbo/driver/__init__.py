@@ -1,6 +1,5 @@
-"""`minimize`: one call that steps an optimizer, with stopping, restarts and checkpoints."""
+"""A search: an optimizer stepped with stopping, restarts, checks and checkpoints."""
 
-from torchcbo.driver.entry import minimize
 from torchcbo.driver.result import Result
 
-__all__ = ["Result", "minimize"]
+__all__ = ["Result"]

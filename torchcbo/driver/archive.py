@@ -21,11 +21,21 @@ _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class Archive:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Any) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f"checkpoint must be a file's path, got {type(path).__name__}.")
+        self.name = Path(path)
+        if self.name.is_dir():
+            raise ValueError(f"checkpoint must name a file, but {self.name} is a folder.")
         # A link is to be written through, not replaced; and a simulator may change the folder.
         self.path = Path(os.path.realpath(path))
         self._partial = self.path.with_name(self.path.name + ".partial")
         self._warned: set[str] = set()
+        # Now, so that a folder that can't be made doesn't cost a step's evaluations.
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+
+    def exists(self) -> bool:
+        return self.path.exists()
 
     def write(self, contents: Any) -> None:
         with uninterrupted():

@@ -3,11 +3,9 @@
 import hashlib
 import inspect
 import math
-import os
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -33,7 +31,7 @@ from torchcbo.schema import DamageError, dump, member
 _KIND = "minimize"
 # How often a saved point is evaluated again, at most, to see whether it is noise that changed it.
 _REPEATS, _REPEATS_IF_RANDOM = 4, 12
-_REMEDY = "The file was left as it is. To start afresh, delete it or give another checkpoint path."
+REMEDY = "The file was left as it is. To start afresh, delete it or give another checkpoint path."
 
 
 class Checkpoint:
@@ -42,14 +40,8 @@ class Checkpoint:
     def __init__(
         self, path: Any, search: Search, method: Callable[..., Any], options: dict[str, Any]
     ) -> None:
-        if not isinstance(path, str | os.PathLike):
-            raise TypeError(f"checkpoint must be a file's path, got {type(path).__name__}.")
-        self.path, self.search = Path(path), search
-        if self.path.is_dir():
-            raise ValueError(f"checkpoint must name a file, but {self.path} is a folder.")
-        self._archive = Archive(self.path)
-        # Now, so that a folder that can't be made doesn't cost a step's evaluations.
-        self._archive.path.parent.mkdir(parents=True, exist_ok=True)
+        self._archive = path if isinstance(path, Archive) else Archive(path)
+        self.path, self.search = self._archive.name, search
         self.problem = _describe_problem(search.context.run, method, options)
         self._defaults = _describe_problem(search.context.run, method, {})
         self._due = 0.0
@@ -85,7 +77,7 @@ class Checkpoint:
 
     def resume(self) -> None:
         """Load the file into the search, if there is one."""
-        if not self.path.exists():
+        if not self._archive.exists():
             return
         layout = self.search.context.run.layout
         before = layout.read()
@@ -117,7 +109,7 @@ class Checkpoint:
             self.search.resume(state, stage)
         except (ValueError, DamageError) as error:
             cause = error if isinstance(error, ValueError) else f"It is damaged: {error}."
-            raise ValueError(f"Can't resume from {self.path}. {cause} {_REMEDY}") from error
+            raise ValueError(f"Can't resume from {self.path}. {cause} {REMEDY}") from error
 
     def _check_problem(self, saved: dict[str, str]) -> None:
         if not isinstance(saved, dict):
@@ -163,7 +155,7 @@ class Checkpoint:
             f"points had energy {run.sign * saved:.17g}, and this objective gives "
             f"{run.sign * energy if math.isfinite(energy) else math.nan:.17g}"
             + (" or other constraints" if run.tally.violations is not None else "")
-            + f". {_REMEDY}"
+            + f". {REMEDY}"
         )
 
 

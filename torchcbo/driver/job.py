@@ -83,6 +83,7 @@ class Job:
         self.context = self.search.context
         self._outputs = ExitStack()
         self._bar: Any = None
+        self.title: str | None = None  # of the bar
         self.checkpoint: Checkpoint | None = None
         if checkpoint is not None:
             self.checkpoint = Checkpoint(checkpoint, self.search, method, options)
@@ -168,7 +169,7 @@ class Job:
             from tqdm.auto import tqdm
 
             total = evaluator.budget if evaluator.budget < math.inf else None
-            bar = tqdm(total=total, initial=evaluator.evaluations, unit=" evaluations")
+            bar = tqdm(None, self.title, total, initial=evaluator.evaluations, unit=" evaluations")
             self._bar = self._outputs.enter_context(bar)
         best = run.sign * run.tally.best_energy
         bar.set_postfix_str(f"best {best:.6g}, {self.context.state.restarts} restarts", False)

@@ -1,7 +1,7 @@
 """What `minimize` returns, and how a result is printed."""
 
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor
@@ -12,6 +12,15 @@ from torchcbo.host import on_host
 _WIDTH = 100
 # A summary shows a tensor's first few entries.
 _SHOWN = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """What one of a list of models gave: its own answer, and all the evaluations of it."""
+
+    x: Tensor = field(repr=False)
+    fun: float
+    nfev: int
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,6 +39,8 @@ class Result:
             and the swarm's "median_energy" and "variance".
         violation: the largest miss of a constraint at `x`.
         failures: how many particles gave no usable value.
+        levels: `x`, `fun` and `nfev` for each of a list of objectives. All else is the last one's.
+        discretization_error: about how far `fun` is from that of an infinitely fine objective.
     """
 
     x: Tensor
@@ -41,6 +52,8 @@ class Result:
     history: dict[str, list[float]]
     violation: float = 0.0
     failures: int = 0
+    levels: tuple[Level, ...] = ()
+    discretization_error: float | None = None
 
     def __repr__(self) -> str:
         return summary(
@@ -52,7 +65,16 @@ class Result:
             nfev=self.nfev,
             nit=self.nit,
             failures=self.failures or None,
+            **of_levels(self.levels, self.discretization_error),
         )
+
+
+def of_levels(levels: tuple[Level, ...], error: float | None) -> dict[str, str]:
+    """The lines that several levels add to a summary."""
+    if error is None:
+        return {}
+    counts = ", ".join(str(level.nfev) for level in levels)
+    return {"levels": f"nfev {counts}", "discretization_error": f"{error:.3g}"}
 
 
 def summary(**members: Any) -> str:

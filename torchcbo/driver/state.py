@@ -91,6 +91,7 @@ class SearchState:
         random: whether a repeated evaluation came out otherwise.
         kept_energy, kept_consensus: of the runs that have ended, the one whose last swarms were
             best.
+        inherited_gain: the fall to its start, if a coarser level has found that.
         witness: the best point of the first swarm, by which a checkpoint knows its objective.
     """
 
@@ -110,6 +111,7 @@ class SearchState:
     random: bool = saved("random", default=False)
     kept_energy: float = saved("kept_energy", default=math.inf)
     kept_consensus: Tensor | None = saved("kept_consensus", "M", default=None)
+    inherited_gain: float = saved("inherited_gain", default=0.0, since=3)
     witness: Tensor | None = saved("witness", "M", default=None)
     witness_violation: float = saved("witness_violation", default=0.0)
 
@@ -155,7 +157,7 @@ class SearchState:
     def gained(self) -> float:
         """How far the best energy is from the first swarm's. Under constraints it may be above."""
         first = next(energy for energy in self.best_energy if energy < math.inf)
-        return abs(first - self.best_energy[-1])
+        return self.inherited_gain + abs(first - self.best_energy[-1])
 
     def verdict(self, run: Run) -> Verdict:
         """On the best point."""

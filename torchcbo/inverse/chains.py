@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -13,7 +14,9 @@ from torchcbo import checks
 from torchcbo.bases import Basis
 from torchcbo.driver.result import summary
 from torchcbo.host import Array
+from torchcbo.inverse.delayed import MOST_PAIRS, DelayedChains, Surrogate, acceptance_of
 from torchcbo.inverse.diagnostics import SHORTEST, diagnose
+from torchcbo.inverse.forward import Forward
 from torchcbo.inverse.minima import MOST_MINIMA, Minima
 from torchcbo.inverse.transport import Transport
 from torchcbo.inverse.walkers import Walkers
@@ -31,6 +34,12 @@ _ACCEPTANCE = 0.35
 _LONGEST_STEP = 4.0
 # Either kind of move gets at least this share of the evaluations, whatever tuning has seen.
 _LEAST_SHARE = 0.15
+# The rounds of tuning on a coarse model.
+_COARSE_TUNINGS = 20
+# A coarse model is of no use to the chains if the fine one would accept less than this share.
+_LEAST_ACCEPTED = 0.15
+# The share of the warm-up that is kept from correcting the coarse model, to find that out.
+_HELD_OUT = 0.2
 # Chains have mixed if every coefficient is within these.
 _MOST_R_HAT, _LEAST_SIZE = 1.05, 100
 
@@ -97,7 +106,9 @@ def run_chains(
                     "There seem to be further minima, which the chains may miss. Raise "
                     f"max_evaluations, unless there are more than {MOST_MINIMA}, the most it keeps."
                 )
-            for z in _states(minima, left, count, random):
+            helper = minima.best.helper if len(minima.measured) == 1 else None
+            states = _states if helper is None else partial(_delayed_states, helper)
+            for z in states(minima, left, count, random):
                 draws.append(prior.points(z).cpu())
         except KeyboardInterrupt:
             pass
@@ -152,6 +163,34 @@ def _states(
         yield walkers.z
 
 
+def _delayed_states(
+    helper: Forward,
+    minima: Minima,
+    left: Callable[[], int],
+    count: int,
+    random: np.random.Generator,
+) -> Iterator[Array]:
+    """As `_states`, with the moves made on a coarse model. Only the fine one's count is limited."""
+    fine, rounds = minima.best, max(int(min(_WARM_UP * left(), MOST_PAIRS) / count), 2)
+    with helper.within(Purpose.CHAINS, math.inf, batch=count):
+        surrogate, tunings = Surrogate.at(fine, helper), iter(range(_COARSE_TUNINGS))
+        walkers = _started(Transport.choices([surrogate.as_minimum()]), _MOST_TRIALS, count, random)
+        step, roaming = _tuned(walkers, lambda: next(tunings, None) is not None)
+        chains = DelayedChains(fine, walkers, step, roaming)
+        chains.tune()
+        pairs = [(chains.propose(), walkers.z) for _ in range(rounds)]
+        residuals, z = (np.vstack(rows) for rows in zip(*pairs, strict=True))
+        fitted = int((1 - _HELD_OUT) * len(z))
+        surrogate.learn(z[:fitted], residuals[:fitted] - surrogate(z[:fitted]))
+        excesses = fine.likelihood.energies(z[fitted:], residuals[fitted:])
+        excesses -= walkers.transport.energies(z[fitted:])
+        if acceptance_of(excesses) >= _LEAST_ACCEPTED:
+            chains.walkers = Walkers(walkers.transport, walkers.normal, walkers.regions, random)
+            yield from chains.states(lambda: left() >= count)
+            return
+    yield from _states(minima, left, count, random)
+
+
 def _tuned(walkers: Walkers, has_budget: Callable[[], bool]) -> tuple[float, float]:
     """The step for `follow`, and the share of the moves that are to `roam`."""
     step, tunings, followed, roamed = 1.0, 0, 0.0, 0.0
@@ -182,12 +221,8 @@ def _started(
     excesses = [transport(normal, regions)[1] - if_gaussian for transport in transports]
 
     def promise(index: int) -> float:
-        if (least := excesses[index].min()) == math.inf:
-            return 0.0
-        weights = np.exp(least - excesses[index])
-        acceptance = np.minimum.outer(weights, weights).mean() / weights.mean()
-        # Of independent proposals. A low one also means places where chains stick, hence the cube.
-        return acceptance**3 / transports[index].cost
+        # A low acceptance also means places where chains stick, hence the cube.
+        return acceptance_of(excesses[index]) ** 3 / transports[index].cost
 
     best = max(range(len(transports)), key=promise)
     # Start apart, so that r_hat can tell; but at no wild draw, and for a failed one at the centre.

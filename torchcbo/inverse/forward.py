@@ -12,10 +12,10 @@ from torch import Tensor
 
 from torchcbo.host import Array
 from torchcbo.inverse.ctrl_c import SharedCtrlC
-from torchcbo.inverse.journal import Journal
 from torchcbo.inverse.likelihood import Likelihood
 from torchcbo.inverse.measurements import Measurements
 from torchcbo.inverse.prior import USE_A_FIELD, Prior
+from torchcbo.journal import Journal
 from torchcbo.objectives.energies import as_tensor
 from torchcbo.objectives.evaluator import Evaluator, Purpose
 from torchcbo.objectives.terms import Terms
@@ -35,8 +35,10 @@ class Forward:
         self.evaluator, self._purpose = Evaluator(), Purpose.ERROR_BARS
         self._journal: Journal | None = None
         self.ctrl_c = SharedCtrlC(self.evaluator)
+        self.show: Callable[[int], object] | None = None  # is told the count after each batch
         self._precision = prior.dtype
         self._weights: Array | float = 1.0
+        self._offset: Array | float = 0.0
 
     @property
     def evaluations(self) -> int:
@@ -49,13 +51,27 @@ class Forward:
         rows = [np.empty((0, self.data.count))]
         for first in range(0, len(z), self.batch):
             rows.append(self._batch(z[first : first + self.batch]))
-        return np.concatenate(rows) * self._weights
+            if self.show:
+                self.show(self.evaluations)
+        return (np.concatenate(rows) + self._offset) * self._weights
 
     def weighted(self, weights: Array) -> "Forward":
         """The same, with the same counts, but for residuals times (D,) `weights`."""
         view = copy.copy(self)
         view._weights = weights  # noqa: SLF001
         return view
+
+    def shifted(self, offset: Array) -> "Forward":
+        """The same, with the same counts, but for residuals plus (D,) `offset`."""
+        view = copy.copy(self)
+        view._offset = offset  # noqa: SLF001
+        return view
+
+    def sibling(self, model: Callable[[Tensor], Any]) -> "Forward":
+        """That of another `model` in the same job, with counts of its own."""
+        other = Forward(model, self.data, self.prior, self.batch)
+        other.evaluator, other.ctrl_c = self.evaluator.sibling(), self.ctrl_c
+        return other
 
     def again(self, z: Array) -> Array:
         """The residuals of points from before a resume. Like an unbroken job, it counts none."""

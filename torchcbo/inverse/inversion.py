@@ -4,7 +4,7 @@ import functools
 import math
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,17 +15,21 @@ from torch import Tensor
 from torchcbo import checks
 from torchcbo.driver import Result
 from torchcbo.driver.job import Job
-from torchcbo.driver.limits import Ending, Limits, Stop
+from torchcbo.driver.limits import Limits
+from torchcbo.driver.result import Level
 from torchcbo.inverse.doubts import doubts, findings
+from torchcbo.inverse.estimate import INTERRUPTED, Estimate, trouble_of
 from torchcbo.inverse.forward import Forward, Unfinished
 from torchcbo.inverse.goal import PlausibleFit
-from torchcbo.inverse.journal import Journal
 from torchcbo.inverse.laplace import Laplace
+from torchcbo.inverse.levels import Ladder, too_coarse
 from torchcbo.inverse.likelihood import Likelihood
 from torchcbo.inverse.measurements import Measurements
 from torchcbo.inverse.minima import Minima
 from torchcbo.inverse.posterior import Posterior, rivals_of
 from torchcbo.inverse.prior import Prior
+from torchcbo.journal import Journal
+from torchcbo.levels import hierarchy
 from torchcbo.objectives.evaluator import Purpose
 from torchcbo.objectives.scope import one_search
 from torchcbo.optim.base import Space
@@ -34,11 +38,10 @@ from torchcbo.optim.base import Space
 _TOL = 1e-14
 # Unless `particles` says otherwise: the most rows in one call of the model, and the chains.
 _BATCH, _CHAINS = 32, 8
-_INTERRUPTED = Stop(Ending.INTERRUPTED).message
 
 
 def invert(
-    model: Callable[[Tensor], Any],
+    model: Callable[[Tensor], Any] | Sequence[Callable[[Tensor], Any]],
     data: Any,
     space: Space,
     *,
@@ -55,6 +58,8 @@ def invert(
 
     Args:
         model: maps a swarm `(N, M)` to predictions `(N, ...)` of `data`, with NaN where it fails.
+            Or a list of them, cheapest first, that are the same model at several fidelities. The
+            first does the search, and the posterior is the last one's.
         data: real or complex, of any shape. NaN or a mask marks a missing measurement.
         space: a `Field`, a `Basis`, or parameters, which are left holding the result.
         error: the standard deviation of a measurement, or of each part of a complex one: a number,
@@ -72,10 +77,10 @@ def invert(
     (1.0, 0.5)
     """
     began = time.monotonic()
-    if not callable(model):
-        raise TypeError(f"model must be callable, got {type(model).__name__}.")
-    names = "max_evaluations", "max_seconds", "target", "tol", "restarts"
-    limits = Limits.parse(*(options.pop(name, None) for name in names))
+    model, budget = hierarchy.unlisted(model, options.pop("max_evaluations", None))
+    given = budget, *(options.pop(k, None) for k in ("max_seconds", "target", "tol", "restarts"))
+    if not isinstance(model, list | tuple) and not callable(model):
+        raise TypeError(f"model must be callable, or a list of levels; got {type(model).__name__}.")
     if isinstance(space, Iterator):  # such as net.parameters(), which is read twice
         space = list(space)
     if options.get("scale") is None:
@@ -86,29 +91,27 @@ def invert(
     particles = None if particles is None else checks.count("particles", particles, least=2)
     seed = int(torch.randint(2**62, ())) if seed is None else checks.count("seed", seed, least=0)
 
-    forward = Forward(model, measurements, prior, particles or _BATCH)
-    goal = PlausibleFit(forward, likelihood, fit_error, limits.restarts)
-    objective = functools.partial(forward.terms, likelihood)
-    with one_search(), forward.ctrl_c.shared():
-        job = Job(objective, space, _search_limits(limits, goal), forward.evaluator, **options)
-        journal = Journal(job.checkpoint, forward.evaluator, seed) if job.checkpoint else None
-        # Not the stream of default_rng(seed), from which a user may have drawn the truth.
-        random = np.random.default_rng(journal.seed if journal else seed).spawn(1)[0]
-        found = job.run()
-        z = prior.standardized(found.x)
-        z = journal.start(z, found.nit) if journal else z
-        minima = Minima([Laplace(forward, likelihood, z, fit_error)])
-        with (
-            forward.within(Purpose.ERROR_BARS, limits.evaluations, began + limits.seconds),
-            forward.keeping(journal),
-        ):
-            trouble = _finish(minima, found, random)
+    search = functools.partial(_search, space, likelihood, fit_error, seed)
+    levels: tuple[Level, ...] = ()
+    if isinstance(model, list | tuple):
+        fidelities = hierarchy.parse(model, given, options)
+        forward = Forward(model[0], measurements, prior, particles or _BATCH)
+        estimate, levels, coarseness = Ladder(search, fit_error).climb(fidelities, forward)
+        limits = fidelities[-1].limits
+    else:
+        limits, coarseness = Limits.parse(*given), None
+        forward = Forward(model, measurements, prior, particles or _BATCH)
+        estimate = search(forward, limits, began, options, None)
 
-    if not trouble and limits.target is not None and minima.best.energy > limits.target:
-        trouble = "Converged, but the target was not reached."
-    if doubt := trouble or doubts(minima.best, fit_error):
+    if not estimate.trouble and limits.target is not None and estimate.energy > limits.target:
+        estimate = replace(estimate, trouble="Converged, but the target was not reached.")
+    doubt = estimate.trouble
+    if not doubt:
+        found = doubts(estimate.minima.best, fit_error), too_coarse(coarseness, len(levels))
+        doubt = " ".join(filter(None, found))
+    if doubt:
         warnings.warn(doubt, RuntimeWarning, stacklevel=2)
-    posterior = _posterior(minima, found, trouble, doubt, random, particles or _CHAINS)
+    posterior = _posterior(estimate, doubt, particles or _CHAINS, levels, coarseness)
     if prior.basis is None:
         prior.layout.write(posterior.x)
     return posterior
@@ -123,6 +126,39 @@ def _likelihood(robust: Any, measurements: Measurements) -> Likelihood:
             "a further unknown. Or leave the outliers out, as NaN in data."
         )
     return likelihood
+
+
+def _search(
+    space: Space,
+    likelihood: Likelihood,
+    fit_error: bool,
+    seed: int,
+    forward: Forward,
+    limits: Limits,
+    began: float,
+    options: dict[str, Any],
+    title: str | None,
+) -> Estimate:
+    """Search with one model, and measure the error bars with it."""
+    goal = PlausibleFit(forward, likelihood, fit_error, limits.restarts)
+    objective = functools.partial(forward.terms, likelihood)
+    with one_search(), forward.ctrl_c.shared():
+        job = Job(objective, space, _search_limits(limits, goal), forward.evaluator, **options)
+        job.title = title
+        journal = Journal(job.checkpoint, forward.evaluator, seed) if job.checkpoint else None
+        # Not the stream of default_rng(seed), from which a user may have drawn the truth.
+        random = np.random.default_rng(journal.seed if journal else seed).spawn(1)[0]
+        found = job.run()
+        z = forward.prior.standardized(found.x)
+        z = journal.start(z, found.nit) if journal else z
+        minima = Minima([Laplace(forward, likelihood, z, fit_error)])
+        with (
+            forward.within(Purpose.ERROR_BARS, limits.evaluations, began + limits.seconds),
+            forward.keeping(journal),
+        ):
+            trouble = _finish(minima, found, random)
+    counts = forward.evaluations, forward.evaluator.failures
+    return Estimate(minima, trouble, random, found.history, found.fun, *counts)
 
 
 def _search_limits(limits: Limits, goal: PlausibleFit) -> Limits:
@@ -148,47 +184,41 @@ def _finish(minima: Minima, found: Result, random: np.random.Generator) -> str:
     """Correct the search's answer and measure its error bars. Returns what went wrong, if any."""
     laplace = minima.best
     try:
-        if math.isnan(found.fun) or found.message.startswith(_INTERRUPTED):
+        if math.isnan(found.fun) or found.message.startswith(INTERRUPTED):
             raise Unfinished(found.message)
         laplace.converge(random)
     except (Unfinished, KeyboardInterrupt) as stop:
-        reason = str(stop) if isinstance(stop, Unfinished) else _INTERRUPTED
-        bars = "There are no error bars." if laplace.tangent is None else "Its bars may be wrong."
-        return f"{reason} x is the best point so far. {bars}"
+        return trouble_of(stop, minima)
     return ""
 
 
 def _posterior(
-    minima: Minima,
-    found: Result,
-    trouble: str,
-    doubt: str,
-    random: np.random.Generator,
-    chains: int,
+    estimate: Estimate, doubt: str, chains: int, levels: tuple[Level, ...], coarseness: float | None
 ) -> Posterior:
-    laplace = minima.best
+    minima, laplace, fun = estimate.minima, estimate.minima.best, estimate.energy
     forward, factor = laplace.forward, laplace.likelihood.factor
-    fun, misfit = laplace.energy, float(np.square(laplace.residuals / factor).mean())
-    if fun == math.inf:  # it ended with the search, which keeps no residuals
-        fun = found.fun
-        if not laplace.likelihood.robust:
-            misfit = max(2 * fun - float(laplace.z @ laplace.z), 0.0) / forward.data.count
-    message = trouble
-    if not trouble:
+    misfit = float(np.square(laplace.residuals / factor).mean())
+    if math.isnan(misfit) and not laplace.likelihood.robust:  # the search keeps no residuals
+        misfit = max(2 * fun - float(laplace.z @ laplace.z), 0.0) / forward.data.count
+    parts = [estimate.trouble, estimate.note]
+    if not estimate.trouble:
         opening = "Converged: x is a minimum, and its error bars were measured."
-        message = " ".join(filter(None, [opening, findings(laplace), rivals_of(minima), doubt]))
+        parts = [opening, estimate.note, findings(laplace), rivals_of(minima), doubt]
+    x = forward.prior.points(laplace.z)
     return Posterior(
-        x=forward.prior.points(laplace.z),
+        x=x,
         fun=fun,
-        nfev=forward.evaluations,
-        success=not trouble,
-        message=message,
+        nfev=estimate.nfev,
+        success=not estimate.trouble,
+        message=" ".join(filter(None, parts)),
         misfit=misfit,
         error=forward.data.error(factor),
         residuals=torch.from_numpy(forward.data.arranged(laplace.residuals / factor)),
-        history=found.history,
-        failures=forward.evaluator.failures,
+        history=estimate.history,
+        failures=estimate.failures,
+        levels=levels or (Level(x, fun, estimate.nfev),),
+        discretization_error=coarseness,
         minima=minima,
-        random=random,
+        random=estimate.random,
         chains=chains,
     )

@@ -39,7 +39,8 @@ class Laplace:
     """The best point so far, its residuals, and the last Jacobian measured on the way.
 
     The residuals are in units of the given error. With `fit_error`, the likelihood's factor is
-    fitted along the way; `fitted` stays None if the data can't tell it.
+    fitted along the way; `fitted` stays None if the data can't tell it. `response` is what
+    `tangent` was made from, and `helper` a cheaper model whose residuals change much like these.
     """
 
     forward: Forward
@@ -49,6 +50,8 @@ class Laplace:
     residuals: Array = field(init=False)
     fitted: FittedError | None = None
     tangent: Tangent | None = None
+    response: Response | None = None
+    helper: Forward | None = None
 
     def __post_init__(self) -> None:
         self.residuals = np.full(self.forward.data.count, math.nan)
@@ -74,9 +77,8 @@ class Laplace:
         if self.fit_error:  # too small an error would call for every mode, and drown in rounding
             guess = np.fmax(typical_size(self.residuals), 1.0)
             self.likelihood = replace(self.likelihood, factor=float(guess))
-        response = None
         for _ in range(_ROUNDS):
-            here, response = self._linearize(response, random)
+            here, response = self._linearize(random)
             if (blur := response.blur(here)) > _MOST_BLUR:
                 raise Unfinished(
                     f"The model is too noisy or rough for error bars: near x its predictions "
@@ -96,18 +98,16 @@ class Laplace:
             "The model may have a kink there, or fail just beyond it."
         )
 
-    def _linearize(
-        self, response: Response | None, random: np.random.Generator
-    ) -> tuple[Differences, Response]:
+    def _linearize(self, random: np.random.Generator) -> tuple[Differences, Response]:
         """Measure the Jacobian at z, unless the last `response` still holds there."""
-        weights = self.likelihood.weights(self.residuals)
+        weights, response = self.likelihood.weights(self.residuals), self.response
         here = Differences.at(self.forward.weighted(weights), self.z, random)
         self.residuals = here.residuals / weights
         if response is not None and self.tangent is not None:
             response = response.reweighted(weights / self.tangent.weights)
         if response is None or not response.holds(here, random):
             response = Response.measure(here, random)
-        self.tangent = Tangent(response.gaussian, weights)
+        self.tangent, self.response = Tangent(response.gaussian, weights), response
         return here, response
 
     def _refit_error(self, noise: float) -> float:

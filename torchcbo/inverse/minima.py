@@ -104,10 +104,10 @@ class Minima:
             if found.tangent is None or found.energy > self.best.energy + _REACH:
                 return False
         if not self._is_known(found.z):
-            self._keep(found)
+            self.keep(found)
         return True
 
-    def _keep(self, found: Laplace) -> None:
+    def keep(self, found: Laplace) -> None:
         self.measured = sorted([*self.measured, found], key=lambda one: one.energy)
         pairs = zip(self.measured, self.shares(), strict=True)
         self.measured = [one for one, share in pairs if share > _LEAST_SHARE or one is self.best]

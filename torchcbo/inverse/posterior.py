@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchcbo import checks
 from torchcbo.bases import Basis
-from torchcbo.driver.result import summary
+from torchcbo.driver.result import Level, of_levels, summary
 from torchcbo.inverse.chains import Chains, run_chains
 from torchcbo.inverse.laplace import Laplace
 from torchcbo.inverse.minima import Minima
@@ -38,6 +38,8 @@ class Posterior:
             are NaN for data left out. Correlated errors are whitened by their Cholesky factor.
         history: that of the search, as in `minimize`'s result, for the error that was given.
         failures: how many evaluations gave no usable prediction.
+        levels: `x`, `fun` and `nfev` for each of a list of models. All else is the last one's.
+        discretization_error: about how far `x` is from an infinitely fine model's, in deviations.
     """
 
     x: Tensor
@@ -50,6 +52,8 @@ class Posterior:
     residuals: Tensor
     history: dict[str, list[float]]
     failures: int
+    levels: tuple[Level, ...]
+    discretization_error: float | None
     minima: InitVar[Minima]
     random: InitVar[np.random.Generator]
     chains: InitVar[int]
@@ -69,6 +73,7 @@ class Posterior:
             x=self.x,
             nfev=self.nfev,
             failures=self.failures or None,
+            **of_levels(self.levels, self.discretization_error),
         )
 
     @property

@@ -192,3 +192,18 @@ class ThriftyMonitor(TensorBoardMonitor):
 
     def write_consensus_energy(self, energy: float) -> None:
         self._write_energy("consensus", energy)
+
+
+def write_history(log_dir_or_writer: Any, best: list[float], minimum: float | None) -> None:
+    """Log the `best` energies of work that no optimizer did, as those of its steps."""
+    from torch.utils.tensorboard import SummaryWriter
+
+    if not is_first_process():
+        return
+    owned = isinstance(log_dir_or_writer, str | os.PathLike)
+    writer = SummaryWriter(os.fspath(log_dir_or_writer)) if owned else log_dir_or_writer
+    for step, energy in enumerate(best, start=1):
+        writer.add_scalar("energy/best", energy, step)
+        if minimum is not None:
+            writer.add_scalar("gap/best", abs(energy - minimum), step)
+    writer.close() if owned else writer.flush()

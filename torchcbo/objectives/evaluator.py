@@ -64,6 +64,12 @@ class Evaluator:
         self._groups: set[Ranks] = set()
         self._knows_groups = False
 
+    def sibling(self) -> "Evaluator":
+        """One with counts of its own, for another objective of the same job and the same ranks."""
+        other = Evaluator()
+        other._groups = self._groups
+        return other
+
     @property
     def evaluations(self) -> int:
         return sum(self.counts.evaluations.values())

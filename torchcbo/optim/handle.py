@@ -15,9 +15,10 @@ from torchcbo.interrupts import uninterrupted
 from torchcbo.objectives.evaluation import Evaluation
 from torchcbo.objectives.evaluator import Evaluator, Purpose
 from torchcbo.objectives.layout import Layout
+from torchcbo.optim import ambient
 from torchcbo.optim.base import SwarmOptimizer
 from torchcbo.optim.box import Box
-from torchcbo.optim.scheme import Settings, Status
+from torchcbo.optim.scheme import Scheme, Settings, Setup, Status
 from torchcbo.optim.start import Start
 from torchcbo.optim.tally import Tally
 
@@ -158,6 +159,18 @@ class Run:
     def offer(self, evaluation: Evaluation, points: Tensor) -> None:
         """Let the best of points that were evaluated on the side become the tally's best."""
         self.tally.consider(evaluation, points)
+
+    @property
+    def scheme(self) -> Scheme:
+        """That of the present run. A restart leaves it as it is, and makes another."""
+        return self.opt._scheme
+
+    def adopt(self, scheme: Scheme, prepare: Callable[[Setup], None]) -> None:
+        """Go on with another optimizer's `scheme`, once `prepare` has made it ready to propose."""
+        with uninterrupted(), ambient.suspended():
+            prepare(self.opt._setup)
+            scheme.propose(self.opt._setup)
+            self.opt._adopt(scheme)
 
     def restart(self, particles: int, start: Start | None = None) -> None:
         """Begin a new run, by default from the same start. The tally carries on."""

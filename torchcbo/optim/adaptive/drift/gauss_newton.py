@@ -93,8 +93,13 @@ class GaussNewton(Model):
     @staticmethod
     def begin(frame: Frame, columns: Columns, width: float) -> "GaussNewton":
         """`width` is that of the Gibbs swarm, in units of the prior."""
+        return GaussNewton.on(frame, Linearization.blank(frame.size, columns), width)
+
+    @staticmethod
+    def on(frame: Frame, linear: Linearization, width: float) -> "GaussNewton":
+        columns = linear.columns
         model = GaussNewton(
-            linear=Linearization.blank(frame.size, columns),
+            linear=linear,
             steps=DifferenceSteps(width=width, responsive=np.zeros(columns.total, bool)),
             region=TrustRegion(radius=width * math.sqrt(frame.size)),
         )

@@ -76,7 +76,11 @@ class QuasiNewton(Model):
     @staticmethod
     def begin(frame: Frame, shape: Array, curvature: float, gate: Gate) -> "QuasiNewton":
         """From a Gibbs swarm's axes or deviations, and the mean curvature along one of them."""
-        quadratic, step = Quadratic.of_swarm(shape, curvature), np.zeros(frame.size)
+        return QuasiNewton.on(frame, Quadratic.of_swarm(shape, curvature), gate)
+
+    @staticmethod
+    def on(frame: Frame, quadratic: Quadratic, gate: Gate) -> "QuasiNewton":
+        step = np.zeros(frame.size)
         model = QuasiNewton(quadratic=quadratic, rounds=Rounds(gate=gate), step=step)
         model._plan_round(frame, ahead=False)
         return model

@@ -1,22 +1,25 @@
 """`minimize`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from torchcbo.driver.job import Job
 from torchcbo.driver.limits import Limits
-from torchcbo.driver.result import Result
+from torchcbo.driver.result import Level, Result
+from torchcbo.levels import hierarchy
+from torchcbo.levels.minimizing import minimize_on_levels
 from torchcbo.objectives.evaluator import Evaluator
 from torchcbo.optim.adaptive import AdaptiveCBO
 from torchcbo.optim.base import Space, SwarmOptimizer
 
 
 def minimize(
-    objective: Callable[..., Any],
+    objective: Callable[..., Any] | Sequence[Callable[..., Any]],
     space: Space,
     *,
     method: Callable[..., SwarmOptimizer] = AdaptiveCBO,
-    max_evaluations: int | None = None,
+    max_evaluations: int | Sequence[int | None] | None = None,
     max_seconds: float | None = None,
     target: float | None = None,
     tol: float | None = None,
@@ -37,9 +40,12 @@ def minimize(
 
     Args:
         objective: either kind of closure that `step` takes. It returns energies or `Terms`.
+            Or a list of them, cheapest first, that are the same objective at several fidelities.
+            The first does the search, and the result is the last one's.
         space: a `Basis`, or parameters, named parameters or groups.
         method: `AdaptiveCBO` or `HilbertCBO`.
-        max_evaluations: never exceeded. The last few go to checking the answer.
+        max_evaluations: never exceeded. The last few go to checking the answer. It holds for each
+            of a list of objectives; or give one for each.
         max_seconds: stop after the step in which this call has run so long.
         target: stop once the objective is this good.
         tol: a run converges once the gain that it still expects is below this share of the gain
@@ -57,17 +63,11 @@ def minimize(
     >>> result.success, result.x.round(decimals=6).tolist()
     (True, [3.0, 3.0])
     """
-    job = Job(
-        objective,
-        space,
-        Limits.parse(max_evaluations, max_seconds, target, tol, restarts),
-        Evaluator(),
-        method=method,
-        progress=progress,
-        log_dir=log_dir,
-        minimum=minimum,
-        checkpoint=checkpoint,
-        callback=callback,
-        **options,
-    )
-    return job.run()
+    given, max_evaluations = hierarchy.unlisted(objective, max_evaluations)
+    limits = max_evaluations, max_seconds, target, tol, restarts
+    options |= {"method": method, "callback": callback, "checkpoint": checkpoint}
+    options |= {"progress": progress, "log_dir": log_dir, "minimum": minimum}
+    if isinstance(given, list | tuple):
+        return minimize_on_levels(hierarchy.parse(given, limits, options), space)
+    result = Job(given, space, Limits.parse(*limits), Evaluator(), **options).run()
+    return replace(result, levels=(Level(result.x, result.fun, result.nfev),))

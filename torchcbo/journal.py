@@ -1,22 +1,31 @@
-"""The evaluations that follow the search, kept in its checkpoint.
+"""The evaluations outside a search, kept in its checkpoint.
 
-The work on the error bars depends on nothing but a seed, its start and the model's answers. So a
-resumed job does it again, with the answers that are on file, and arrives where it had stopped.
+The work on error bars or levels depends on nothing but a seed, its start and the model's answers.
+So a resumed job does it again, with the answers that are on file, and arrives where it had stopped.
 """
 
 import hashlib
 from collections.abc import Callable
+from typing import Any, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcbo.driver.checkpoint import Checkpoint
 from torchcbo.host import Array
 from torchcbo.objectives.evaluator import Evaluator, Purpose
 
 # A noisy model is the same one, if it is within so many times its own scatter of what was saved.
 _SCATTERS = 10.0
+
+
+class Keeper(Protocol):
+    """A checkpoint, or a part of one. What is put in `sequel` is saved with it."""
+
+    sequel: Any
+
+    def save(self) -> None: ...
+    def save_if_due(self) -> None: ...
 
 
 class Journal:
@@ -26,7 +35,7 @@ class Journal:
         seed: that of the call which began the file, though it may have been given none.
     """
 
-    def __init__(self, checkpoint: Checkpoint, evaluator: Evaluator, seed: int) -> None:
+    def __init__(self, checkpoint: Keeper, evaluator: Evaluator, seed: int) -> None:
         self._checkpoint, self._evaluator, self._position = checkpoint, evaluator, 0
         saved = checkpoint.sequel or {"seed": seed, "steps": None, "start": None, "batches": []}
         self.seed: int = saved["seed"]

@@ -1,0 +1,1 @@
+"""One objective at several fidelities: the cheapest searches, and the others correct its answer."""

@@ -1,0 +1,88 @@
+"""The checkpoint of a list of models: one file, with a section for each search and each journal."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+from torchcbo.driver.archive import Archive
+from torchcbo.driver.checkpoint import REMEDY
+from torchcbo.optim import snapshot
+from torchcbo.schema import DamageError, member
+
+_KIND = "levels"
+# The time between two saves is at least so many times what a save takes.
+_IDLE = 9
+
+
+class SectionedFile:
+    """It is read once, here. It is written only while `is_open`, when the ranks know who writes."""
+
+    def __init__(self, path: Any, levels: int) -> None:
+        self.archive, self.is_open = Archive(path), False
+        self._header = {"optimizer": _KIND, "levels": levels}
+        self.sections: dict[str, dict[str, Any]] = {}
+        if not self.archive.exists():
+            return
+        try:
+            self.sections = self._checked(self.archive.read())
+        except (ValueError, DamageError) as error:
+            cause = error if isinstance(error, ValueError) else f"It is damaged: {error}."
+            raise ValueError(f"Can't resume from {self.archive.name}. {cause} {REMEDY}") from error
+
+    def section(self, name: str, key: str) -> "Section":
+        """Whatever was saved under `name` for another `key` is out of date, and dropped."""
+        if name not in self.sections or self.sections[name]["key"] != key:
+            self.sections[name] = {"key": key, "search": None, "revision": None, "notes": None}
+        return Section(self, self.sections[name])
+
+    def save(self) -> None:
+        if self.is_open:
+            self.archive.write({"format": snapshot.FORMAT, **self._header, "parts": self.sections})
+
+    def _checked(self, saved: Any) -> dict[str, dict[str, Any]]:
+        if isinstance(saved, dict) and saved.get("optimizer") == "minimize":
+            raise ValueError("The checkpoint is that of a single model, and here is a list.")
+        snapshot.check_header(saved, self._header)
+        sections = member(saved, "parts", "it")
+        if not isinstance(sections, dict):
+            raise DamageError("parts is not a dict")
+        for name, section in sections.items():
+            for key in ("key", "search", "revision", "notes"):
+                member(section, key, f"parts.{name}")
+        return sections
+
+
+class Section(Archive):
+    """It stands in for the file of one search, and has room for notes.
+
+    Attributes:
+        sequel: the notes. They are revisable, and so None if another revision wrote them.
+        before_saving: may bring them up to date.
+    """
+
+    def __init__(self, file: SectionedFile, contents: dict[str, Any]) -> None:
+        self._file, self._contents, self.name, self._due = file, contents, file.archive.name, 0.0
+        self.sequel: Any = contents["notes"] if contents["revision"] == snapshot.REVISION else None
+        self.before_saving: Callable[[], None] = lambda: None
+
+    def exists(self) -> bool:
+        return self._contents["search"] is not None
+
+    def read(self) -> Any:
+        return self._contents["search"]
+
+    def write(self, contents: Any) -> None:
+        self._contents["search"] = contents
+        self.save()
+
+    def save(self) -> None:
+        began = time.monotonic()
+        self.before_saving()
+        self._contents.update(revision=snapshot.REVISION, notes=self.sequel)
+        self._file.save()
+        now = time.monotonic()
+        self._due = now + _IDLE * (now - began)
+
+    def save_if_due(self) -> None:
+        if time.monotonic() >= self._due:
+            self.save()
