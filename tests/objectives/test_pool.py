@@ -15,6 +15,7 @@ import pytest
 import torch
 
 from torchcbo import AdaptiveCBO, EuclideanBasis, minimize, per_particle
+from torchcbo.objectives import worker
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="uses signals and sleep")
 
@@ -205,6 +206,15 @@ def test_no_process_outlives_a_program_that_is_killed(tmp_path, child_environmen
     done = subprocess.run(command, env=child_environment, stderr=subprocess.DEVNULL, timeout=200)
     assert done.returncode == -signal.SIGKILL
     assert survivors(tmp_path) == []
+
+
+def test_a_worker_that_starts_after_its_guard_has_struck_exits():
+    guard = subprocess.Popen(["true"], process_group=0)
+    os.waitid(os.P_PID, guard.pid, os.WEXITED | os.WNOWAIT)  # its group lasts until it is reaped
+    code = f"import runpy; runpy.run_path({worker.__file__!r})['enlist']({guard.pid}); print('on')"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, timeout=60)
+    guard.wait()
+    assert (done.returncode, done.stdout, done.stderr) == (1, b"", b"")
 
 
 def test_a_function_that_cannot_reach_a_worker_is_an_error_even_if_failures_are_allowed():

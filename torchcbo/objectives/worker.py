@@ -75,12 +75,15 @@ def last_words(error: BaseException) -> str:
 
 def enlist(group: int | None) -> None:
     """Join a process `group`, which the simulator's own children then inherit."""
+    import psutil
     from loky import process_executor
 
     # loky would replace a worker that has grown by 300 MB, as a simulator may well do.
     process_executor._MAX_MEMORY_LEAK_SIZE = float("inf")  # noqa: SLF001  # it has no option
     if group is not None:
         os.setpgid(0, group)
+        if psutil.Process(group).status() == psutil.STATUS_ZOMBIE:
+            os._exit(1)  # the caller was killed while this started, and the guard has struck
         # Outside the terminal's group, reading from it would suspend the process.
         os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
 
