@@ -66,7 +66,7 @@ def test_frozen_parameters_stay_fixed_and_plain_tensors_move(method, model):
     [
         ({"lr": 0.5}, "differ in lr"),
         ({"weight_decay": 0.1}, "weight_decay"),
-        ({"scale": 2.0}, "scale"),
+        ({"scale": -2.0}, "scale"),
         ({"maximise": True}, "did you mean 'maximize'"),
         ({"maximize": True}, "maximize"),
     ],

@@ -17,7 +17,7 @@ from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimize
 
 from torchcbo import checks
 from torchcbo.bases.base import Basis, spectrum_of
-from torchcbo.host import is_small, on_device
+from torchcbo.host import is_small, on_device, on_host
 from torchcbo.interrupts import uninterrupted
 from torchcbo.noise import Noise
 from torchcbo.objectives import trainers
@@ -27,7 +27,7 @@ from torchcbo.objectives.evaluator import Evaluator, Purpose
 from torchcbo.optim import ambient, format1, groups, screening, snapshot
 from torchcbo.optim.box import Box
 from torchcbo.optim.scheme import Scheme, Settings, Setup
-from torchcbo.optim.start import Start, own_noise, plain_entries, size_limit
+from torchcbo.optim.start import Start, checked_init, own_noise, plain_entries, size_limit
 from torchcbo.optim.tally import Tally
 from torchcbo.schema import DamageError
 
@@ -86,9 +86,13 @@ class SwarmOptimizer(torch.optim.Optimizer):
             flat = torch.full((dim,), 1 / dim, dtype=torch.float64)
             noise = own_noise(noise, flat if self._basis is None else spectrum_of(self._basis))
             box = Box.parse(bounds, dim, like.dtype)
-            default = (
-                self._layout.read() if self._basis is None else torch.zeros(dim, dtype=like.dtype)
-            )
+            init = None if init is None else checked_init(init, dim, like.dtype, box)
+            default = torch.zeros(dim, dtype=like.dtype)
+            if self._basis is None:
+                default = on_host(self._layout.read())
+                if scale is None:
+                    scale = self._default_scale(default if init is None or init.ndim > 1 else init)
+                scale = groups.scales(self.param_groups, scale)
             start = Start.parse(init, scale, default, noise, box, plain_entries(self._basis, dim))
             generator = torch.Generator(like.device if checks.has_values(like) else "cpu")
             generator.manual_seed((int(torch.randint(2**62, ())) if seed is None else seed) % 2**64)
@@ -124,6 +128,10 @@ class SwarmOptimizer(torch.optim.Optimizer):
     def _default_particles(self) -> int:
         """The swarm size for `particles=None`."""
         raise TypeError("particles must be a whole number of at least 2, got None.")
+
+    def _default_scale(self, values: Tensor) -> Tensor | float:
+        """The scale for `scale=None`, in parameters with these (M,) values."""
+        return 1.0
 
     def _prepared(self, start: Start) -> Start:
         """The start of every run, given what the user asked for."""
@@ -350,7 +358,7 @@ class SwarmOptimizer(torch.optim.Optimizer):
                 "spans the parameters it was built with. Build a new optimizer on all of them."
             )
         if isinstance(param_group, dict):
-            groups.check_options(param_group, self.defaults, self._KIND)
+            groups.check_options(param_group, [*self.defaults, "scale"], self._KIND)
         super().add_param_group(param_group)
         if not param_group["params"] and len(self.param_groups) == 1:
             raise ValueError("space has no parameters in its first group. Leave that group out.")

@@ -1,4 +1,4 @@
-"""Parameter groups. The swarm is one object, so every group must ask for the same settings."""
+"""Parameter groups. The swarm is one object, so groups may differ only in their `scale`."""
 
 import difflib
 import numbers
@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torchcbo import checks
 from torchcbo.bases import Basis
 from torchcbo.objectives.layout import Layout
+from torchcbo.optim.box import per_mode
 from torchcbo.schema import DamageError, member
 
 # Keys that ask nothing of the optimizer: labels, and the notes that schedulers leave.
@@ -28,8 +29,8 @@ def check_options(group: dict[str, Any], known: Collection[str], optimizer: str)
             raise ValueError(
                 f"{optimizer} can't honour the option {key!r} on a parameter group"
                 + (f" (did you mean {close[0]!r}?)" if close else "")
-                + f". A group may set {', '.join(known)}. For a width or bounds that differ "
-                "between parameters, pass scale or bounds of shape (M,) to the optimizer; put "
+                + f". A group may set {', '.join(known)}. For bounds that differ "
+                "between parameters, pass bounds of shape (M,) to the optimizer; put "
                 "penalties such as weight decay in the loss."
             )
 
@@ -67,6 +68,22 @@ def loaded_settings(
     except (TypeError, ValueError) as error:
         raise DamageError(f"in param_groups, {str(error).rstrip('.')}") from error
     return settings
+
+
+def sizes(groups: list[dict[str, Any]]) -> list[int]:
+    """How many of the swarm's columns each group has."""
+    return [Layout(group["params"]).dim for group in groups]
+
+
+def scales(groups: list[dict[str, Any]], default: Any) -> Tensor:
+    """(M,) each group's own `scale`, or else its part of `default`, a number or (M,)."""
+    parts = per_mode("scale", default, sum(sizes(groups))).split(sizes(groups))
+    return torch.cat(
+        [
+            part if group.get("scale") is None else per_mode("scale", group["scale"], len(part))
+            for group, part in zip(groups, parts, strict=True)
+        ]
+    )
 
 
 def layout_of(groups: list[dict[str, Any]]) -> Layout:

@@ -1,7 +1,7 @@
 """What a scheme is: it proposes a swarm, observes its evaluation, and has a status."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any
 
@@ -67,6 +67,7 @@ class Scheme:
         swarm: inside the bounds.
         consensus, variance, effective_size: of the swarm last evaluated.
         merit: under constraints, what the particles are ranked by.
+        consensus_rows: those of the swarm last evaluated that held the consensus before it.
     """
 
     swarm: Tensor = saved("swarm", "_ M", finite=True)
@@ -74,6 +75,7 @@ class Scheme:
     variance: Tensor = saved("variance")
     effective_size: float = saved("effective_size")
     merit: Merit | None = saved("merit", default=None)
+    consensus_rows: slice = field(default_factory=lambda: slice(0))
 
     @property
     def particles(self) -> int:

@@ -25,23 +25,29 @@ _BEYOND_INIT, _NO_BOUND = 1e4, 1e15
 class Start:
     """The first swarm is `centre + spread * normal draws`, both (M,), unless `swarm` gives it.
 
-    With a given swarm, `centre` and `spread` are its mean and deviation, for restarts.
+    With a given swarm, `centre` and `spread` are its mean and deviation, for restarts. For
+    parameters, `headroom` is how many times `spread` a swarm may become under noise.
     """
 
     centre: Tensor = saved("centre", "M", finite=True)
     spread: Tensor = saved("spread", "M", finite=True)
     swarm: Tensor | None = None
+    headroom: Tensor | None = saved("headroom", "M", finite=True, default=None, since=3)
 
     @staticmethod
     def parse(
-        init: Any, scale: Any, default: Tensor, noise: Noise, box: Box | None, plain: Tensor
+        given: Tensor | None,
+        scale: Any,
+        default: Tensor,
+        noise: Noise,
+        box: Box | None,
+        plain: Tensor,
     ) -> "Start":
-        """Check the arguments, on the host. `default` is the centre to use without `init`.
+        """Check the arguments, on the host. `default` is the centre, unless an init is `given`.
 
-        Without a `scale`, the entries in the (M,) mask `plain` get theirs from `init` and `box`.
+        Without a `scale`, the entries in the (M,) mask `plain` get theirs from `given` and `box`.
         """
         dim, dtype, default = len(default), default.dtype, on_host(default)
-        given = None if init is None else _checked_init(init, dim, dtype, box)
         if scale is None:
             middle, widths = _natural(given, default, box)
             default, scale = torch.where(plain, middle, default), torch.where(plain, widths, 1.0)
@@ -136,7 +142,8 @@ def _natural(init: Tensor | None, default: Tensor, box: Box | None) -> tuple[Ten
     return middle, torch.where(meant, _OF_BOX * span, sizes)
 
 
-def _checked_init(init: Any, dim: int, dtype: torch.dtype, box: Box | None) -> Tensor:
+def checked_init(init: Any, dim: int, dtype: torch.dtype, box: Box | None) -> Tensor:
+    """The user's (M,) centre or (N, M) swarm, on the host."""
     init = checks.tensor("init", init, dtype, CPU)
     if init.ndim == 0:
         init = init.repeat(dim)

@@ -59,6 +59,10 @@ class Cloud:
         """Move the centre, and learn from the swarm last drawn."""
         raise NotImplementedError
 
+    def point(self) -> Tensor:
+        """The (M,) centre, to be read only. It may be on the host, in float64."""
+        raise NotImplementedError
+
     def recentre(self, point: Tensor) -> None:
         """Begin at the (M,) `point` instead, in the active modes."""
         raise NotImplementedError
@@ -75,8 +79,9 @@ class Cloud:
         """The objective's mean curvature along one of those axes, by the swarm last drawn."""
         raise NotImplementedError
 
-    def rest(self) -> None:
-        """The drift has begun, and can use any memory that only Gibbs steps need."""
+    def cap(self, scales: Tensor) -> None:
+        """Narrow each mode to at most its entry of the (M,) `scales`, in units of the prior."""
+        raise NotImplementedError
 
     def land(
         self, point: Tensor, active: Modes, shape: Array | None, rng: np.random.Generator

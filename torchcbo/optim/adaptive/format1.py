@@ -19,9 +19,7 @@ def upgraded(state_dict: dict[str, Any]) -> AdaptiveScheme:
     cloud: Cloud
     if values["wide"]:
         cloud = WideCloud(
-            **pick(search, "centre last_centre prior modes scales ceiling path path_variance"),
-            **pick(search, "velocity normals one_sided widest"),
-            zoom=search["parts"]["control"]["zoom"],
+            **pick(search, "centre last_centre prior modes scales ceiling velocity widest")
         )
         seed = 0  # this cloud never drew from it
     else:

@@ -13,14 +13,23 @@ from torchcbo.optim.adaptive.nested import NestedCloud
 from torchcbo.optim.adaptive.pairs import Reading
 from torchcbo.optim.adaptive.phase import Phase
 from torchcbo.optim.adaptive.rows import Rows, mirrored_rows
+from torchcbo.optim.adaptive.wide import WideCloud
 from torchcbo.optim.scheme import Setup
-from torchcbo.schema import stored
+from torchcbo.schema import saved, stored
+
+# The average weights step t by about t to this power, and so forgets the start.
+_RECENCY = 5
 
 
 @stored("gibbs")
 class Gibbs(Phase):
-    """One step long. What it observed is kept only for the choice of the next phase."""
+    """One step long. What it observed is kept only for the choice of the next phase.
 
+    Attributes:
+        unfolded: a wide cloud's swarm, before it was folded into the bounds.
+    """
+
+    unfolded: Tensor | None = saved("unfolded", "_ M", finite=True, default=None)
     particles: Tensor = field(init=False)
     evaluation: Evaluation = field(init=False)
     reading: Reading = field(init=False)
@@ -29,17 +38,31 @@ class Gibbs(Phase):
     def rows(self, known: Knowledge) -> Rows:
         return mirrored_rows(known.particles)
 
+    def consensus_rows(self, known: Knowledge) -> slice:
+        """The rows that hold the last consensus, if any do."""
+        if not known.averaging:
+            return self.rows(known)["centre"]
+        # Under noise no parabola can be found, so the probe's turns go to the average.
+        return self.rows(known)["spare"] if known.control.spare is Spare.PROBE else slice(0)
+
     def propose(self, known: Knowledge, swarm: Tensor, setup: Setup) -> None:
         known.cloud.draw(swarm, self.rows(known), known.control, known.rng(setup), setup.generator)
+        if known.averaging and known.average is not None:
+            swarm[self.consensus_rows(known)] = known.average
+        if setup.box is not None and isinstance(known.cloud, WideCloud):
+            self.unfolded = swarm.clone()
         known.fold_(swarm, setup)
 
     def observe(self, known: Knowledge, evaluation: Evaluation, setup: Setup) -> Array | Tensor:
         cloud, control, growth = known.cloud, known.control, known.growth
         self.reading = reading = Reading(evaluation.energies, self.rows(known), evaluation.eps)
+        reading.points = self.particles if self.unfolded is None else self.unfolded
         self.evaluation, known.solved = evaluation, False
-        lr = setup.settings["lr"]
-        move = control.judge(reading, cloud.size, lr, cloud.mirrored, cloud.narrow)
+        lr, cautious = setup.settings["lr"], known.headroom is not None
+        move = control.judge(reading, cloud.size, lr, cloud.mirrored, cloud.narrow, cautious)
         cloud.adapt(move, reading, control)
+        if control.held and known.headroom is not None:
+            cloud.cap(known.headroom)
         if move.stretch != 1 and not move.across_plateau:
             growth.rescale(move.stretch)
         growth.settled = growth.settled and known.active_status().converged
@@ -49,7 +72,14 @@ class Gibbs(Phase):
         fitting = move.selection is not None and not move.drowned
         known.active_gain = reading.scatter() * cloud.size if fitting else math.inf
         self.weights = move.weights
-        return move.weights
+        if not (known.averaging or isinstance(cloud, WideCloud)):
+            return move.weights
+        point = cloud.point().to(self.particles.dtype).to(self.particles.device, copy=True)
+        if known.averaging:
+            newest = (_RECENCY + 1) / (_RECENCY + control.noisy)
+            known.average = point if known.average is None else known.average.lerp_(point, newest)
+            point, control.parabolas = known.average.clone(), 0
+        return known.fold_(point[None], setup)[0]
 
     def damage_beside(self, known: Knowledge) -> str | None:
         cloud, pairs = known.cloud, self.rows(known).count("plus")
@@ -58,5 +88,6 @@ class Gibbs(Phase):
             whole = cloud.normals.shape == (pairs, cloud.size)
             whole &= not echo or len(cloud.last_centre) == cloud.size
         else:
-            whole = len(cloud.normals) == 2 * pairs  # type: ignore[attr-defined]
+            rows = 0 if self.unfolded is None else len(self.unfolded)
+            whole = rows == (0 if known.margin is None else known.particles)
         return None if whole else "the cloud's draws don't fit the swarm"

@@ -32,6 +32,8 @@ class Knowledge:
     Attributes:
         particles: the size of a full swarm.
         margin: under bounds, how far inside them the fold begins to bend.
+        headroom: for parameters, the widest swarm under noise, in units of the prior.
+        average: of the cloud's centres, while it is `averaging`.
         drift_pause: Gibbs steps until the drift may start again.
         drift_failures: how many times in a row it did little.
         dormant_gain, active_gain: what the last scouts, and the last Gibbs swarm, promised in all.
@@ -46,6 +48,8 @@ class Knowledge:
     particles: int = saved("particles")
     seed: int = saved("seed")
     margin: Tensor | None = saved("margin", "M", finite=True)
+    headroom: Tensor | None = saved("headroom", "M", finite=True, default=None, since=3)
+    average: Tensor | None = saved("average", "M", finite=True, default=None, revisable=True)
     drift_pause: int = saved("drift_pause", default=0, revisable=True)
     drift_failures: int = saved("drift_failures", default=0, revisable=True)
     dormant_gain: float = saved("dormant_gain", default=math.inf, revisable=True)
@@ -81,7 +85,9 @@ class Knowledge:
         else:  # With no mode free there is nothing to learn, which this does at no cost.
             cloud = WideCloud.at(centre, prior, ceiling, widest)
         seed = setup.generator.initial_seed()
-        return Knowledge(cloud=cloud, particles=particles, seed=seed, margin=margin)
+        return Knowledge(
+            cloud=cloud, particles=particles, seed=seed, margin=margin, headroom=start.headroom
+        )
 
     @property
     def nested(self) -> NestedCloud:
@@ -92,6 +98,12 @@ class Knowledge:
     @property
     def has_dormant(self) -> bool:
         return isinstance(self.cloud, NestedCloud) and len(self.cloud.dormant) > 0
+
+    @property
+    def averaging(self) -> bool:
+        """Whether the consensus is Polyak's average, which evens out the centre's random walk."""
+        suits = self.headroom is not None or isinstance(self.cloud, WideCloud)
+        return suits and self.control.noisy > 0
 
     def active_status(self) -> Status:
         """Whether the active modes have more to give."""

@@ -68,6 +68,9 @@ class NestedCloud(Cloud):
     def has_collapsed(self, control: Control) -> bool:
         return self.collapsed
 
+    def point(self) -> Tensor:
+        return torch.from_numpy(self.centre)
+
     def recentre(self, point: Tensor) -> None:
         self.centre[self.active] = as_array(point)[self.active]
         self.origin = self.centre.copy()
@@ -98,6 +101,9 @@ class NestedCloud(Cloud):
             self.covariance.reshape(shape, rng)
         self.collapsed = False
         self.confine()
+
+    def cap(self, scales: Tensor) -> None:
+        self.confine(as_array(scales)[self.active])
 
     def points(self, offsets: Array) -> Array:
         """The (N, K) active coefficients of the particles at `offsets`."""
@@ -166,7 +172,7 @@ class NestedCloud(Cloud):
         grain = 2 * self.covariance.eps * np.abs(self.centre[self.active]) / self.prior[self.active]
         return bool((deviations <= grain + 10 * FLOOR).all())
 
-    def confine(self, reach: float = math.inf) -> Array:
+    def confine(self, reach: float | Array = math.inf) -> Array:
         """Keep each deviation above the floor, and below `reach` and its ceiling. Returns them."""
         deviations = self.deviations()
         confined = np.minimum(np.maximum(deviations, FLOOR), self.ceiling[self.active])

@@ -5,10 +5,12 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchcbo import checks
 from torchcbo.noise import Noise
-from torchcbo.optim.adaptive import format1
+from torchcbo.optim import groups
+from torchcbo.optim.adaptive import format1, units
 from torchcbo.optim.adaptive.knowledge import first_modes
 from torchcbo.optim.adaptive.scheme import AdaptiveScheme
 from torchcbo.optim.base import Space, SwarmOptimizer
@@ -38,7 +40,9 @@ class AdaptiveCBO(SwarmOptimizer):
         particles: the swarm size N, by default 26. More search more globally.
         init: the (M,) centre of the first swarm, or the whole (N, M) swarm, which sets N.
         scale: the first swarm's deviation in the mode of most noise; a number or (M,). By default
-            1, but plain vectors take theirs from a finite box, or else from `init`.
+            1, but plain vectors take theirs from a finite box or else from `init`, and parameters
+            from each tensor's values. A group of parameters may have its own. Noise never
+            widens the swarm beyond a scale that is given for parameters.
         bounds: (lower, upper) on the coefficients, each a number or (M,); or SciPy's forms.
         maximize: look for the largest energy.
         seed: for the optimizer's own generator; None draws one from torch's.
@@ -56,7 +60,7 @@ class AdaptiveCBO(SwarmOptimizer):
     """
 
     _KIND = "AdaptiveCBO"
-    _COPIES = 3
+    _COPIES = 2
 
     def __init__(
         self,
@@ -70,6 +74,7 @@ class AdaptiveCBO(SwarmOptimizer):
         maximize: bool = False,
         seed: int | None = None,
     ) -> None:
+        self._has_scale = scale is not None
         super().__init__(
             space,
             noise,
@@ -88,7 +93,18 @@ class AdaptiveCBO(SwarmOptimizer):
     def _default_particles(self) -> int:
         return _PARTICLES
 
+    def _default_scale(self, values: Tensor) -> Tensor:
+        return units.first_widths(self._layout.split(values))
+
+    def _headroom(self, like: Tensor) -> Tensor:
+        parts = like.split(groups.sizes(self.param_groups))
+        given = [self._has_scale or group.get("scale") is not None for group in self.param_groups]
+        rooms = [1.0 if has_scale else units.HEADROOM for has_scale in given]
+        return torch.cat(list(map(torch.full_like, parts, rooms)))
+
     def _prepared(self, start: Start) -> Start:
+        if self._basis is None:
+            start = replace(start, headroom=self._headroom(start.spread))
         # Where chance explains a dormant mode's mean in a given swarm, it is taken as zero.
         # Otherwise every such mode would have to be opened, only to undo that chance.
         if start.swarm is None:
@@ -101,6 +117,7 @@ class AdaptiveCBO(SwarmOptimizer):
         return replace(start, centre=centre if box is None else box.clamp_(centre))
 
     def _begin(self, start: Start, particles: int) -> AdaptiveScheme:
+        start = replace(start, headroom=self._start.headroom)  # also in a restart from elsewhere
         return AdaptiveScheme.begin(start, particles, self._setup)
 
     def _upgrade(self, state_dict: dict[str, Any]) -> AdaptiveScheme:

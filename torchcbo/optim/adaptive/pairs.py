@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from torch import Tensor
 
 from torchcbo.host import Array, Mask
 from torchcbo.optim.adaptive.linear import median
@@ -47,7 +48,10 @@ class Reading:
 
     Slopes and curvatures are first and second derivatives along the offsets. `slope` and
     `curvature` are their typical sizes, and `rounding` is a difference that means nothing.
+    `points` are the particles before any fold, for a cloud that keeps no draws of its own.
     """
+
+    points: Tensor | None = None
 
     def __init__(self, energies: Array, rows: Rows, eps: float) -> None:
         self.energies, self.rows, self.eps, self.pairs = energies, rows, eps, rows.count("plus")

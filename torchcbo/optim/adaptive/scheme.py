@@ -107,6 +107,10 @@ class AdaptiveScheme(Scheme):
         # Failed particles bring inf and NaN, which the parts let through their comparisons.
         with np.errstate(all="ignore"):
             phase, known, ranked = self.phase, self.known, self.ranked(evaluation)
+            if isinstance(phase, Gibbs):
+                phase.particles, self.consensus_rows = self.swarm, phase.consensus_rows(known)
+            else:
+                self.consensus_rows = slice(0)
             consensus = phase.observe(known, ranked, setup)
             if isinstance(phase, Gibbs) and not evaluation.columns.is_plain:
                 phase.particles = self.swarm.clone()

@@ -1,4 +1,8 @@
-"""A cloud on very many modes at once, such as a network's weights. It lives on the device."""
+"""A cloud on very many modes at once, such as a network's weights. It lives on the device.
+
+It is an evolution strategy: centred ranks move the centre, and a success rule, as Rechenberg's,
+sets the width. Under noise moves have momentum.
+"""
 
 import math
 
@@ -6,41 +10,38 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcbo.host import Array, Modes, as_array, on_host
-from torchcbo.optim.adaptive.cloud import DROWNED_GROWTH, FLOOR, Cloud
+from torchcbo.host import Array, Modes, as_array, on_host, row_blocks
+from torchcbo.optim.adaptive.cloud import FLOOR, Cloud
 from torchcbo.optim.adaptive.detectors.control import Control, Spare
 from torchcbo.optim.adaptive.detectors.move import Move
-from torchcbo.optim.adaptive.linear import row_norms
-from torchcbo.optim.adaptive.pairs import Reading, Selection
+from torchcbo.optim.adaptive.linear import median, row_norms
+from torchcbo.optim.adaptive.pairs import Reading, Selection, shared_ranks
 from torchcbo.optim.adaptive.rows import Rows
 from torchcbo.schema import saved, stored
 
-# The length of the centre's move, as a fraction of a particle's offset.
-_STRIDE = 0.4
-# The weight of a new move in the momentum, which so averages some ten minibatches.
-_MOMENTUM_RATE = 0.1
-# Steps without mirroring, between two mirrored ones that check whether that still pays.
-_ONE_SIDED_STEPS = 7
-# Fewer pairs can't tell whether it pays.
-_LEAST_PAIRS = 5
+# The length of the centre's move, in particles' offsets; and under noise, once moves stop gaining.
+_STRIDE, _IDLE_STRIDE = 0.4, 0.1
+# Momentum and width follow the last ten swarms or so, which evens out their minibatches.
+_RATE = 0.1
+# Under noise, the share of the particles that should beat the centre.
+_SUCCESS = 0.2
+# Without noise, the share of the best move's gain that is due. More would stall at kinks.
+_DUE = 0.25
 # Asking the device whether the swarm has collapsed costs a transfer, so it is asked this seldom.
 _COLLAPSE_EVERY = 16
 
 
 @stored("wide cloud")
 class WideCloud(Cloud):
-    """It learns one deviation for each mode, so a step is O(N M) in time and memory.
+    """It learns one deviation for each mode, so a step is O(N M), and needs no second swarm.
 
-    Independent draws in so many modes are all but orthogonal as they come. Directions are scarce,
-    so the centre also learns from the worst particles, and moves away from them.
+    Directions are scarce. So once the width is about right the draws are independent, not
+    mirrored, and the centre also learns from the worst particles.
 
     Attributes:
         prior: a mode whose prior is zero stays fixed; `modes` counts the others.
         scales, ceiling: the deviations, and the largest useful ones, in units of the prior.
-        path: the step size's evolution path. It starts at zero and must not be read as short, so
-            `path_variance` tracks what chance would give it.
-        normals, zoom: of the swarm last drawn.
-        one_sided: for how many more steps the draws are not mirrored.
+        fitted: whether the width has been about right.
     """
 
     centre: Tensor = saved("centre", "M", finite=True)
@@ -49,12 +50,8 @@ class WideCloud(Cloud):
     modes: int = saved("modes")
     scales: Tensor = saved("scales", "M", finite=True)
     ceiling: Tensor = saved("ceiling", "M")
-    path: Tensor = saved("path", "M")
-    path_variance: float = saved("path_variance", default=0.0)
     velocity: Tensor = saved("velocity", "M")
-    normals: Tensor = saved("normals", "_ M")
-    zoom: float = saved("zoom", default=1.0)
-    one_sided: int = saved("one_sided", default=0)
+    fitted: bool = saved("fitted", default=False, revisable=True)
 
     @staticmethod
     def at(centre: Tensor, prior: Tensor, ceiling: Tensor, widest: float) -> "WideCloud":
@@ -65,9 +62,7 @@ class WideCloud(Cloud):
             modes=max(1, int(on_host(prior).count_nonzero())),
             scales=torch.ones_like(centre),
             ceiling=ceiling,
-            path=torch.zeros_like(centre),
             velocity=torch.zeros_like(centre),
-            normals=centre.new_empty(0, len(centre)),
             widest=widest,
         )
 
@@ -84,7 +79,7 @@ class WideCloud(Cloud):
 
     @property
     def mirrored(self) -> bool:
-        return not self.one_sided
+        return not self.fitted
 
     def step_size(self) -> float:
         logs = (self.scales.log() * self.prior.sign()).sum()
@@ -95,6 +90,9 @@ class WideCloud(Cloud):
             return False
         grain = 2 * torch.finfo(self.centre.dtype).eps * self.centre.abs()
         return bool(on_host(((self.scales - 10 * FLOOR) * self.prior <= grain).all()))
+
+    def point(self) -> Tensor:
+        return self.centre
 
     def recentre(self, point: Tensor) -> None:
         self.centre = self.last_centre = point
@@ -109,20 +107,18 @@ class WideCloud(Cloud):
     def bend(self, reading: Reading) -> float:
         return float(reading.curvatures[0]) / self.modes
 
-    def rest(self) -> None:
-        self.normals = self.normals.new_empty(0, len(self.centre))
-
     def land(
         self, point: Tensor, active: Modes, shape: Array | None, rng: np.random.Generator
     ) -> None:
         self.recentre(point)
-        self.one_sided = 0
+        self.fitted = False
         if shape is not None:
             scales = np.ones(len(point))
             scales[active] = shape if shape.ndim == 1 else row_norms(shape)
-            self.scales = torch.from_numpy(scales).to(point.dtype).to(point.device)
-            self.scales = self.scales.clamp(min=FLOOR).minimum(self.ceiling)
-            self.path, self.path_variance = torch.zeros_like(point), 0.0
+            self.scales = self._like_centre(scales).clamp(min=FLOOR).minimum(self.ceiling)
+
+    def cap(self, scales: Tensor) -> None:
+        self.scales = self.scales.minimum(scales)
 
     def draw(
         self,
@@ -132,18 +128,15 @@ class WideCloud(Cloud):
         rng: np.random.Generator,
         generator: torch.Generator,
     ) -> None:
-        drawn = slice(rows["minus"].stop)
-        if len(self.normals) != drawn.stop:
-            self.normals = torch.empty_like(swarm[drawn])
-        if self.one_sided:
-            self.normals.normal_(generator=generator)
-            torch.neg(self.normals[0], out=self.normals[rows["minus"].start])  # for the probe
-        else:
-            plus = self.normals[rows["plus"]].normal_(generator=generator)
-            torch.neg(plus, out=self.normals[rows["minus"]])
-        self.zoom = control.zoom
-        deviations = self.prior * self._zoomed(self.zoom)
-        torch.addcmul(self.centre, self.normals, deviations, out=swarm[drawn])
+        # The probe for a parabola needs the first pair mirrored. Under noise there is no probe.
+        minus = rows["minus"]
+        mirrors = rows.count("minus") if self.mirrored else int(not control.noisy)
+        deviations = self.prior * self._zoomed(control.zoom)
+        drawn = swarm[: minus.stop]
+        _draw_(drawn[: minus.start], deviations, generator)
+        torch.neg(drawn[:mirrors], out=drawn[minus][:mirrors])
+        _draw_(drawn[minus][mirrors:], deviations, generator)
+        drawn.add_(self.centre)
         swarm[rows["centre"]] = self.centre
         if control.spare is Spare.PROBE:
             swarm[rows["spare"]] = self.centre.lerp(swarm[0], 0.5)
@@ -151,22 +144,54 @@ class WideCloud(Cloud):
             swarm[rows["spare"]] = self.last_centre if control.spare is Spare.ECHO else self.centre
 
     def adapt(self, move: Move, reading: Reading, control: Control) -> None:
-        deviations = self.prior * self._zoomed(self.zoom)
-        self.last_centre = self.centre
         if move.selection is None:
-            offset = self._combine(move.share * move.weights[: len(self.normals)]) * deviations
-            zoomed = move.across_plateau
-            self.scales = self._zoomed(move.stretch) if zoomed else self.scales * move.stretch
-            self.one_sided = 0
+            offset = self._moments(reading, move.share * move.weights, move.weights)[0]
+            stretch = move.stretch
+            scales = self._zoomed(stretch) if move.across_plateau else self.scales * stretch
         else:
-            direction = self._direction(move.selection, reading.rows)
-            offset = direction * deviations * (_STRIDE * move.share)
-            if control.randomness.seen:
-                offset = self.velocity = self.velocity.lerp(offset, _MOMENTUM_RATE)
-            self._learn(direction, move.selection, control.randomness.gain, move.drowned)
-            self._choose_sides(reading)
-        self.centre = self.centre + offset
-        self.scales = self.scales.clamp(min=FLOOR).minimum(self.ceiling)
+            offset, scales = self._follow_ranks(move, move.selection, reading, control)
+        self.fitted = move.selection is not None and control.steps > 1
+        self.last_centre, self.centre = self.centre, self.centre + offset
+        self.scales = scales.clamp(min=FLOOR).minimum(self.ceiling)
+
+    def _follow_ranks(
+        self, move: Move, selection: Selection, reading: Reading, control: Control
+    ) -> tuple[Tensor, Tensor]:
+        """The centre's move, and the new scales."""
+        gain, ranks, rows = control.randomness.gain, shared_ranks(reading.mirrored), reading.rows
+        pulls = ranks.mean() - ranks
+        if self.mirrored:
+            pulls[rows["plus"]] -= pulls[rows["minus"]]
+            pulls[rows["minus"]] = 0
+        pulls *= move.share / (math.sqrt(pulls @ pulls) or 1.0)
+        # The squares of uniform draws vary 2.5 times less than those of normal ones.
+        rate = 2.5 * gain * selection.spectrum_rate(self.modes, alone=True)
+        direction, change = self._moments(reading, pulls, rate * selection.contrast)
+        if control.noisy:
+            gaining = max(0.0, control.progress)  # only a stride that doesn't gain is annealed
+            stride = gaining * _STRIDE / gain + (1 - gaining) * _IDLE_STRIDE
+            offset = self.velocity.lerp_(direction.mul_(stride), _RATE)
+        else:
+            offset = direction.mul_(_STRIDE)
+        scales = change.add_(_growth(reading, control, move.share)).exp_().mul_(self.scales)
+        if move.drowned and not control.held:  # noise alone widens no further than the prior
+            scales = scales.minimum(self.scales.clamp(min=1))
+        return offset, scales
+
+    def _moments(self, reading: Reading, first: Array, second: Array) -> tuple[Tensor, Tensor]:
+        """Weighted sums of the draws' offsets, and of their squares in units of the deviations."""
+        assert reading.points is not None
+        count = len(reading.mirrored)
+        weights = self._like_centre(np.stack([first[:count], second[:count]]))
+        sums = torch.empty_like(self.centre)
+        squares = (self.prior * self.scales).clamp_(min=torch.finfo(sums.dtype).tiny)
+        end = 0
+        for block in row_blocks(reading.points[:count].T):
+            modes = slice(end, end := end + len(block))
+            offsets = block.T - self.centre[modes]
+            sums[modes] = weights[0] @ offsets
+            squares[modes] = weights[1] @ offsets.div_(squares[modes]).square_()
+        return sums, squares
 
     def _zoomed(self, zoom: float) -> Tensor:
         """The scales, times as much of `zoom` as each mode has room for."""
@@ -175,39 +200,32 @@ class WideCloud(Cloud):
         room = self.ceiling.minimum(self.widest / self.prior)
         return room.clamp(self.scales, self.scales * zoom)
 
-    def _combine(self, coefficients: Array) -> Tensor:
-        return (
-            torch.from_numpy(coefficients).to(self.normals.dtype).to(self.normals.device)
-            @ self.normals
-        )
+    def _like_centre(self, values: Array) -> Tensor:
+        return torch.from_numpy(values).to(self.centre.dtype).to(self.centre.device)
 
-    def _direction(self, selection: Selection, rows: Rows) -> Tensor:
-        """From the worst particles towards the best; standard normal, if the ranks are random."""
-        pulls = selection.contrast.copy()
-        if not self.one_sided:
-            pulls[rows["plus"]] -= pulls[rows["minus"]]
-            pulls[rows["minus"]] = 0
-        return self._combine(pulls / (math.sqrt(pulls @ pulls) or 1.0)).mul_(self.prior.sign())
 
-    def _learn(self, direction: Tensor, selection: Selection, gain: float, drowned: bool) -> None:
-        fading = selection.path_rate(self.modes)
-        self.path = self.path.mul(1 - fading).add_(
-            direction, alpha=math.sqrt(fading * (2 - fading))
-        )
-        self.path_variance += fading * (2 - fading) * (1 - self.path_variance)
-        self.normals.square_()  # in place, since they are drawn anew next
-        rate = gain * selection.spectrum_rate(self.modes, alone=True)
-        change = self._combine(selection.contrast * rate)
-        if drowned:
-            change += (self.scales.max() < 1) * math.log(DROWNED_GROWTH)
-        else:
-            excess = self.path.norm() / math.sqrt(self.path_variance * self.modes) - 1
-            change += (excess * (fading / (1 + fading))).clamp(max=1)
-        self.scales = self.scales * change.exp_()
+def _growth(reading: Reading, control: Control, share: float) -> float:
+    """The logarithm of the factor on the width. It reads energies only, so is quick at any M."""
+    rises = reading.mirrored - reading.centre_energy
+    if control.noisy:
+        success = float(np.mean((rises < 0) + (rises == 0) / 2))
+        return _RATE * min(success / _SUCCESS - 1, 2)
+    # On a parabola, a move of the best length gains its stride squared times the swarm's rise.
+    due = _DUE * share * _STRIDE**2 * median(np.abs(rises))
+    if control.fall is None or not 0 < due:
+        return 0.0
+    # It narrows twice as fast, so that a centre that only swings to and fro is reined in.
+    return _RATE / 2 * float(np.clip(np.nan_to_num(control.fall / due - 1, nan=-2), -2, 1))
 
-    def _choose_sides(self, reading: Reading) -> None:
-        """Mirroring cancels curvature, but halves the directions tried: drop it while that pays."""
-        if self.one_sided:
-            self.one_sided -= 1
-        elif reading.pairs >= _LEAST_PAIRS and reading.curvatures.std() / 2 < reading.slopes.std():
-            self.one_sided = _ONE_SIDED_STEPS
+
+def _draw_(offsets: Tensor, deviations: Tensor, generator: torch.Generator) -> None:
+    """Fill (N, M) `offsets` with uniform draws of these (M,) deviations.
+
+    Summed over so many modes they act as normal draws, at a quarter of the time: each takes only
+    16 of the generator's bits.
+    """
+    unit = deviations * (math.sqrt(12) / 2**16)
+    for block in row_blocks(offsets):
+        words = block.new_empty(-(-block.numel() // 4), dtype=torch.int64)
+        bits = words.random_(-(2**63), None, generator=generator).view(torch.int16)
+        block.copy_(bits[: block.numel()].view_as(block)).mul_(unit)

@@ -21,6 +21,8 @@ _SMOOTH = 0.3
 _EXACT = 1e-4
 # Randomness above this share of the curvature would drown the drift's differences.
 _STEADY = 0.1
+# The weight of the newest echo in `progress`.
+_PROGRESS_RATE = 0.15
 
 
 class Spare(Enum):
@@ -39,6 +41,9 @@ class Control:
         parabolas: probes in a row that found one.
         zoom: a passing factor on the swarm's width, while it searches outwards.
         last_energy: at the last centre.
+        progress: how much more often than not the centre's last move has gained, by the echoes.
+        noisy: for how many swarms in a row randomness has rivalled the particles' differences.
+        fall, held: what the move to the last centre gained, and whether its swarm was held.
     """
 
     precision: Precision = saved("precision", default_factory=Precision)
@@ -49,6 +54,10 @@ class Control:
     parabolas: int = saved("parabolas", default=0)
     zoom: float = saved("zoom", finite=True, default=1.0)
     last_energy: float | None = saved("last_energy", default=None)
+    progress: float = saved("progress", finite=True, default=0.0)
+    noisy: int = saved("noisy", default=0)
+    fall: float | None = None
+    held: bool = False
 
     @property
     def spare(self) -> Spare:
@@ -73,7 +82,7 @@ class Control:
 
     def refresh(self) -> None:
         """Forget what held only for the last centre and the modes then active."""
-        self.last_energy, self.parabolas, self.zoom = None, 0, 1.0
+        self.last_energy, self.parabolas, self.zoom, self.noisy = None, 0, 1.0, 0
         self.precision.resolved, self.precision.idle = False, 0
         self.plateau, self.width.fitting = Plateau(), 0
 
@@ -90,19 +99,36 @@ class Control:
         self.precision.idle_energy += change
 
     def judge(
-        self, reading: Reading, modes: int, lr: float, mirrored: bool = True, narrow: bool = False
+        self,
+        reading: Reading,
+        modes: int,
+        lr: float,
+        mirrored: bool = True,
+        narrow: bool = False,
+        cautious: bool = False,
     ) -> Move:
-        """The move that follows a swarm in `modes` modes."""
+        """The move that follows a swarm in `modes` modes.
+
+        Under noise a `cautious` swarm is held: a minibatch has slopes and plateaus of its own.
+        """
         if reading.spare_energy is not None:
             self._read_spare(reading, reading.spare_energy, mirrored)
         lowest = min(reading.lowest, reading.centre_energy)
         if not self.steps and lowest < math.inf:
             self.precision.first_size = abs(lowest)
             self.randomness.first_energy = reading.centre_energy
+        noisy = self.randomness.between_steps > _STEADY * reading.scatter()
+        self.noisy = self.noisy + 1 if noisy else 0
+        self.held = cautious and (noisy or not self.steps)  # the second swarm has the echo
         self.steps += 1
+        self.fall = None if self.last_energy is None else self.last_energy - reading.centre_energy
         self.last_energy = reading.centre_energy
         self.precision.observe(reading, modes, narrow, self.randomness.seen)
-        if move := self.plateau.search(reading, self.zoom, lr):
+        if self.held:
+            self.plateau, self.zoom = Plateau(), 1.0
+            move = Move(reading.centre_weights(), stretch=2.0) if reading.is_flat() else None
+            move = move or self._resize(reading, mirrored) or self._select(reading, modes, lr)
+        elif move := self.plateau.search(reading, self.zoom, lr):
             self.parabolas = 0
         elif not (move := self.randomness.widen_until_signal(reading, self.zoom)):
             move = self._resize(reading, mirrored) or self._select(reading, modes, lr)
@@ -110,7 +136,7 @@ class Control:
         return move
 
     def _resize(self, reading: Reading, mirrored: bool) -> Move | None:
-        stretch = self.width.stretch(reading, self.randomness.within_step, mirrored)
+        stretch = self.width.stretch(reading, self.randomness.within_step, mirrored, self.held)
         if stretch == 1:
             return None
         self.parabolas, self.precision.resolved = 0, False
@@ -136,5 +162,9 @@ class Control:
         before = reading.centre_energy if twin or self.last_energy is None else self.last_energy
         rounding = batch_rounding(energy, reading.slope, self.precision.first_size, reading.eps)
         usable = self.randomness.compare(energy, before, rounding, same_step=twin)
-        if usable and not twin and not self.is_steady(reading):
-            self.parabolas = 0
+        if usable and not twin:
+            # A loss that noise within the swarm explains is no evidence against the move.
+            gained = np.sign(energy + self.randomness.within_step - reading.centre_energy)
+            self.progress += _PROGRESS_RATE * (float(gained) - self.progress)
+            if not self.is_steady(reading):
+                self.parabolas = 0

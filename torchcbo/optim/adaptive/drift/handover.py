@@ -59,7 +59,6 @@ def depart(gibbs: Gibbs, known: Knowledge, consensus: Tensor, setup: Setup) -> D
     if linear:  # Under randomness a new Jacobian would only undo the averaging of the last.
         random = control.randomness.seen and control.randomness.averaged > 0
         return None if random else from_particle(gibbs, evaluation.leader, known, setup)
-    cloud.rest()
     gate = Gate.PROBED if probed else Gate.UNPROBED
     model = QuasiNewton.begin(frame, (shape.T * slopes).T, bend, gate)
     model.suspects_noise = probed and (known.tried_unprobed or not known.drift_failures)
@@ -73,7 +72,6 @@ def from_particle(gibbs: Gibbs, particle: int, known: Knowledge, setup: Setup) -
     frame.here = evaluation.table[particle].copy()
     # A first swarm that looked too wide is no reason for a short first step: a trial will tell.
     width = max(known.cloud.step_size(), 1.0 if known.control.steps == 1 else 0.0)
-    known.cloud.rest()
     model = GaussNewton.begin(frame, evaluation.columns, width)
     return Drift.of(frame, model)
 
