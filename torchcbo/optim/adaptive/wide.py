@@ -27,8 +27,8 @@ _RATE = 0.1
 _SUCCESS = 0.2
 # Without noise, the share of the best move's gain that is due. More would stall at kinks.
 _DUE = 0.25
-# Asking the device whether the swarm has collapsed costs a transfer, so it is asked this seldom.
-_COLLAPSE_EVERY = 16
+# Steps between two costly checks: a transfer for a collapse, and mirrored draws for a poor width.
+_CHECK_EVERY = 16
 
 
 @stored("wide cloud")
@@ -41,7 +41,7 @@ class WideCloud(Cloud):
     Attributes:
         prior: a mode whose prior is zero stays fixed; `modes` counts the others.
         scales, ceiling: the deviations, and the largest useful ones, in units of the prior.
-        fitted: whether the width has been about right.
+        fitted: whether the width seems about right, so that no mirrored swarm need test it.
     """
 
     centre: Tensor = saved("centre", "M", finite=True)
@@ -86,7 +86,7 @@ class WideCloud(Cloud):
         return math.exp(float(on_host(logs)) / self.modes)
 
     def has_collapsed(self, control: Control) -> bool:
-        if not control.precision.varied or control.steps % _COLLAPSE_EVERY:
+        if not control.precision.varied or control.steps % _CHECK_EVERY:
             return False
         grain = 2 * torch.finfo(self.centre.dtype).eps * self.centre.abs()
         return bool(on_host(((self.scales - 10 * FLOOR) * self.prior <= grain).all()))
@@ -150,7 +150,8 @@ class WideCloud(Cloud):
             scales = self._zoomed(stretch) if move.across_plateau else self.scales * stretch
         else:
             offset, scales = self._follow_ranks(move, move.selection, reading, control)
-        self.fitted = move.selection is not None and control.steps > 1
+        due = control.steps == 1 or not (control.noisy or control.steps % _CHECK_EVERY)
+        self.fitted = move.selection is not None and not due
         self.last_centre, self.centre = self.centre, self.centre + offset
         self.scales = scales.clamp(min=FLOOR).minimum(self.ceiling)
 
@@ -212,7 +213,7 @@ def _growth(reading: Reading, control: Control, share: float) -> float:
         return _RATE * min(success / _SUCCESS - 1, 2)
     # On a parabola, a move of the best length gains its stride squared times the swarm's rise.
     due = _DUE * share * _STRIDE**2 * median(np.abs(rises))
-    if control.fall is None or not 0 < due:
+    if control.fall is None or not due > 0:
         return 0.0
     # It narrows twice as fast, so that a centre that only swings to and fro is reined in.
     return _RATE / 2 * float(np.clip(np.nan_to_num(control.fall / due - 1, nan=-2), -2, 1))
