@@ -11,7 +11,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from torch.utils.serialization import config
 
 from torchcbo import CosineBasis, HilbertCBO, SineBasis, TraceClassNoise, minimize
 from torchcbo.driver import archive
@@ -191,6 +190,7 @@ def continues(bowl, path):
 
 @pytest.mark.parametrize("setting", [{"save.compute_crc32": False}, {"load.mmap": True}])
 def test_torchs_settings_for_files_change_nothing(bowl, path, setting):
+    config = pytest.importorskip("torch.utils.serialization.config", reason="new in torch 2.7")
     with config.patch(setting):
         minimize(bowl, SineBasis(3), max_evaluations=100, checkpoint=path)
         assert continues(bowl, path)
@@ -202,8 +202,11 @@ def test_torchs_settings_for_files_change_nothing(bowl, path, setting):
 
 def test_a_file_that_was_saved_without_checksums_opens(bowl, path):
     minimize(bowl, SineBasis(3), max_evaluations=100, checkpoint=path)
-    with config.patch({"save.compute_crc32": False}):
+    torch.serialization.set_crc32_options(False)
+    try:
         torch.save(torch.load(path), path)
+    finally:
+        torch.serialization.set_crc32_options(True)
     assert continues(bowl, path)
 
 
