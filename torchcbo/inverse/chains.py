@@ -14,7 +14,7 @@ from torchcbo import checks
 from torchcbo.bases import Basis
 from torchcbo.driver.result import summary
 from torchcbo.host import Array
-from torchcbo.inverse.delayed import MOST_PAIRS, DelayedChains, Surrogate, acceptance_of
+from torchcbo.inverse.delayed import DelayedChains, Surrogate, acceptance_of
 from torchcbo.inverse.diagnostics import SHORTEST, diagnose
 from torchcbo.inverse.forward import Forward
 from torchcbo.inverse.minima import MOST_MINIMA, Minima
@@ -38,8 +38,6 @@ _LEAST_SHARE = 0.15
 _COARSE_TUNINGS = 20
 # A coarse model is of no use to the chains if the fine one would accept less than this share.
 _LEAST_ACCEPTED = 0.15
-# The share of the warm-up that is kept from correcting the coarse model, to find that out.
-_HELD_OUT = 0.2
 # Chains have mixed if every coefficient is within these.
 _MOST_R_HAT, _LEAST_SIZE = 1.05, 100
 
@@ -171,21 +169,13 @@ def _delayed_states(
     random: np.random.Generator,
 ) -> Iterator[Array]:
     """As `_states`, with the moves made on a coarse model. Only the fine one's count is limited."""
-    fine, rounds = minima.best, max(int(min(_WARM_UP * left(), MOST_PAIRS) / count), 2)
+    fine, rounds = minima.best, max(int(min(_WARM_UP * left(), _MOST_TRIALS) / count), 2)
     with helper.within(Purpose.CHAINS, math.inf, batch=count):
         surrogate, tunings = Surrogate.at(fine, helper), iter(range(_COARSE_TUNINGS))
         walkers = _started(Transport.choices([surrogate.as_minimum()]), _MOST_TRIALS, count, random)
         step, roaming = _tuned(walkers, lambda: next(tunings, None) is not None)
-        chains = DelayedChains(fine, walkers, step, roaming)
-        chains.tune()
-        pairs = [(chains.propose(), walkers.z) for _ in range(rounds)]
-        residuals, z = (np.vstack(rows) for rows in zip(*pairs, strict=True))
-        fitted = int((1 - _HELD_OUT) * len(z))
-        surrogate.learn(z[:fitted], residuals[:fitted] - surrogate(z[:fitted]))
-        excesses = fine.likelihood.energies(z[fitted:], residuals[fitted:])
-        excesses -= walkers.transport.energies(z[fitted:])
-        if acceptance_of(excesses) >= _LEAST_ACCEPTED:
-            chains.walkers = Walkers(walkers.transport, walkers.normal, walkers.regions, random)
+        chains = DelayedChains(surrogate, walkers, step, roaming)
+        if chains.warm_up(rounds) >= _LEAST_ACCEPTED:
             yield from chains.states(lambda: left() >= count)
             return
     yield from _states(minima, left, count, random)

@@ -14,6 +14,7 @@ import numpy as np
 
 from torchcbo.host import Array
 from torchcbo.inverse.forward import Forward, Unfinished
+from torchcbo.inverse.gaussian import Gaussian
 from torchcbo.inverse.laplace import Laplace
 from torchcbo.optim.adaptive.linear import orthogonal_normals, row_norms
 
@@ -24,15 +25,19 @@ _SETTLED = 0.01
 # They have failed if a promise is not below this share of the last.
 _CONTRACTION = 0.5
 # After so many probes in all, an estimated gap below this is a true one below 0.2, most likely.
-_ROUNDS = ((6, 0.05), (15, 0.14))
+_ROUNDS = ((6, 0.05), (13, 0.14))
 # After the first round, an estimate so many times above the last bar can't come down to it.
 _HOPELESS = 4.0
 # A probe's length, as a share of a draw: long beside a solver's rounding, short for curvature.
 _LENGTH = 0.1
-# The deviation of a typical quantity that the data inform may be off by this share.
-_TYPICAL_ERROR = 0.1
+# If less than this share of the probes can be evaluated, they tell nothing.
+_LEAST_VALID = 0.6
+# The deviation of a coefficient, and that of a typical informed direction, may be this far off.
+_DEVIATION_ERROR = 0.09
+# At most so many coefficients have their deviations checked by a probe of their own.
+_SUSPECTS = 2
 # No one direction of a deviation's length may move the two models' residuals this far apart.
-_WORST_ERROR = 0.7
+_WORST_ERROR = 1.0
 # From a gap below this, the fine model's own Jacobians cost less than a search with it.
 NEAR = 6.0
 
@@ -95,42 +100,70 @@ class Correction:
 
     def _check(self, shifted: Forward, promise: float, random: np.random.Generator) -> None:
         laplace, dim = self.laplace, len(self.aim)
-        normals = orthogonal_normals(random, min(_ROUNDS[-1][0], dim), dim)
-        normals *= math.sqrt(dim) / row_norms(normals)[:, None]
         assert laplace.tangent is not None
-        directions = laplace.tangent.gaussian(laplace.weights).shrunk(normals)
-        points = laplace.z + _LENGTH * directions
-        try:
-            theirs = shifted(points)
-        except Unfinished:
-            return
-        works = ~np.isnan(theirs[:, 0])
-        directions, points, theirs = directions[works], points[works], theirs[works]
+        probes = _Probes(laplace, shifted, laplace.tangent.gaussian(laplace.weights))
+        normals = orthogonal_normals(random, min(_ROUNDS[-1][0], dim), dim)
+        directions = probes.gaussian.shrunk(normals * math.sqrt(dim) / row_norms(normals)[:, None])
         pulls = laplace.likelihood.weights(laplace.residuals) ** 2 * laplace.residuals
-        ours = theirs[:0]
+        errors = np.empty((0, len(pulls)))
         for count, bar in _ROUNDS:
-            ours = np.vstack([ours, laplace.forward(points[len(ours) : count])])
-            errors = (ours - theirs[: len(ours)]) / _LENGTH  # of the coarse Jacobian
+            errors = np.vstack([errors, probes.errors(directions[len(errors) : count])])
             valid = ~np.isnan(errors[:, 0])
-            if 3 * valid.sum() < 2 * min(count, dim):  # too many failed to tell
+            if valid.mean() < _LEAST_VALID:
                 continue
             self.gap = promise + float(np.square(errors[valid] @ pulls).mean()) / 2
-            probed = directions[: len(ours)][valid]
-            self.confirmed = self.gap <= bar and _bars_hold(laplace, probed, errors[valid])
-            if self.confirmed or self.gap > _HOPELESS * _ROUNDS[-1][1]:
+            if self.gap <= bar:
+                self.confirmed = probes.bars_hold(directions[: len(errors)][valid], errors[valid])
+            if not bar < self.gap < _HOPELESS * _ROUNDS[-1][1]:
                 return
 
 
-def _bars_hold(laplace: Laplace, directions: Array, errors: Array) -> bool:
-    """Whether the error bars are right, if the Jacobian has (N, D) `errors` in (N, dim) draws."""
-    assert laplace.tangent is not None
-    gaussian, errors = laplace.tangent.gaussian(laplace.weights), errors * laplace.weights
-    responses, informed = gaussian.response(directions), max((1 - gaussian.widths**2).sum(), 1.0)
-    # The precision's error has a mean over the informed directions, and a scatter about that.
-    mean = (np.square(responses + errors) - np.square(responses)).sum(axis=1).mean() / informed
-    first_order = errors @ gaussian.left * (gaussian.gains * gaussian.widths)
-    scatter = 2 * math.sqrt(np.square(first_order).sum(axis=1).mean()) / informed
-    # The products of two probes' errors estimate the fourth powers of their singular values.
-    products = (errors @ errors.T)[np.triu_indices(len(errors), 1)]
-    worst = (np.square(products).sum() / max(len(products), 1)) ** 0.25
-    return bool(math.hypot(mean / 2, scatter) <= _TYPICAL_ERROR and worst <= _WORST_ERROR)
+@dataclass(frozen=True)
+class _Probes:
+    """They compare the fine model of `laplace` with the `shifted` one, which gave `gaussian`."""
+
+    laplace: Laplace
+    shifted: Forward
+    gaussian: Gaussian
+
+    def errors(self, directions: Array) -> Array:
+        """The (N, D) errors of the coarse Jacobian along (N, dim); NaN where a model fails."""
+        points = self.laplace.z + _LENGTH * directions
+        try:
+            theirs = self.shifted(points)
+        except Unfinished:
+            return np.full((len(points), len(self.laplace.residuals)), math.nan)
+        works = ~np.isnan(theirs[:, 0])
+        theirs[works] = (self.laplace.forward(points[works]) - theirs[works]) / _LENGTH
+        return theirs
+
+    def bars_hold(self, draws: Array, errors: Array) -> bool:
+        """Whether the error bars are right, if the Jacobian has (N, D) `errors` along `draws`."""
+        gaussian, errors = self.gaussian, errors * self.laplace.weights
+        informed = max(float((1 - gaussian.widths**2).sum()), 1.0)
+        typical = _added_precision(gaussian.response(draws), errors).mean() / (2 * informed)
+        # The products of two probes' errors estimate the fourth powers of their singular values.
+        products = (errors @ errors.T)[np.triu_indices(len(errors), 1)]
+        worst = (np.square(products).sum() / max(len(products), 1)) ** 0.25
+        if not (abs(typical) <= _DEVIATION_ERROR and worst <= _WORST_ERROR):
+            return False
+        return self._coefficients_hold(errors)
+
+    def _coefficients_hold(self, errors: Array) -> bool:
+        """The probes bound the error of each one's deviation. The most suspect are measured."""
+        gaussian = self.gaussian
+        responses = (gaussian.gains * gaussian.widths**2)[:, None] * gaussian.right
+        deviations = np.sqrt(np.maximum(gaussian.variances(), 1e-16))
+        bounds = np.sqrt(np.square(errors @ gaussian.left @ responses).mean(axis=0)) / deviations
+        suspects = np.argsort(-bounds)[: min(_SUSPECTS, int((bounds > _DEVIATION_ERROR).sum()))]
+        # The way that the posterior's mean moves, if a coefficient is a deviation off.
+        units = np.equal.outer(gaussian.modes[suspects], np.arange(len(self.laplace.z))) * 1.0
+        directions = gaussian.shrunk(gaussian.shrunk(units)) / deviations[suspects, None]
+        errors = self.errors(directions) * self.laplace.weights
+        changes = _added_precision(gaussian.response(directions), errors) / 2
+        return bool((np.abs(changes) <= _DEVIATION_ERROR).all())
+
+
+def _added_precision(responses: Array, errors: Array) -> Array:
+    """(N,) along directions with these (N, D) `responses`, once their `errors` are added."""
+    return (np.square(responses + errors) - np.square(responses)).sum(axis=1)

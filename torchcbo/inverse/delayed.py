@@ -2,13 +2,14 @@
 
 This is Liu's surrogate transition, or delayed acceptance (Christen and Fox, 2005). A run of moves
 is reversible for the surrogate's posterior. Accepting its end by the ratio of the two posteriors
-makes the chain exact for the fine one, however poor the surrogate is.
+makes the chain exact for the fine one, however poor the surrogate is. The surrogate is corrected a
+few times early on, from the fine model's evaluations so far.
 """
 
 import copy
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -21,11 +22,13 @@ from torchcbo.inverse.walkers import Walkers
 # The least and the most moves on the surrogate for each evaluation of the fine model.
 _FEWEST_MOVES, _MOST_MOVES = 2, 30
 # There are so many moves that a chain keeps this correlation with where it was.
-_MEMORY = 0.1
-# The ridges that are tried for the surrogate's linear correction, beside its features' variance.
+_MEMORY = 0.05
+# The ridges that are tried for the surrogate's correction, beside its features' variance.
 _RIDGES = 10.0 ** np.arange(-6, 3)
-# The most evaluations of the fine model that the correction is fitted to: the fit is cubic in them.
-MOST_PAIRS = 600
+# The correction is fitted anew each time that the evaluations have grown by this factor.
+_GROWTH = 1.5
+# It is fitted to at most so many, since the fit's time is cubic in their number.
+_MOST_PAIRS = 1000
 
 
 @dataclass
@@ -39,18 +42,18 @@ class Surrogate:
     minimum: Laplace
     helper: Forward
     offset: Array
-    slopes: Array | None = None
+    slopes: Array
 
     @staticmethod
     def at(minimum: Laplace, helper: Forward) -> "Surrogate":
-        return Surrogate(minimum, helper, minimum.residuals - helper(minimum.z[None])[0])
+        offset = minimum.residuals - helper(minimum.z[None])[0]
+        return Surrogate(minimum, helper, offset, np.zeros((len(minimum.z), len(offset))))
 
     def __call__(self, z: Array) -> Array:
-        minimum, residuals = self.minimum, self.helper(z) + self.offset
-        if self.slopes is not None:
-            residuals += (z - minimum.z) @ self.slopes
+        minimum, offsets = self.minimum, z - self.minimum.z
         assert minimum.tangent is not None
-        linear = minimum.residuals + minimum.tangent.change(z - minimum.z)
+        residuals = self.helper(z) + self.offset + offsets @ self.slopes
+        linear = minimum.residuals + minimum.tangent.change(offsets)
         return np.where(np.isnan(residuals), linear, residuals)
 
     def as_minimum(self) -> Laplace:
@@ -59,73 +62,79 @@ class Surrogate:
         stand_in.forward = self
         return stand_in
 
-    def learn(self, z: Array, misses: Array) -> None:
-        """Fit the slopes to its (N, D) `misses` at (N, dim), with the ridge that predicts best."""
-        works = ~np.isnan(misses[:, 0])
-        offsets, misses, gaussian = (
-            (z - self.minimum.z)[works],
-            misses[works],
-            self.minimum.gaussian,
-        )
-        # A mode's discretization error is taken to be in proportion to its response.
+    def fit(self, z: Array, differences: Array) -> Array:
+        """To the models' (N, D) `differences` at (N, dim), by the ridge regression that predicts
+        best. Returns by how much it misses each of them, when that one is left out."""
+        gaussian, offsets = self.minimum.gaussian, z - self.minimum.z
+        # A mode's discretization error is expected to grow with its response.
         sizes = np.zeros(z.shape[1])
-        sizes[gaussian.modes] = (
-            np.square(gaussian.gains[:, None] * gaussian.right).sum(axis=0) ** 0.5
-        )
-        variances, axes = np.linalg.eigh((offsets * sizes) @ offsets.T)
-        if not len(variances) or not variances.mean() > 0:
-            return
-        least, turned = float(np.square(misses).sum()), axes.T @ misses
-        for ridge in _RIDGES * variances.mean():
+        sizes[gaussian.modes] = np.linalg.norm(gaussian.gains[:, None] * gaussian.right, axis=0)
+        sizes /= (np.square(offsets) @ sizes).mean() + 1e-300
+        variances, axes = np.linalg.eigh(1 + (offsets * sizes) @ offsets.T)
+        at_minimum = self.minimum.residuals - self.helper(self.minimum.z[None])[0]
+        if np.isnan(at_minimum[0]):
+            at_minimum = differences.mean(axis=0)
+        least, turned = differences - at_minimum, axes.T @ (differences - at_minimum)
+        self.offset, self.slopes = at_minimum, np.zeros_like(self.slopes)
+        for ridge in _RIDGES:
             weights = axes @ (turned / (variances + ridge)[:, None])
-            left_out = weights / (np.square(axes) @ (1 / (variances + ridge)))[:, None]
-            if (error := float(np.square(left_out).sum())) < least:
-                least, self.slopes = error, (offsets * sizes).T @ weights
+            misses = weights / (np.square(axes) @ (1 / (variances + ridge)))[:, None]
+            if np.square(misses).sum() < np.square(least).sum():
+                least, self.offset = misses, at_minimum + weights.sum(axis=0)
+                self.slopes = (offsets * sizes).T @ weights
+        return least
 
 
 @dataclass
 class DelayedChains:
-    """`walkers` move on the surrogate: they `follow` by `step`, or with chance `roaming` roam."""
+    """`walkers` move on the `surrogate`: they `follow` by `step`, or with chance `roaming` roam.
 
-    fine: Laplace
+    Attributes:
+        energies: (N,) the fine model's at the chains' points; infinite until they have started.
+        pairs: points, with the fine model's residuals and the helper's, where both work.
+    """
+
+    surrogate: Surrogate
     walkers: Walkers
     step: float
     roaming: float
     moves: int = _FEWEST_MOVES
+    energies: Array | float = math.inf
+    pairs: list[tuple[Array, Array, Array]] = field(default_factory=list)
 
-    def tune(self) -> None:
-        """Choose as many moves as make a chain forget where it was."""
-        walkers, gaussian = self.walkers, self.fine.gaussian
-        path = [gaussian.whitened(walkers.z - self.fine.z)]
-        for _ in range(3 * _MOST_MOVES):
-            self._move()
-            path.append(gaussian.whitened(walkers.z - self.fine.z))
-        centred = np.array(path) - np.mean(path, axis=(0, 1))
-        for lag in range(_FEWEST_MOVES, _MOST_MOVES + 1):
-            self.moves = lag
-            if (centred[lag:] * centred[:-lag]).mean() < _MEMORY * centred.var():
-                break
-
-    def propose(self) -> Array:
-        """Move the walkers, and return the fine model's residuals where they end."""
-        for _ in range(self.moves):
-            self._move()
-        return self.fine.forward(self.walkers.z)
+    def warm_up(self, rounds: int) -> float:
+        """Tune, start and correct the surrogate. Returns the share that may then be accepted."""
+        self._choose_moves()
+        for _ in range(rounds):
+            self._round()
+        return self._refit()
 
     def states(self, has_budget: Callable[[], bool]) -> Iterator[Array]:
-        """The chains' points after each round. Rounds until all have started are left out."""
-        walkers, excess = self.walkers, np.full(len(self.walkers.z), math.inf)
+        """The chains' points after each round, once all have started."""
+        fitted = len(self.pairs)
         while has_budget():
-            z, normal, energy = walkers.z.copy(), walkers.normal.copy(), walkers.energy.copy()
-            residuals = self.propose()
-            proposed = self.fine.likelihood.energies(walkers.z, residuals) - walkers.energy
-            back = ~(proposed < excess + walkers.random.exponential(size=len(z)))
-            back &= excess < math.inf
-            for now, before in ((walkers.z, z), (walkers.normal, normal), (walkers.energy, energy)):
-                now[back] = before[back]
-            excess = np.where(back, excess, proposed)
-            if (excess < math.inf).all():
-                yield walkers.z.copy()
+            self._round()
+            if np.all(self.energies < math.inf):
+                yield self.walkers.z.copy()
+            if len(self.pairs) > _GROWTH * fitted:
+                fitted = len(self.pairs)
+                self._refit()
+
+    def _round(self) -> None:
+        walkers, fine = self.walkers, self.surrogate.minimum
+        z, normal, energy = walkers.z.copy(), walkers.normal.copy(), walkers.energy.copy()
+        for _ in range(self.moves):
+            self._move()
+        residuals = fine.forward(walkers.z)
+        if len(self.pairs) < _MOST_PAIRS:
+            rows = zip(walkers.z.copy(), residuals, self.surrogate.helper(walkers.z), strict=True)
+            self.pairs += [row for row in rows if not np.isnan(row[1][0] + row[2][0])]
+        proposed = fine.likelihood.energies(walkers.z, residuals)
+        allowed = self.energies + walkers.energy - energy + walkers.random.exponential(size=len(z))
+        back = (proposed >= allowed) & (self.energies < math.inf)
+        for now, before in ((walkers.z, z), (walkers.normal, normal), (walkers.energy, energy)):
+            now[back] = before[back]
+        self.energies = np.where(back, self.energies, proposed)
 
     def _move(self) -> None:
         # The kind is drawn afresh for each move: a fixed order would not be reversible.
@@ -133,6 +142,29 @@ class DelayedChains:
             self.walkers.roam()
         else:
             self.walkers.follow(self.step)
+
+    def _choose_moves(self) -> None:
+        """As many as make a chain forget where it was."""
+        fine, path = self.surrogate.minimum, []
+        for _ in range(3 * _MOST_MOVES):
+            self._move()
+            path.append(fine.gaussian.whitened(self.walkers.z - fine.z))
+        centred = np.array(path) - np.mean(path, axis=(0, 1))
+        for lag in range(_FEWEST_MOVES, _MOST_MOVES + 1):
+            self.moves = lag
+            if (centred[lag:] * centred[:-lag]).mean() < _MEMORY * centred.var():
+                break
+
+    def _refit(self) -> float:
+        """Correct the surrogate. Returns the acceptance that it promises."""
+        if not self.pairs:
+            return 0.0
+        z, residuals, theirs = map(np.array, zip(*self.pairs, strict=True))
+        misses, walkers = self.surrogate.fit(z, residuals - theirs), self.walkers
+        walkers.normal = walkers.transport.inverse(walkers.z)
+        walkers.energy = walkers.transport.energies(walkers.z)
+        energies = self.surrogate.minimum.likelihood.energies
+        return acceptance_of(energies(z, residuals) - energies(z, residuals - misses))
 
 
 def acceptance_of(excesses: Array) -> float:
