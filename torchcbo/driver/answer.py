@@ -3,11 +3,13 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
 from torch import Tensor
 
 from torchcbo.driver.check import Verdict
 from torchcbo.driver.stages.final_sample import FinalSample
 from torchcbo.driver.state import SearchState
+from torchcbo.objectives.accuracy import beyond_luck
 from torchcbo.optim.handle import Run
 
 
@@ -34,9 +36,12 @@ def choose(run: Run, state: SearchState, sample: FinalSample | None) -> Answer:
             )
     elif math.isfinite(sample.at_consensus):
         fresh = sample.at_consensus, sample.violation
-        checked = state.verdict(run) is Verdict.MINIMUM
-        astray = sample.at_consensus > sample.at_best + state.check.margin
-        if sample.random and checked and astray and not run.collapses_anywhere:
+        if state.verdict(run) is Verdict.MINIMUM:
+            margin = state.check.margin
+        else:
+            margin = beyond_luck(tally.best_energy, np.array([sample.at_best]))
+        astray = sample.at_consensus > sample.at_best + margin
+        if sample.random and astray and not run.collapses_anywhere:
             below = "The objective is noisy; x is the best sample, and fun one fresh sample there."
             return Answer(run.opt.best, sample.at_best, tally.best_violation, below)
         if sample.random and (sample.violation <= tally.tolerance or not tally.feasible):

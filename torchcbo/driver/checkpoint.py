@@ -16,12 +16,12 @@ from torchcbo.driver.archive import Archive
 from torchcbo.driver.check import Check
 from torchcbo.driver.search import Search
 from torchcbo.driver.stages.descent import Descent
-from torchcbo.driver.stages.final_sample import agree, batch_effect
 from torchcbo.driver.stages.side_search import SideSearch
 from torchcbo.driver.stages.stage import Stage
 from torchcbo.driver.state import SearchState
 from torchcbo.driver.upgrade import upgraded
 from torchcbo.noise import Noise
+from torchcbo.objectives.accuracy import agree, batch_effect
 from torchcbo.objectives.evaluator import Counts, Purpose
 from torchcbo.objectives.observing import observing
 from torchcbo.optim import snapshot
@@ -133,7 +133,7 @@ class Checkpoint:
             return
         saved = state.best_energy[0]
         rounding = 256 * torch.finfo(state.witness.dtype).eps * abs(saved)
-        slack = rounding + batch_effect(saved, state)
+        slack = rounding + batch_effect(saved, state.median_energy[0])
         seen = set()
         with observing(state.witness.device):
             # A value that differs may be noise; the same one, time and again, is another objective.
@@ -148,7 +148,7 @@ class Checkpoint:
                         rel_tol=1e-3,
                         abs_tol=run.tally.tolerance,
                     )
-                    if len(seen) > 1 or (same and agree(energy, saved, run, slack)):
+                    if len(seen) > 1 or (same and agree(energy, saved, run.tally.eps, slack)):
                         return
         raise ValueError(
             f"Can't resume from {self.path}. The checkpoint belongs to another problem: one of its "

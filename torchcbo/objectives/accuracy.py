@@ -13,17 +13,20 @@ from torchcbo.schema import saved, stored
 _USUAL_DIGITS = 0.77
 # Hardly any objective keeps less than this share of its digits.
 LEAST_DIGITS = 0.6
+# The share of the gain so far by which an energy may depend on the rest of its batch, as an
+# iterative solver's does.
+_BATCH_EFFECT = 1e-4
 # The power of the relative noise that a forward difference is long, and a central one. They are
 # a little below the textbook's 1/2 and 1/3, since too long a difference does less harm.
 _FORWARD, _CENTRAL = 0.45, 0.27
 # Two values of an objective differ by chance by so many deviations of its noise.
 CHANCE = 2
 # A promised fall that fails may be the doing of noise, if it is no more than this many times that.
-EXPLAINED = 10
+EXPLAINED = 3
 # Above this relative noise, outputs are more like steps, or chance, than like a smooth function.
 _SHAPELESS = 0.01
-# Random noise below this relative size is treated like rounding.
-_WORTH_AVERAGING = 1e-4
+# Random noise is treated like rounding below these shares of the outputs' change, or of their size.
+_OF_CHANGE, _OF_SIZE = 1e-4, 3e-3
 
 
 def difference_length(relative: Array | float, central: bool) -> Array:
@@ -46,6 +49,24 @@ def batch_rounding(energy: float, slope: float, first_size: float, eps: float) -
     """How differently a batched objective may round one point, from one row to another."""
     lossy = eps**LEAST_DIGITS
     return max(lossy * abs(energy), lossy * slope, 16 * eps * first_size)
+
+
+def batch_effect(energy: float, first: float) -> float:
+    """How much `energy` may depend on the rest of its batch, in a search that began at `first`."""
+    return _BATCH_EFFECT * abs(first - energy)
+
+
+def agree(a: float, b: float, eps: float, slack: float = 0.0) -> bool:
+    """Whether two energies of one point are the same, but for their last digits and `slack`."""
+    return abs(a - b) <= 4 * min(eps, float(np.finfo(np.float32).eps)) * abs(b) + slack
+
+
+def beyond_luck(best: float, repeats: Array) -> float:
+    """The change that chance explains, if the `best` of many samples gave these `repeats`.
+
+    That sample was a lucky one, so they span most of the noise.
+    """
+    return CHANCE * float(np.abs(repeats[np.isfinite(repeats)] - best).max(initial=0))
 
 
 @stored("accuracy")
@@ -77,7 +98,9 @@ class Accuracy:
 
     @property
     def is_worth_averaging(self) -> bool:
-        return self.random and self.relative > _WORTH_AVERAGING
+        if not self.random or self.measured_at is None or self.relative < _OF_CHANGE:
+            return False
+        return bool(self.total > _OF_SIZE * np.linalg.norm(self.measured_at))
 
     @property
     def is_shapeless(self) -> bool:
@@ -108,7 +131,13 @@ class Accuracy:
             return False
         return bool(np.linalg.norm(outputs - self.measured_at) <= np.linalg.norm(outputs))
 
+    def is_like_rounding(self, outputs: Array) -> bool:
+        """Whether there is noise at these `outputs` which no search should try to get below."""
+        small = not (self.exact or self.is_shapeless or self.is_worth_averaging)
+        return small and self.holds_at(outputs)
+
     def enter_repeats(self, repeats: Array) -> None:
         """Take the (n, T) outputs of one point, which show random noise better than a line."""
         if (repeats != repeats[0]).any():
             self.noise = self.scatter = repeats.std(axis=0, ddof=1)
+            self.measured_at = repeats.mean(axis=0)

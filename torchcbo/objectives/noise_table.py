@@ -3,7 +3,7 @@
 This is the difference table of Moré and Wild (Estimating computational noise, 2011), for uneven
 places. Most objectives are exact, so a glance at three places comes first. A kink or a steep curve
 leaves something too, so what is left counts as noise only if the output jumps by that much over
-the shortest distance, or if a line of another length leaves the same.
+the shortest distance, or not at all, or if a line of another length leaves the same.
 
 A place is a multiple of a direction that is as long as the unknowns are large.
 """
@@ -144,13 +144,14 @@ class NoiseTable:
         """(T,) what the first `line` leaves, where that is noise; None if it takes another."""
         smooth = line.coefficients[1] * _SHORT / _SPACING
         jumps = np.maximum(np.abs(self._glanced()[0] - smooth), self._scatter()) > _JUMP * line.left
-        noise = line.left * (line.moves & (silent | jumps))
+        jumps |= self.rises[0] == 0
+        noise = line.left * (line.moves & jumps)
         coarse = silent & ~line.moves
         if coarse.sum() > silent.sum() / 2:
             if (wider := self._line(_SPACING * _OTHER)) is None:
                 return None
             noise = np.where(coarse & wider.moves, wider.left, noise)
-        doubtful = ~(silent | jumps) & (line.left > _NEGLIGIBLE * line.span)
+        doubtful = ~jumps & (line.left > _NEGLIGIBLE * line.span)
         if doubtful.sum() <= _MANY * np.count_nonzero(noise):
             return noise
         widen = np.median(line.left[doubtful] / line.span[doubtful]) > _COARSE

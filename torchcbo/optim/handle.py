@@ -12,6 +12,7 @@ from torch import Tensor
 from torchcbo.bases import Basis
 from torchcbo.host import Array, Mask, as_array
 from torchcbo.interrupts import uninterrupted
+from torchcbo.objectives.accuracy import EXPLAINED
 from torchcbo.objectives.evaluation import Evaluation
 from torchcbo.objectives.evaluator import Evaluator, Purpose
 from torchcbo.objectives.layout import Layout
@@ -135,6 +136,11 @@ class Run:
     def random(self) -> bool:
         """Whether the objective was seen to be random."""
         return self.opt._scheme.random
+
+    @property
+    def noise(self) -> float:
+        """How far the best energy may be off by the noise measured where this run has ended."""
+        return EXPLAINED * self.opt._scheme.noise
 
     def diagnostics(self) -> dict[str, float]:
         """Scalars about the last step, by tag."""

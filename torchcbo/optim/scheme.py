@@ -131,6 +131,11 @@ class Scheme:
         """Whether the objective was seen to be random."""
         return False
 
+    @property
+    def noise(self) -> float:
+        """The change of the energy that noise explains, if it was measured nearby."""
+        return 0.0
+
     def diagnostics(self) -> dict[str, float]:
         """Scalars for a monitor, by tag, about the last step."""
         return {}

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchcbo.driver.stages.stage import Context
-from torchcbo.driver.state import SearchState
 from torchcbo.host import as_array
+from torchcbo.objectives.accuracy import agree, batch_effect
 from torchcbo.objectives.evaluator import Purpose
 from torchcbo.optim.handle import Run
 
@@ -17,9 +17,6 @@ from torchcbo.optim.handle import Run
 _REPEATS = 24
 # An objective has few values if each of them fills so many rows of a swarm, on average.
 _ROWS_PER_VALUE = 4
-# The share of the gain so far by which an energy may depend on the rest of its batch, as an
-# iterative solver's does.
-_BATCH_EFFECT = 1e-4
 
 
 @dataclass(frozen=True)
@@ -48,7 +45,7 @@ class FinalSample:
             return context.evaluate(points, Purpose.FINAL_SAMPLE).energies.tolist()
 
         def differ(a: float, b: float, slack: float = 0.0) -> bool:
-            return math.isfinite(a - b) and not agree(a, b, run, slack)
+            return math.isfinite(a - b) and not agree(a, b, run.tally.eps, slack)
 
         best, lowest, swarm = run.opt.best, run.tally.best_energy, run.tally.energies
         beyond = run.admitted(as_array(2 * best - run.start.centre)[None])[0]
@@ -57,7 +54,7 @@ class FinalSample:
         energies = first.energies.tolist()
         if len(points) > 2 and not first.violation(2) <= run.tally.tolerance:
             energies[2] = math.inf
-        slack = batch_effect(lowest, state)
+        slack = batch_effect(lowest, state.median_energy[0])
         random = state.random or differ(energies[0], lowest, slack)
         if not random and (run.random or energies[0] != lowest):
             # The size of a batch can change the rounding, so compare two that are the same.
@@ -70,16 +67,5 @@ class FinalSample:
         return FinalSample(random, first.violation(1), *energies)
 
     def is_on_slope(self, run: Run) -> bool:
-        better = self.beyond < self.at_best and not agree(self.beyond, self.at_best, run)
+        better = self.beyond < self.at_best and not agree(self.beyond, self.at_best, run.tally.eps)
         return better and not self.random
-
-
-def batch_effect(energy: float, state: SearchState) -> float:
-    """How much `energy` may depend on the rest of its batch."""
-    return _BATCH_EFFECT * abs(state.median_energy[0] - energy)
-
-
-def agree(a: float, b: float, run: Run, slack: float = 0.0) -> bool:
-    """Whether two energies are the same but for their last digits and `slack`."""
-    eps = min(run.tally.eps, torch.finfo(torch.float32).eps)
-    return abs(a - b) <= 4 * eps * abs(b) + slack

@@ -15,6 +15,7 @@ from torchcbo.driver.check import Verdict
 from torchcbo.driver.stages.stage import Context, Stage
 from torchcbo.host import Array, Mask, Modes, as_array
 from torchcbo.interrupts import uninterrupted
+from torchcbo.objectives.accuracy import LEAST_DIGITS, beyond_luck
 from torchcbo.objectives.evaluation import Evaluation
 from torchcbo.objectives.evaluator import Purpose
 from torchcbo.optim.handle import Run
@@ -28,8 +29,8 @@ _LONGEST, _SHORTEST = 2.0**27, 1e-30
 _UNDONE = 1e-6
 # A rise within so many times a parabola's is no jump.
 _CONTINUOUS = 10
-# The powers of the precision that are lost in an energy itself, and in a rise from it.
-_ENERGY_DIGITS, _RISE_DIGITS = 0.6, 0.75
+# The power of the precision that is lost in a rise from an energy.
+_RISE_DIGITS = 0.75
 # A random objective is evaluated so often at the point itself, to measure its noise.
 _REPEATS = 8
 # A poll spends about this many evaluations on an unknown, and in all as many as the search has.
@@ -51,7 +52,7 @@ class Poll(Stage):
             step 0, and a rise still to be measured is NaN.
         gained: how far the energy has fallen since the first swarm.
         enough: a fall or a rise that the user doesn't care about.
-        noise: a change that chance can explain; None until the point has been evaluated again.
+        noise: a change that noise explains; if random, None until the point is evaluated again.
     """
 
     point: Array = saved("point", "M", finite=True)
@@ -99,7 +100,7 @@ class Poll(Stage):
             gained=gained,
             enough=enough,
             eps=eps,
-            noise=None if state.is_random(run) else 0.0,
+            noise=None if state.is_random(run) else run.noise,
         )
 
     def rows(self, context: Context) -> int:
@@ -132,8 +133,8 @@ class Poll(Stage):
     def enter(self, sides: Modes, points: Tensor, evaluation: Evaluation, slack: float) -> None:
         """Take the evaluation of `points`. A fall within `slack` comes from the tolerance."""
         rises = evaluation.energies - self.energy
-        if self.noise is None:  # The best sample is a lucky one, so this spans most of the noise.
-            self.noise = 2 * float(np.abs(rises[np.isfinite(rises)]).max(initial=0))
+        if self.noise is None:
+            self.noise = beyond_luck(self.energy, evaluation.energies)
             return
         rises = np.where(rises < 0, np.minimum(rises + slack, 0), rises)
         if evaluation.violations is not None:
@@ -211,7 +212,7 @@ class Poll(Stage):
 
     @property
     def _lost(self) -> float:
-        return self.eps**_ENERGY_DIGITS * abs(self.energy) + (self.noise or 0.0)
+        return self.eps**LEAST_DIGITS * abs(self.energy) + (self.noise or 0.0)
 
     def _banded(self) -> Mask:
         return np.diff(self.edges) > 1

@@ -147,6 +147,10 @@ class AdaptiveScheme(Scheme):
     def random(self) -> bool:
         return self.known.control.randomness.seen
 
+    @property
+    def noise(self) -> float:
+        return self.known.control.precision.noise
+
     def diagnostics(self) -> dict[str, float]:
         return {
             "swarm/active_dimension": self.phase.active_modes(self.known),

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from torchcbo.objectives.accuracy import LEAST_DIGITS, usual_rounding
+from torchcbo.objectives.accuracy import EXPLAINED, LEAST_DIGITS, usual_rounding
 from torchcbo.optim.adaptive.pairs import Reading
 from torchcbo.schema import saved, stored
 
@@ -21,12 +21,15 @@ class Precision:
         varied: whether the objective has ever been clearly not flat.
         resolved: whether the last swarm's energies were close to rounding.
         first_size: of the first energies, which later ones may have cancelled.
+        noise: the change that measured noise explains, where the last drift ended at `noise_at`.
         idle: steps since the energies last fell or drew together, to `idle_energy`, `idle_span`.
     """
 
     varied: bool = saved("varied", default=False)
     resolved: bool = saved("resolved", default=False)
     first_size: float = saved("first_size", default=0.0)
+    noise: float = saved("noise", default=0.0)
+    noise_at: float = saved("noise_at", default=0.0)
     idle: int = saved("idle", default=0)
     idle_span: float = saved("idle_span", default=math.inf)
     idle_energy: float = saved("idle_energy", default=math.inf)
@@ -46,4 +49,6 @@ class Precision:
         if random or not small or span < self.idle_span / 2 or lowest < self.idle_energy - span:
             self.idle, self.idle_span, self.idle_energy = 0, span, lowest
         stuck = self.idle > _IDLE_STEPS + _IDLE_SWEEPS * modes / reading.pairs
-        self.resolved = span <= rounding or stuck
+        if abs(lowest - self.noise_at) > max(abs(lowest), EXPLAINED * self.noise):
+            self.noise = 0.0  # the noise of printed digits falls with the energy
+        self.resolved = span <= rounding + EXPLAINED * self.noise or stuck

@@ -25,6 +25,9 @@ _TOO_SHORT = 4
 _SECOND_NOISE = 3
 # A forward difference may curve by this many deviations of the noise.
 _FORWARD_CURVE = 8
+# However they curve, rounded residuals must change by so many deviations along a central axis, if
+# that takes no more than this share of the sizes.
+_CLEAR, _LONGEST = 10, 0.3
 # An axis that curves this many times more than it may, and more than it slopes, is no derivative.
 _WILD = 10
 
@@ -79,15 +82,20 @@ class DifferenceSteps:
         curvatures = np.pad(self.curvatures, (0, frame.size))[: frame.size] + 1e-300
         straight = np.sqrt(self._allowed_curve(frame) / curvatures)
         multiples = np.minimum(difference_length(noise * units, self.central), straight) / units
+        if self.central and not frame.accuracy.is_worth_averaging:
+            multiples = np.maximum(multiples, np.minimum(_CLEAR * noise, _LONGEST / units))
         duals, diagonal = duals / multiples[:known, None], diagonal / multiples[known:] ** 2
         return Stencil.fitted(frame, base, duals.T @ duals, diagonal, 1.0, sizes)
 
     def screen(self, frame: Frame, used: Stencil, found: Derivatives) -> Derivatives:
         """Learn how residuals curve along conjugate axes, and drop those that went too far."""
-        squares, allowed = np.square(found.curvatures).sum(axis=1), self._allowed_curve(frame)
-        curves = np.sqrt(np.fmax(squares - (_SECOND_NOISE * frame.accuracy.total) ** 2, 0))
-        wild = (curves > np.maximum(_WILD * allowed, row_norms(found.slopes)))[:, None]
-        curves = np.minimum(curves, 3 * _WILD * allowed)  # an overflow must not close the axis
+        accuracy, squares = frame.accuracy, np.square(found.curvatures).sum(axis=1)
+        most = accuracy.total / accuracy.relative  # their whole change over the sizes
+        if accuracy.is_worth_averaging:  # one bad Jacobian would spoil the mean of many
+            most = _WILD * self._allowed_curve(frame)
+        curves = np.sqrt(np.fmax(squares - (_SECOND_NOISE * accuracy.total) ** 2, 0))
+        wild = (curves > np.maximum(most, row_norms(found.slopes)))[:, None]
+        curves = np.minimum(curves, 3 * most)  # an overflow must not close the axis
         measured = curves / self._shares(frame, used.axes, used.lengths) ** 2
         # An axis that shows no curvature grows, but not at once to where it did.
         before = np.pad(self.curvatures, (0, frame.size))[: frame.size]
@@ -139,7 +147,13 @@ def has_conjugate_axes(frame: Frame, linear: Linearization) -> bool:
 
 
 def clear_curvature(used: Stencil, found: Derivatives, here: Array, rounding: float) -> Array:
-    """(A, A) what Gauss-Newton leaves out, where central differences show it above the noise."""
-    along = np.fmax(found.curvatures @ here - _SECOND_NOISE * rounding, 0)
+    """(A, A) what Gauss-Newton leaves out, where central differences show it above the noise.
+
+    Residuals that a short step removes don't count: they would make a curved valley look closed.
+    """
+    slopes = np.nan_to_num(found.slopes)
+    damped = slopes @ slopes.T + (here @ here + 1e-300) * np.eye(len(slopes))
+    lasting = here - np.linalg.solve(damped, slopes @ here) @ slopes
+    along = np.fmax(found.curvatures @ lasting - _SECOND_NOISE * rounding, 0)
     duals = used.by_mode(np.eye(len(along)))
     return (duals * along) @ duals.T

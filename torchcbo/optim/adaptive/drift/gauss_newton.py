@@ -34,6 +34,7 @@ from torchcbo.optim.adaptive.drift.open_modes import ScoutedTerms
 from torchcbo.optim.adaptive.drift.stencil import Stencil
 from torchcbo.optim.adaptive.drift.trials import Trials
 from torchcbo.optim.adaptive.drift.trust_region import FAIR, TrustRegion
+from torchcbo.optim.adaptive.drift.watchdog import Watchdog
 from torchcbo.optim.adaptive.linear import inverse_root
 from torchcbo.optim.adaptive.rows import Rows
 from torchcbo.optim.merit import Merit
@@ -63,6 +64,7 @@ class GaussNewton(Model):
 
     Attributes:
         scouted: each scout's first and second derivatives of the outputs.
+        promised: by the last Jacobian's first step, unless a small radius held that back.
         pace: the length of the last step, by the Hessian.
         successes: steps that kept a fair share of their promise.
         failures: rounds in a row after which no step gained anything.
@@ -78,7 +80,9 @@ class GaussNewton(Model):
     stencil: Stencil | None = saved("stencil", default=None)
     trials: Trials | None = saved("trials", default=None)
     averaging: Averaging = saved("averaging", default_factory=Averaging)
+    watchdog: Watchdog = saved("watchdog", default_factory=Watchdog)
     scouted: Array | None = saved("scouted", "_ _ T", default=None)
+    promised: float = saved("promised", default=math.inf)
     pace: float = saved("pace", default=0.0)
     rounds: int = saved("rounds", default=0)
     successes: int = saved("successes", default=0)
@@ -145,8 +149,11 @@ class GaussNewton(Model):
         return self.stencil.offsets(name, which)
 
     def replan(self, frame: Frame) -> None:
-        accuracy = frame.accuracy
-        if accuracy.noise is not None and accuracy.is_shapeless:
+        if (accuracy := frame.accuracy).noise is None:
+            if self.steps.central:  # or else the round was planned for exact outputs
+                self._plan_round(frame)
+            return
+        if accuracy.is_shapeless:
             # Only residuals keep enough of their shape under noise to be worth linearizing.
             energy, _, constraints = self.linear.columns.split(accuracy.noise)
             if energy or constraints.any():
@@ -244,6 +251,7 @@ class GaussNewton(Model):
         if first:
             self.linear.signs = step.signs
             self.gain = math.inf if step.limited else promise
+            self.promised = promise if region.radius >= self.steps.width else self.gain
             if frame.accuracy.exact:  # or else each digit counts, and is worth a trial
                 least += self._difference_error(frame, step.offset, rounding)
         too_short = bool((np.abs(step.offset) <= 2 * frame.grain()).all())
@@ -259,17 +267,39 @@ class GaussNewton(Model):
             self.averaging.plan(frame, step.offset)
             self.left, self.pace, self.gain = promise / self.averaging.rounds, 0.0, math.inf
             region.widen_to(self.steps.width)
+        elif self._consult_watchdog(frame, here, rounding):
+            self.scouted = None
+            self._plan_round(frame)
         elif math.isfinite(promise) and self._is_converged(frame, rounding, first):
             self.left, self.done = 0.0, True
             self._go_on(frame, here)
         else:
             self._fail(frame, here)
 
+    def _consult_watchdog(self, frame: Frame, here: Array, rounding: float) -> bool:
+        """No trial can show a gain. Returns whether the centre moved all the same, on or back."""
+        watchdog, linear, steps = self.watchdog, self.linear, self.steps
+        if not (has_conjugate_axes(frame, linear) and steps.believed):
+            return False
+        if watchdog.outputs is not None:
+            fall = linear.columns.fall(watchdog.outputs, here)
+            if watchdog.judge(frame, fall, rounding):
+                return True
+        if (radius := watchdog.radius(steps.width)) is None:
+            return False
+        problem = linear.subproblem(frame)
+        offset = problem.solve(here, radius).offset
+        if not problem.fall(here, here, offset, 0.0) > rounding + EXPLAINED * steps.error:
+            return False
+        watchdog.step(frame, frame.lr * offset)
+        self.region.widen_to(radius / 10)
+        return True
+
     def _is_converged(self, frame: Frame, rounding: float, first: bool) -> bool:
         """No step is worth a trial. Whether that is no fault of the model."""
         if first:
             return self.steps.believed
-        explained = self.gain < EXPLAINED * (rounding + self.steps.error)
+        explained = self.promised < EXPLAINED * (rounding + self.steps.error)
         return explained and self.steps.believed and not frame.accuracy.exact
 
     def _learn_trials(self, frame: Frame, here: Array, trials: Trials, table: Array) -> None:
@@ -296,6 +326,8 @@ class GaussNewton(Model):
         ratio = trials.fall / trials.promise
         if ratio > FAIR:
             self.successes += 1
+            if not frame.accuracy.exact:  # the model holds that far, so differences may go as far
+                self.steps.width = max(self.steps.width, float(np.sqrt(np.mean(trials.step**2))))
         if trials.fall > _CLEAR_FALL * rounding:
             self.failures, self.steps.central = 0, frame.accuracy.is_worth_averaging
         elif trials.fall > EXPLAINED * rounding and not frame.accuracy.exact:
@@ -377,8 +409,17 @@ class GaussNewton(Model):
 
     # What Gibbs steps get.
 
+    def answer(self, frame: Frame) -> Array:
+        watchdog = self.watchdog
+        if watchdog.centre is None or watchdog.outputs is None:
+            return frame.centre
+        lower = (
+            frame.here is not None and self.linear.columns.fall(watchdog.outputs, frame.here) > 0
+        )
+        return frame.centre if lower else watchdog.centre
+
     def noise(self, frame: Frame) -> float:
-        if frame.accuracy.exact or frame.here is None:
+        if frame.here is None or not frame.accuracy.is_like_rounding(frame.here):
             return 0.0
         return self._rounding(frame, frame.here)
 

@@ -86,8 +86,9 @@ class Model:
         return None
 
     def noise(self, frame: Frame) -> float:
-        """The change of the merit that the measured noise explains, or zero."""
-        return CHANCE * frame.accuracy.total
+        """The change of the merit at the centre that measured noise explains, or zero."""
+        known = frame.here is not None and frame.accuracy.is_like_rounding(frame.here)
+        return CHANCE * frame.accuracy.total if known else 0.0
 
     def deviations(self, frame: Frame) -> Array:
         """(A,) the deviations of a Gibbs swarm that would go on from here."""

@@ -116,6 +116,10 @@ class Drift(Phase):
             except (ArithmeticError, np.linalg.LinAlgError):
                 model.outcome = Outcome.BROKEN
             self._clear_table()
+            if self.done and frame.here is not None:
+                precision, columns = known.control.precision, evaluation.columns
+                energy = columns.values(frame.here) if model.reads_terms else frame.here[0]
+                precision.noise, precision.noise_at = model.noise(frame), float(energy)
         if self.done or (frame.here is not None and frame.here[0] <= self.lead_energy):
             self.lead, self.lead_energy = None, math.inf
         moved = frame.here is None

@@ -175,7 +175,7 @@ class QuasiNewton(Model):
             frame.measure_noise(self.quadratic.reach, [1])
         elif accuracy.is_shapeless:
             self.outcome = Outcome.STUCK
-        elif self.history.reliable and self.gain < EXPLAINED * accuracy.total:
+        elif self.history.reliable and self.gain < EXPLAINED * self.noise(frame):
             self.outcome = Outcome.SOLVED
 
     def _plan(self, frame: Frame) -> None:
