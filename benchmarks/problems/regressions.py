@@ -2,6 +2,7 @@
 
 import math
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor, cos, exp, sin
 
 from benchmarks.problems.benchmark import Benchmark, scalar_form
+from benchmarks.problems.inexact import last_digit, printed
 from torchcbo import EuclideanBasis, Terms
 
 DIGITS = 1e-4  # the share by which a sum of squares may pass the certified one
@@ -68,10 +70,11 @@ MODELS = {
 }
 
 
-def regression(path: Path) -> list[Benchmark]:
+def regression(path: Path, digits: int | None = None) -> list[Benchmark]:
     """One of NIST's .dat files, as a benchmark for each of its two starts.
 
     The energy is half the sum of squares. The file's certified values check the model.
+    With `digits`, predictions are printed with so many, and the tolerance grows to what they allow.
     """
     model, text = MODELS[path.stem], path.read_text()
 
@@ -98,11 +101,26 @@ def regression(path: Path) -> list[Benchmark]:
     if not math.isclose(2 * float(energy(certified)), squares, rel_tol=1e-8, abs_tol=ROUNDING):
         raise ValueError(f"{path}: the certified values don't give the certified sum of squares.")
     basis, tolerance = EuclideanBasis(len(certified)), slack(squares / 2)
-    return [
+    exact = [
         Benchmark(
             f"{path.stem} {n}", energy, basis, squares / 2, tolerance, {"init": start}, terms=terms
         )
         for n, start in enumerate(starts, start=1)
+    ]
+    if digits is None:
+        return exact
+
+    def rounded(swarm: Tensor) -> Terms:
+        predictions = model(*predictors, *swarm.split(1, dim=-1))
+        return Terms(residuals=printed(predictions, digits) - response)
+
+    # Four deviations of the energy, if each prediction is off by a uniform share of its last digit.
+    misses = terms(certified).residuals
+    noise = last_digit(misses + response, digits) / math.sqrt(12)
+    allowed = max(tolerance, 4 * float((noise * misses).norm() + noise.square().sum() / 2))
+    forms = {"terms": rounded, "energy": scalar_form(rounded), "noiseless": energy}
+    return [
+        replace(b, name=f"{b.name}, {digits} digits", tolerance=allowed, **forms) for b in exact
     ]
 
 

@@ -1,0 +1,145 @@
+"""What it costs that a model prints few digits, or is rough.
+
+For NIST's regressions, name the folder of their files in NIST_DIR, as for `benchmarks.nist`.
+"""
+
+import argparse
+import math
+import os
+import statistics
+import warnings
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import torch
+
+import torchcbo
+from benchmarks import nist, report
+from benchmarks.evaluations import summary
+from benchmarks.peers import meter
+from benchmarks.peers.structured import DFO_LS
+from benchmarks.problems import Benchmark, inexact, regressions
+from benchmarks.problems.inexact import Fit
+
+GAP = 0.1  # in half the sum of squares: under half a posterior deviation
+BUDGET, NIST_BUDGET, DIGITS = 20_000, 2_000, 6
+
+
+def search(fit: Fit, how: str, seed: int, scalar: bool) -> tuple[float, float]:
+    """The evaluations to a true gap of `GAP`, and to an end with `success` there; or infinity."""
+    spoiled, spent, found = fit.spoiled(how), 0, math.inf
+
+    def objective(swarm: torch.Tensor):
+        nonlocal spent
+        spent += len(swarm)
+        return spoiled.energy(swarm) if scalar else spoiled.terms(swarm)
+
+    def watch(opt) -> bool:
+        nonlocal found
+        if found == math.inf and fit.gap(opt.best) < GAP:
+            found = spent
+        return spent > BUDGET
+
+    options = {"seed": seed, "callback": watch, "progress": False, **fit.options}
+    result = torchcbo.minimize(objective, fit.space, **options)
+    return found, result.nfev if result.success and fit.gap(result.x) < GAP else math.inf
+
+
+def inversion(fit: Fit, how: str, seed: int) -> tuple[float, float]:
+    """The runs of the model, and the largest share by which a posterior deviation is off."""
+    options = {"error": fit.error, "seed": seed, "progress": False}
+    exact, found = (
+        torchcbo.invert(fit.spoiled(name).model, fit.data, fit.space, **options)
+        for name in ("exact", how)
+    )
+    if not (found.success and fit.gap(found.x) < GAP):
+        return math.inf, math.inf
+    ratios = found.draw(20_000).std(dim=0) / exact.draw(20_000).std(dim=0)
+    return found.nfev, float((ratios - 1).abs().max())
+
+
+def costs(quick: bool) -> str:
+    lines, seeds = [], range(1 if quick else 8)
+    for fit in [inexact.peak()] if quick else [inexact.rod(), inexact.peak()]:
+        for how in ["exact", "six digits"] if quick else inexact.SPOILS:
+            terms = [search(fit, how, seed, scalar=False) for seed in seeds]
+            scalar = [search(fit, how, seed, scalar=True) for seed in seeds[:3]]
+            cells = [
+                summary(list(c), BUDGET)
+                for runs in (terms, scalar)
+                for c in zip(*runs, strict=True)
+            ]
+            inverted = ["", ""]
+            if fit.deviations is not None:
+                runs, errors = zip(*(inversion(fit, how, seed) for seed in seeds), strict=True)
+                inverted = [summary(list(runs), BUDGET), f"{max(errors):.0%}"]
+            lines.append([fit.name, how, *cells, *inverted])
+            print(*lines[-1], sep=" | ", flush=True)
+    header = ["fit", "predictions", "`Terms`: found", "ended", "one number: found", "ended"]
+    return report.table([*header, "`invert`", "its deviations are off by"], lines)
+
+
+def our_solver(door: meter.Meter, seed: int, restarts: int) -> None:
+    benchmark = door.benchmark
+    options = {"init": benchmark.start, "max_evaluations": door.budget, "progress": False}
+    torchcbo.minimize(door.terms, benchmark.basis, seed=seed, **options)
+
+
+def regressions_printed(folder: Path, quick: bool) -> str:
+    names = ["Misra1a"] if quick else sorted(regressions.MODELS)
+    paths, seeds = [folder / f"{name}.dat" for name in names], range(1 if quick else 3)
+    exact = [each for path in paths for each in regressions.regression(path)]
+    rounded = [each for path in paths for each in regressions.regression(path, DIGITS)]
+
+    def by_dfo_ls(benchmark: Benchmark) -> float:
+        options = {"init": benchmark.start, "scale": benchmark.start.abs() / 2}
+        entry = replace(DFO_LS, seconds=2.0).enter(
+            replace(benchmark, options=options), NIST_BUDGET, quick
+        )
+        return entry.evaluations
+
+    def line(name: str, counts: list[list[float]], claims: str) -> list[object]:
+        solved = ", ".join(str(sum(count < math.inf for count in each)) for each in counts)
+        median = statistics.median_high(count for each in counts for count in each)
+        missed = [b.name for b, *runs in zip(exact, *counts, strict=True) if math.inf in runs]
+        return [name, solved, median, claims, ", ".join(missed)]
+
+    run = partial(meter.measure, our_solver, budget=NIST_BUDGET)
+    ours = [[run(each, seed=seed).evaluations for each in rounded] for seed in seeds]
+    claims = [_claim(*pair, seed) for pair in zip(exact, rounded, strict=True) for seed in seeds]
+    claimed = f"{claims.count('true')} true and {claims.count('false')} false, of {len(claims)}"
+    lines = [line("AdaptiveCBO on `Terms`", ours, claimed)]
+    lines.append(line(DFO_LS.name, [[by_dfo_ls(each) for each in rounded]], ""))
+    header = ["solver", f"solved of {len(rounded)}, by seed", "median evaluations", "successes"]
+    return report.table([*header, "missed in some run (name, start)"], lines)
+
+
+def _claim(exact: Benchmark, rounded: Benchmark, seed: int) -> str:
+    """Of a search with no restarts. A success is false if the exact model leads further down."""
+    options = {"max_evaluations": NIST_BUDGET, "restarts": 0, "seed": seed, "progress": False}
+    result = torchcbo.minimize(rounded.terms, rounded.basis, init=rounded.start, **options)
+    if not result.success:
+        return "none"
+    if rounded.gap(result.x) > rounded.tolerance and nist.is_improvable(exact, result.x):
+        print("false success:", rounded.name, seed, rounded.gap(result.x) / rounded.tolerance)
+        return "false"
+    return "true"
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.inexact", description=__doc__)
+    parser.add_argument("--only", choices=["costs", "nist"], help="measure one table")
+    parser.add_argument("--quick", action="store_true", help="small rows; leave the docs alone")
+    args = parser.parse_args(argv)
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore", RuntimeWarning)  # wild parameters overflow in most models
+    if args.only != "nist":
+        report.publish("inexact-costs", costs(args.quick), args.quick)
+    if args.only != "costs" and os.environ.get("NIST_DIR"):
+        table = regressions_printed(Path(os.environ["NIST_DIR"]), args.quick)
+        report.publish("inexact-nist", table, args.quick)
+
+
+if __name__ == "__main__":
+    main()
