@@ -113,7 +113,11 @@ class Bfgs(Curvature):
         self._become(stretch.T @ self.hessian @ stretch)
 
     def secant(self, move: Array, change: Array) -> None:
-        self._become(bfgs_update(self.hessian, move, change))
+        expected = self.hessian @ move
+        if move @ expected > 0 and np.isfinite(move @ change):
+            change = damped(move, change, expected)
+            added = np.outer(change, change / (move @ change))
+            self._become(self.hessian + added - np.outer(expected, expected / (move @ expected)))
 
     def extended(self, diagonal: Array) -> Curvature:
         if len(self.hessian) + len(diagonal) <= FULL_LIMIT:
@@ -186,16 +190,13 @@ class LimitedMemory(Curvature):
         return np.append(leading, slopes[dense:] * free[dense:] / self.rest)
 
 
-def bfgs_update(hessian: Array, move: Array, change: Array) -> Array:
-    """The nearest positive definite matrix that maps `move` to `change`, or nearly so."""
-    pushed = hessian @ move
-    expected, curvature = float(move @ pushed), float(move @ change)
-    if not expected > 0 or not np.isfinite(curvature):
-        return hessian
-    if curvature < _DAMPING * expected:
-        share = (1 - _DAMPING) * expected / (expected - curvature)
-        change, curvature = share * change + (1 - share) * pushed, _DAMPING * expected
-    return hessian + change[:, None] * (change / curvature) - pushed[:, None] * (pushed / expected)
+def damped(move: Array, change: Array, expected: Array) -> Array:
+    """The `change` of slopes over a move, mixed with the `expected` one until it curves upwards."""
+    found, wanted = float(move @ change), float(move @ expected)
+    if found >= _DAMPING * wanted:
+        return change
+    share = (1 - _DAMPING) * wanted / (wanted - found)
+    return share * change + (1 - share) * expected
 
 
 def _power(matrix: Array, exponent: float, softest: float = 0) -> Array:

@@ -193,10 +193,8 @@ class GaussNewton(Model):
     def _plan_round(self, frame: Frame) -> None:
         linear, steps = self.linear, self.steps
         self.trials, self.done = None, False
-        self.stencil, central = steps.stencil(frame, linear), np.full(frame.size, steps.central)
-        if linear.curved:
-            central |= linear.unmeasured | (self.rounds % 2 == 0 and not linear.steady)
-        self.stencil.measure_twice(central)
+        self.stencil = steps.stencil(frame, linear)
+        self.stencil.measure_twice(linear.wants_curvatures(self.stencil) | steps.central)
         frame.send_scouts(_SCOUTS, steps.scout_radius(frame, linear))
 
     def _learn_round(self, frame: Frame, here: Array, stencil: Stencil, table: Array) -> None:
@@ -204,13 +202,14 @@ class GaussNewton(Model):
         if frame.accuracy.is_worth_averaging:
             here = self.averaging.enter_repeats(frame, here, table[rows["base"]])
             share = self.averaging.share
-        found = stencil.differences(table - here, rows, linear.expected_bends(stencil))
+        found = stencil.differences(table - here, rows, linear.expected_curvatures(stencil))
         if np.isfinite(found.slopes[:, 0]).mean() < 0.5:
             self.outcome = Outcome.STUCK
             return
         if shows_curvature := self.steps.central and has_conjugate_axes(frame, linear):
             found = self.steps.screen(frame, stencil, found)
-        linear.take(frame, here, stencil, found, self.region.radius, share)
+        change = linear.take(stencil, found, share)
+        linear.form_hessian(frame, here, change, self.region.radius)
         rounding = self._rounding(frame, here)
         if shows_curvature and (linear.curvature is None or share is not None):
             linear.curvature = clear_curvature(stencil, found, here, rounding)
@@ -378,7 +377,7 @@ class GaussNewton(Model):
         opened = self._hear_scouts(frame, here)
         if frame.scouts is not None or self.outcome is not Outcome.GOING:
             return
-        if self.done and not opened:
+        if self.done and not opened and self.linear.is_current:
             if not self.infeasible or self.linear.own_units:
                 kinked = self.linear.curved and self.region.suspects_kink
                 rough = frame.accuracy.is_shapeless or not self.steps.responsive.any()

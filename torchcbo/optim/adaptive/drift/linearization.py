@@ -1,25 +1,39 @@
-"""The derivatives of every output of `Terms`, and how rounds of differences keep them."""
+"""The Jacobian of every output of `Terms`, and the Hessian of their Lagrangian.
+
+That Hessian is the residuals' Gauss-Newton matrix, plus a curvature that the outputs' own second
+derivatives add. A diagonal is its first guess, and the `Secants` of the last moves correct it. For
+an energy or constraints the diagonal is measured. Misfits alone seldom need any curvature, so
+theirs is a multiple of the identity, and is used only where steps gain little (Fletcher and Xu).
+"""
 
 import numpy as np
 
 from torchcbo.host import Array, Mask
 from torchcbo.objectives.table import Columns
-from torchcbo.optim.adaptive.drift.curvature import bfgs_update
 from torchcbo.optim.adaptive.drift.frame import Frame
 from torchcbo.optim.adaptive.drift.model import finite_or
+from torchcbo.optim.adaptive.drift.secants import Secants
 from torchcbo.optim.adaptive.drift.stencil import Derivatives, Stencil
 from torchcbo.optim.adaptive.drift.subproblem import Subproblem
 from torchcbo.optim.adaptive.linear import bordered
 from torchcbo.schema import saved, stored
 
-# Curvatures that change by less than this share are taken as constant, and not measured again.
-_STEADY = 0.02
+# A move that curves this many times more or less than expected calls for new second differences.
+_SURPRISE = 2.5
+# Second differences hold within this many differences' lengths of where they were measured.
+_NEARBY = 1e3
+# A move of fewer differences' lengths than this is among a drift's last.
+_FINAL = 1e2
 # The least curvature, beside the usual one and the energy's slope.
-_LEAST_BEND = 1e-8
-# A move that bends less than this share of what was expected says little of a Lagrangian's shape.
-_TELLING = 0.05
-# A curvature below this share of another doesn't matter.
-_MATTERS = 0.02
+_LEAST_CURVATURE = 1e-8
+# The misfits' own curvature doesn't matter below this share of the Gauss-Newton matrix.
+_MATTERS = 0.1
+# Gauss-Newton alone is fast enough while a step leaves less than this share of the objective.
+_FAST = 0.8
+# In directions that no move has taken, misfits are guessed to curve this share of the last one's.
+_UNEXPLORED = 0.3
+# At an infeasible point, the constraints' forces count as at most this many objective's gradients.
+_LARGEST_FORCE = 10
 # A constraint's unit may fall to this share a round, as its gradient does.
 _UNIT_MEMORY = 0.5
 
@@ -28,11 +42,11 @@ _UNIT_MEMORY = 0.5
 class Linearization:
     """
     Attributes:
-        bends: each output's second derivative in each mode; None for residuals alone.
-        curvature: of the Lagrangian, but for the residuals' Gauss-Newton matrix: BFGS for the
-            correlations, and `bends` for the diagonal.
-        secants: for residuals alone, what moves have shown of that curvature.
-        hessian: the two together.
+        diagonals: each output's second derivative in each mode; None for misfits alone.
+        age, travel: the rounds, and the differences' lengths, since they were all measured.
+        doubted: whether a move has shown them to be out of date.
+        value: the objective at the last round.
+        curvature: what the `hessian` has beyond the Gauss-Newton matrix, if anything.
         unmeasured: the modes opened since the last round.
         moved: the centre's move since then.
         signs: the slopes of the absolute values at the last step's end. At a kink, that is a
@@ -43,10 +57,13 @@ class Linearization:
 
     columns: Columns = saved("columns")
     jacobian: Array = saved("jacobian", "A T")
-    bends: Array | None = saved("bends", "A T")
-    steady: bool = saved("steady", default=False)
-    curvature: Array | None = saved("curvature", "A A")
-    secants: Array | None = saved("secants", "A A", default=None)
+    diagonals: Array | None = saved("diagonals", "A T")
+    age: int = saved("age", default=0)
+    travel: float = saved("travel", default=0.0)
+    doubted: bool = saved("doubted", default=False)
+    value: float = saved("value", default=0.0)
+    secants: Secants = saved("secants")
+    curvature: Array | None = saved("curvature", "A A", default=None)
     hessian: Array = saved("hessian", "A A")
     unmeasured: Mask = saved("unmeasured", "A")
     moved: Array = saved("moved", "A", finite=True)
@@ -61,8 +78,8 @@ class Linearization:
         return Linearization(
             columns=columns,
             jacobian=np.zeros((modes, columns.total)),
-            bends=np.zeros((modes, columns.total)) if curved else None,
-            curvature=np.zeros((modes, modes)) if curved else None,
+            diagonals=np.zeros((modes, columns.total)) if curved else None,
+            secants=Secants.none(modes, columns),
             hessian=np.zeros((modes, modes)),
             unmeasured=np.ones(modes, dtype=bool),
             moved=np.zeros(modes),
@@ -74,7 +91,13 @@ class Linearization:
     @property
     def curved(self) -> bool:
         """Whether there is an energy or a constraint, whose curvature must be measured."""
-        return self.bends is not None
+        return self.diagonals is not None
+
+    @property
+    def is_current(self) -> bool:
+        """Whether the second differences, if any, were measured about here. If not, they may be so
+        much too large that a step promises nothing, far from a minimum."""
+        return self.travel <= _NEARBY
 
     def subproblem(self, frame: Frame) -> Subproblem:
         return Subproblem(
@@ -88,115 +111,127 @@ class Linearization:
         self.columns.split(weights)[2][:] = self.multipliers
         return weights
 
-    def expected_bends(self, stencil: Stencil) -> Array:
-        """The outputs' curvatures along a stencil's axes, for those measured on one side."""
-        if self.bends is None or len(stencil.axes):
-            return np.zeros((1, 1))
-        return self.bends * stencil.lengths[:, None] ** 2
+    def wants_curvatures(self, stencil: Stencil) -> Mask:
+        """(A,) the axes of the next round that need a second difference."""
+        if not self.curved:
+            return np.zeros_like(self.unmeasured)
+        ending = not self.is_current and _in_differences(self.moved, stencil) < _FINAL
+        return self.unmeasured | (self.doubted or ending)
 
-    def take(
-        self,
-        frame: Frame,
-        here: Array,
-        stencil: Stencil,
-        found: Derivatives,
-        radius: float,
-        share: float | None,
-    ) -> None:
-        """Take a round's differences. If they are noisy, old modes go only a `share` of the way."""
-        before, dense = self.jacobian, len(stencil.axes)
-        known = np.isfinite(found.slopes).all(axis=1, keepdims=True)
+    def expected_curvatures(self, stencil: Stencil) -> Array:
+        """The outputs' curvatures along a stencil's axes, for those measured on one side."""
+        if self.diagonals is None:
+            return np.zeros((1, 1))
+        return self.diagonals * stencil.lengths[:, None] ** 2
+
+    def take(self, stencil: Stencil, found: Derivatives, share: float | None) -> Array | None:
+        """Take a round's differences. If they are noisy, old modes go only a `share` of the way.
+
+        Returns the change of the Jacobian, if that tells of the curvature along the last move.
+        """
+        before, known = self.jacobian, np.isfinite(found.slopes).all(axis=1, keepdims=True)
         self.jacobian = stencil.by_mode(
             found.slopes if known.all() else np.where(known, found.slopes, stencil.by_axis(before))
         )
         if share is not None:
             shares = np.where(self.unmeasured, 1.0, share)[:, None]
             self.jacobian = before + shares * (self.jacobian - before)
-        constraints = self.columns.split(self.jacobian)[2]
         if not self.own_units:
             least = np.maximum(_UNIT_MEMORY * self.units, self.columns.tolerance)
-            self.units = np.maximum(np.linalg.norm(constraints, axis=0), least)
-        self.hessian = gauss = self.columns.gauss_newton(self.jacobian)
+            gradients = self.columns.split(self.jacobian)[2]
+            self.units = np.maximum(np.linalg.norm(gradients, axis=0), least)
 
-        if self.bends is not None:
-            weights, bends = self.weights(here), np.full_like(self.bends, np.nan)
-            bends[dense:] = found.curvatures[dense:] / stencil.lengths[:, None] ** 2
-            if share is not None:  # the residuals' own curvature is lost in their noise
-                self.columns.split(weights)[1][:] = 0
-            fresh = np.isfinite(bends[:, 0])
-            if (again := fresh & ~self.unmeasured).any():
-                now, then = bends[again] @ weights, self.bends[again] @ weights
-                self.steady = bool((np.abs(now - then) <= _STEADY * np.abs(then)).all())
-            self.bends = finite_or(bends, self.bends)
-            if self.unmeasured.all() and self.columns.constraints:
-                # The curvature depends on the multipliers, so a first guess of it finds those.
-                self.hessian = gauss + self._curve(weights, before, fresh, radius)
-                self.multipliers = self.subproblem(frame).solve(here, radius).multipliers
-                weights[len(weights) - len(self.multipliers) :] = self.multipliers
-            self.curvature = self._curve(weights, before, fresh, radius)
-            self.hessian = gauss + self.curvature
-        elif share is None:
-            self.curvature = self._residual_curvature(self.weights(here), before, gauss)
-            self.hessian = gauss if self.curvature is None else gauss + self.curvature
-        self.unmeasured[:], self.moved = False, np.zeros(frame.size)
+        length, change = _in_differences(self.moved, stencil), self.jacobian - before
+        change[self.unmeasured], self.unmeasured[:] = 0, False
+        if self.diagonals is not None:
+            measured = found.curvatures / stencil.lengths[:, None] ** 2
+            self.diagonals = finite_or(measured, self.diagonals)
+            self.age, self.travel = self.age + 1, self.travel + length
+            if stencil.twice == len(measured):
+                self.age, self.travel = 0, 0.0
+        # Over a move no longer than the differences, the slopes change less than they err.
+        return change if length > 1 and share is None else None
 
-    def extend(self, count: int, bend: float) -> None:
-        """Add modes, along which the objective curves by about `bend`."""
+    def form_hessian(self, frame: Frame, here: Array, change: Array | None, radius: float) -> None:
+        """For the Jacobian just taken, at the outputs `here`, after that `change`."""
+        columns, earlier, there = self.columns, self.secants, here
+        gauss_newton, value = columns.gauss_newton(self.jacobian), float(columns.values(here))
+        self.doubted = change is not None and self.age > 1 and self._is_surprising(change, here)
+        # The weights should be those at the step's end, so a first guess of the step finds them.
+        for guessing in (True, False):
+            if change is not None:
+                self.secants = earlier.after(self.moved, change, columns, self.weights(there))
+            if self.curved:
+                self.curvature = self._measured_curvature(frame, here, there, gauss_newton, radius)
+            else:
+                self.curvature = self._misfit_curvature(gauss_newton, value)
+            self.hessian = gauss_newton if self.curvature is None else gauss_newton + self.curvature
+            if not guessing or self.curvature is None or not np.isfinite(self.hessian).all():
+                break
+            step = self.subproblem(frame).solve(here, radius)
+            self.multipliers, self.signs = step.multipliers, step.signs
+            there = here + step.offset @ self.jacobian
+        self.value, self.moved = value, np.zeros(frame.size)
+
+    def extend(self, count: int, curvature: float) -> None:
+        """Add modes, along which the objective has about this `curvature`."""
         below = (0, count), (0, 0)
         self.jacobian = np.pad(self.jacobian, below)
-        self.hessian = bordered(self.hessian, np.full(count, bend))
-        self.bends = None if self.bends is None else np.pad(self.bends, below)
-        self.curvature, self.secants = (
-            None if matrix is None else bordered(matrix, np.zeros(count))
-            for matrix in (self.curvature, self.secants)
-        )
+        self.hessian = bordered(self.hessian, np.full(count, curvature))
+        if self.diagonals is not None:
+            self.diagonals = np.pad(self.diagonals, below)
+        if self.curvature is not None:
+            self.curvature = bordered(self.curvature, np.zeros(count))
+        self.secants.extend(count)
         self.unmeasured = np.append(self.unmeasured, np.ones(count, dtype=bool))
         self.moved = np.pad(self.moved, (0, count))
 
     def damage(self) -> str | None:
-        whole = (self.columns.total, self.columns.constraints) == (
-            self.jacobian.shape[1],
-            len(self.units),
-        )
-        whole &= len(self.signs) == self.columns.absolute
-        whole &= self.bends is None or self.curvature is not None
+        columns, secants = self.columns, self.secants
+        whole = (columns.total, columns.constraints) == (self.jacobian.shape[1], len(self.units))
+        whole &= (len(self.signs), len(secants.weights)) == (columns.absolute, columns.misfits)
+        whole &= secants.changes.shape[2] == 2 + columns.constraints
         return None if whole else "the derivatives don't match the terms"
 
-    def _residual_curvature(self, residuals: Array, before: Array, gauss: Array) -> Array | None:
-        """What Gauss-Newton leaves out, if it matters: with large residuals it converges slowly.
+    def _is_surprising(self, change: Array, here: Array) -> bool:
+        """Whether the last move curved quite otherwise than the Hessian said."""
+        assert self.curvature is not None
+        expected = self.moved @ self.hessian @ self.moved
+        miss = self.moved @ (change @ self.weights(here) - self.curvature @ self.moved)
+        return not expected / _SURPRISE < expected + miss < expected * _SURPRISE
 
-        As in NL2SOL it is learned from the moves, here by SR1, and used while it predicts them.
-        """
-        move, change = self.moved, ((self.jacobian - before) @ residuals) * ~self.unmeasured
-        if not abs(move @ change) > _MATTERS * (move @ gauss @ move):
-            return None
-        secants = np.zeros_like(gauss) if self.secants is None else self.secants
-        pushed = secants @ move
-        predicted = np.linalg.norm(change - pushed) < np.linalg.norm(change) / 2
-        share = min(1.0, abs(float(move @ change)) / max(abs(float(move @ pushed)), 1e-300))
-        miss = change - share * pushed
-        self.secants = share * secants
-        if abs(miss @ move) > _MATTERS * np.linalg.norm(miss) * np.linalg.norm(move):
-            self.secants += np.outer(miss, miss / (miss @ move))
-        if not self.columns.residuals:  # Then `gauss` is zero, and any convex guess is a gain.
-            curvatures, axes = np.linalg.eigh(self.secants)
-            return (axes * curvatures.clip(0)) @ axes.T
-        if not predicted:
-            return None
-        try:
-            np.linalg.cholesky((1 - _MATTERS) * gauss + self.secants)
-        except np.linalg.LinAlgError:
-            return None
-        return self.secants
+    def _measured_curvature(
+        self, frame: Frame, here: Array, there: Array, gauss_newton: Array, radius: float
+    ) -> Array:
+        assert self.diagonals is not None
+        weights = self.weights(there)
+        _, residuals, multipliers = self.columns.split(weights)  # views
+        if frame.accuracy.is_worth_averaging:  # the residuals' own curvature is lost in their noise
+            residuals[:] = 0
+        slope = np.linalg.norm(self.jacobian @ self.columns.gradient(here))
+        force = np.linalg.norm(multipliers * self.units)
+        # A step towards feasibility costs by the Hessian, which raises the multipliers, which
+        # raise the Hessian, and so on for ever.
+        if force > _LARGEST_FORCE * slope and self.subproblem(frame).is_infeasible(here):
+            multipliers *= _LARGEST_FORCE * slope / force
+        diagonal = np.abs(self.diagonals @ weights)
+        diagonal += _LEAST_CURVATURE * (np.median(diagonal) + slope / max(radius, 1)) + 1e-150
+        return self.secants.curvature(gauss_newton, diagonal, multipliers)
 
-    def _curve(self, weights: Array, before: Array, fresh: Mask, radius: float) -> Array:
-        assert self.bends is not None and self.curvature is not None
-        diagonal, new = np.abs(self.bends @ weights), self.unmeasured
-        slope = np.abs(self.columns.split(self.jacobian)[0]).max()
-        diagonal += _LEAST_BEND * (np.median(diagonal) + slope / max(radius, 1)) + 1e-150
-        curvature, change = self.curvature.copy(), ((self.jacobian - before) @ weights) * ~new
-        if self.moved @ change > _TELLING * (self.moved @ curvature @ self.moved):
-            curvature = bfgs_update(curvature, self.moved, change)
-        curvature[new, new] = diagonal[new]
-        ratios = np.where(fresh, np.sqrt(diagonal / curvature.diagonal()), 1.0)
-        return curvature * ratios * ratios[:, None]
+    def _misfit_curvature(self, gauss_newton: Array, value: float) -> Array | None:
+        """What Gauss-Newton leaves out, if it matters: with large residuals it converges slowly."""
+        fast = self.columns.residuals and value < _FAST * self.value
+        if fast or not len(self.secants.moves):
+            return None
+        move, change = self.secants.moves[-1], self.secants.lagrangian_changes(self.multipliers)[-1]
+        if not abs(move @ change) > _MATTERS * (move @ gauss_newton @ move):
+            return None
+        guess = _UNEXPLORED * np.linalg.norm(change) / np.linalg.norm(move)
+        return self.secants.curvature(gauss_newton, np.full(len(move), guess), self.multipliers)
+
+
+def _in_differences(move: Array, stencil: Stencil) -> float:
+    """The length of a move, in multiples of a stencil's axes."""
+    dense = len(stencil.axes)
+    multiples = np.append(stencil.duals @ move[:dense], move[dense:] / stencil.lengths)
+    return float(np.linalg.norm(multiples))

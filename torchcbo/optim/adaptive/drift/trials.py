@@ -1,4 +1,4 @@
-"""Trial steps on a linearization, and their corrections.
+"""Trial steps on a linearization, and their second-order corrections (Fletcher, 1982).
 
 A trial shows what the linearization missed at its end. Solving again with that miss bends the step
 along a curved valley or constraint, for one evaluation and no new Jacobian.
@@ -13,13 +13,17 @@ from torchcbo.optim.adaptive.drift.frame import Frame
 from torchcbo.optim.adaptive.drift.subproblem import Step, Subproblem
 from torchcbo.schema import saved, stored
 
-# Other radii to try beside the first, if a row costs little: one for every so many modes.
-_OTHER_RADII, _MODES_PER_RADIUS = (1 / 3, 3, 1 / 9, 1 / 27), 4
-# A step is bent at most this often, and only while that gains this share of what was hoped,
-_BENDINGS, _HELPS = 4, 0.5
-# if it hopes for this share of the fall so far, and changes the step by less than this share.
-_WORTH_HOPING, _NEAR = 1e-4, 0.7
-# A bent step may go this much further towards the constraints.
+# Other radii to try beside the first, as multiples of it.
+_OTHER_RADII = 1 / 3, 3, 1 / 9, 1 / 27
+# Where each row counts, another radius is tried for every so many modes, as a round costs more.
+_MODES_PER_RADIUS = 8
+# A step is corrected at most this often, and only while that gains this share of what was hoped.
+_CORRECTIONS, _HELPS = 4, 0.5
+# A correction must hope for this share of the fall so far, over the square of the modes' number.
+_WORTH_HOPING = 0.3
+# A correction that changes the step by more than this share would meet a different miss.
+_NEAR = 0.7
+# A corrected step may go this many radii, on its way towards the constraints.
 _DETOUR = 1.2
 
 
@@ -29,6 +33,7 @@ class Trials:
 
     Attributes:
         steps: those to evaluate next, each with its radius, damping and first promised fall.
+        corrections: how often they have been corrected.
         hoped: how much more the best of them should fall than the best so far.
         step, outputs, fall, promise, radius: of the best so far.
         shortest, longest: the radii that were tried.
@@ -39,7 +44,7 @@ class Trials:
     radii: Array = saved("radii", "n")
     dampings: Array = saved("dampings", "n")
     promises: Array = saved("promises", "n")
-    bendings: int = saved("bendings", default=0)
+    corrections: int = saved("corrections", default=0)
     hoped: float = saved("hoped", default=0.0)
     step: Array | None = saved("step", "A", default=None)
     outputs: Array | None = saved("outputs", "T", default=None)
@@ -54,12 +59,14 @@ class Trials:
     ) -> "Trials":
         """The `first` step and, if it was cut short or is `doubted`, a few of other lengths."""
         length = float(np.linalg.norm(first.offset))
-        factors = [f for f in _OTHER_RADII if first.limited or (f < 1 and (doubted or frame.room))]
-        most = (
-            frame.room - 1
-            if frame.room
-            else min(frame.size // _MODES_PER_RADIUS, 1 + first.limited)
-        )
+        if first.limited:
+            factors = list(_OTHER_RADII)
+        else:  # a longer radius would give the same step
+            factors = [factor for factor in _OTHER_RADII if factor < 1 and (doubted or frame.room)]
+        if frame.room:
+            most = frame.room - 1
+        else:
+            most = min(frame.size // _MODES_PER_RADIUS, 2 if first.limited else 1)
         radii = length * np.array([1, *factors[:most]])
         solved = [first, *(problem.solve(here, radius) for radius in radii[1:])]
         steps = [step.offset for step in solved]
@@ -76,34 +83,41 @@ class Trials:
     def learn(
         self, problem: Subproblem, frame: Frame, here: Array, table: Array, rounding: float
     ) -> bool:
-        """Take the steps' outputs. Returns whether there are bent steps to try."""
+        """Take the steps' outputs. Returns whether there are corrected steps to try."""
         falls = problem.merit(here, self.penalty) - problem.merit(table, self.penalty)
         best, before = int(falls.argmax()), self.fall
         if falls[best] > self.fall:
             self.step, self.outputs = self.steps[best].copy(), table[best].copy()
-            self.fall, self.promise = float(falls[best]), float(self.promises[best])
-            self.promise = self.promise if self.promise > 0 else self.fall
-            self.radius = float(self.radii[best])
-        helped = not self.bendings or self.fall - before > _HELPS * self.hoped
-        if self.bendings >= _BENDINGS or not helped or frame.lr != 1:
+            self.fall, self.radius = float(falls[best]), float(self.radii[best])
+            self.promise = float(self.promises[best]) if self.promises[best] > 0 else self.fall
+        helped = not self.corrections or self.fall - before > _HELPS * self.hoped
+        if self.corrections >= _CORRECTIONS or not helped or frame.lr != 1:
             return False
 
+        least = max(rounding, _WORTH_HOPING / frame.size**2 * self.fall)
         kept, steps, self.hoped = [], [], 0.0
         for trial in np.flatnonzero((falls > -math.inf) & (self.radii >= self.radius)):
-            step = self.steps[trial]
-            shifted = table[trial] - step @ problem.jacobian
-            shifted[: problem.columns.energy] = here[: problem.columns.energy]
-            # The same damping keeps the step, and so its miss, nearly the same.
-            bent = problem.solve(shifted, _DETOUR * self.radii[trial], self.dampings[trial]).offset
-            hope = falls[trial] - self.fall + problem.fall(here, shifted, bent, self.penalty)
-            hope -= problem.fall(here, shifted, step, self.penalty)
-            near = np.linalg.norm(bent - step) < _NEAR * np.linalg.norm(step)
-            if near and hope > max(rounding, _WORTH_HOPING * self.fall):
+            step, gain = self._corrected(problem, here, int(trial), table[trial])
+            if (hope := falls[trial] + gain - self.fall) > least:
                 kept.append(trial)
-                steps.append(bent)
+                steps.append(step)
                 self.hoped = max(self.hoped, float(hope))
         if kept:
-            self.steps, self.bendings = frame.reached(np.array(steps)), self.bendings + 1
+            self.steps, self.corrections = frame.reached(np.array(steps)), self.corrections + 1
             self.dampings = self.dampings[kept]
             self.radii, self.promises = self.radii[kept], self.promises[kept]
         return bool(kept)
+
+    def _corrected(
+        self, problem: Subproblem, here: Array, trial: int, outputs: Array
+    ) -> tuple[Array, float]:
+        """A trial's step, solved again with what it missed, and how much further it should fall."""
+        step = self.steps[trial]
+        shifted = outputs - step @ problem.jacobian
+        shifted[: problem.columns.energy] = here[: problem.columns.energy]
+        # The same damping keeps the step, and so its miss, nearly the same.
+        new = problem.solve(shifted, _DETOUR * self.radii[trial], self.dampings[trial]).offset
+        if not np.linalg.norm(new - step) < _NEAR * np.linalg.norm(step):
+            return new, -math.inf
+        falls = [problem.fall(here, shifted, offset, self.penalty) for offset in (new, step)]
+        return new, falls[0] - falls[1]

@@ -20,7 +20,7 @@ _AFTER_GOOD, _AFTER_FAIR, _AFTER_POOR, _AFTER_REJECTED = 3.0, 1.5, 0.5, 0.25
 # A radius below this share of a difference's length is too small for the model to say anything.
 _COLLAPSED = 100
 # The penalty is this many times the multipliers, and keeps this share of its last value.
-_PENALTY, _PENALTY_MEMORY = 1.5, 0.8
+_PENALTY, _PENALTY_MEMORY = 3.0, 0.7
 # At an infeasible point, a step's relief of the violation must be worth this many roundings.
 _CLEAR_RELIEF = 1e3
 # A step no longer than this many differences is a crawl, which is all that a kink allows.
