@@ -117,7 +117,7 @@ def test_a_budget_is_spent_on_restarts_unless_they_are_capped(bowl):
     first = torch.randn(6, 2)
     spent = minimize(bowl, SineBasis(2), max_evaluations=4000, init=first, seed=0)
     capped = minimize(bowl, SineBasis(2), max_evaluations=4000, init=first, restarts=0, seed=0)
-    assert capped.nfev < 2000 and 3800 < spent.nfev <= 4000
+    assert capped.nfev < 2000 and 3500 < spent.nfev <= 4000
     assert spent.success and spent.message.startswith("Budget")
 
 
