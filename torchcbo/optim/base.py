@@ -81,23 +81,13 @@ class SwarmOptimizer(torch.optim.Optimizer):
             if seed is not None:
                 seed = checks.count("seed", seed, least=0)
 
-            dim, like = self._layout.dim, self._layout.tensors[0]
+            like = self._layout.tensors[0]
             self._check_memory((particles or 2) if init is None else 2)  # init may set particles
-            flat = torch.full((dim,), 1 / dim, dtype=torch.float64)
-            noise = own_noise(noise, flat if self._basis is None else spectrum_of(self._basis))
-            box = Box.parse(bounds, dim, like.dtype)
-            init = None if init is None else checked_init(init, dim, like.dtype, box)
-            default = torch.zeros(dim, dtype=like.dtype)
-            if self._basis is None:
-                default = on_host(self._layout.read())
-                if scale is None:
-                    scale = self._default_scale(default if init is None or init.ndim > 1 else init)
-                scale = groups.scales(self.param_groups, scale)
-            start = Start.parse(init, scale, default, noise, box, plain_entries(self._basis, dim))
+            noise, box, start = self._parse(noise, init, scale, bounds)
             generator = torch.Generator(like.device if checks.has_values(like) else "cpu")
             generator.manual_seed((int(torch.randint(2**62, ())) if seed is None else seed) % 2**64)
             self._setup = Setup(
-                noise.to(like.device, like.dtype),
+                noise,
                 None if box is None else box.to(like.device),
                 generator,
                 min(size_limit(like.dtype), _DIVERGED * max(1.0, start.reach())),
@@ -114,6 +104,24 @@ class SwarmOptimizer(torch.optim.Optimizer):
             self._launch(replace(self._start, swarm=start.swarm), particles)
             self._scheme.consensus = start.centre.clone()
         self._advise()
+
+    def _parse(
+        self, noise: Noise | None, init: Any, scale: Any, bounds: Any
+    ) -> tuple[Noise, Box | None, Start]:
+        """The checked noise, like the swarm; and the box and the start, on the host."""
+        basis, dim, like = self._basis, self._layout.dim, self._layout.tensors[0]
+        flat = torch.full((dim,), 1 / dim, dtype=torch.float64)
+        noise = own_noise(noise, flat if basis is None else spectrum_of(basis))
+        box = Box.parse(bounds, dim, like.dtype)
+        init = None if init is None else checked_init(init, dim, like.dtype, box)
+        default = torch.zeros(dim, dtype=like.dtype)
+        if basis is None:
+            default = on_host(self._layout.read())
+            if scale is None:
+                scale = self._default_scale(default if init is None or init.ndim > 1 else init)
+            scale = groups.scales(self.param_groups, scale)
+        start = Start.parse(init, scale, default, noise, box, plain_entries(basis, dim))
+        return noise.to(like.device, like.dtype), box, start
 
     # What a subclass supplies.
 

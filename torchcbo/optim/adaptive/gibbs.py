@@ -77,8 +77,9 @@ class Gibbs(Phase):
         point = cloud.point().to(self.particles.dtype).to(self.particles.device, copy=True)
         if known.averaging:
             newest = (_RECENCY + 1) / (_RECENCY + control.noisy)
-            known.average = point if known.average is None else known.average.lerp_(point, newest)
-            point, control.parabolas = known.average.clone(), 0
+            known.average = point.clone() if known.average is None else known.average
+            point.copy_(known.average.lerp_(point, newest))
+            control.parabolas = 0
         return known.fold_(point[None], setup)[0]
 
     def damage_beside(self, known: Knowledge) -> str | None:

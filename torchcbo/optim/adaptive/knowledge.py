@@ -62,7 +62,7 @@ class Knowledge:
     def at(start: Start, particles: int, setup: Setup) -> "Knowledge":
         """What is known at the start, whose spread is the prior."""
         box, centre, prior, margin = setup.box, start.centre, start.spread, None
-        ceiling = torch.full_like(centre, math.inf)
+        ceiling = centre.new_full((), math.inf).expand_as(centre)
         if box is not None:
             half = box.upper / 2 - box.lower / 2
             prior = margin = prior.minimum(half)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcbo.host import Array, is_small
+from torchcbo.host import Array, is_small, offset_blocks
 from torchcbo.objectives.evaluation import Evaluation
 from torchcbo.optim.adaptive.drift import handover
 from torchcbo.optim.adaptive.drift.model import Outcome
@@ -179,7 +179,7 @@ class AdaptiveScheme(Scheme):
         swarm = self.swarm
         if isinstance(weights, Tensor):
             self.consensus, self.effective_size = weights.to(swarm.dtype).to(swarm.device), 1.0
-            self.variance = _spent_variance(swarm, self.consensus)
+            self.variance = _variance(swarm, self.consensus)
             return
         # Relative to one particle, so that a mode in which all agree keeps its value.
         consensus = swarm[int(weights.argmax())].clone()
@@ -194,8 +194,9 @@ class AdaptiveScheme(Scheme):
         self.effective_size = effective_size(weights)
 
 
-def _spent_variance(swarm: Tensor, centre: Tensor) -> Tensor:
+def _variance(swarm: Tensor, centre: Tensor) -> Tensor:
     if not is_small(swarm):
-        return swarm.sub_(centre).square_().sum() / len(swarm)
+        blocks = (offsets.ravel() for _, offsets in offset_blocks(swarm, centre))
+        return sum((block @ block for block in blocks), swarm.new_zeros(())) / len(swarm)
     offsets = (swarm.numpy() - centre.numpy()).ravel()
     return torch.from_numpy(np.asarray(offsets.dot(offsets) / len(swarm), offsets.dtype))

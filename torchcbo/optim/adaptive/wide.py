@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcbo.host import Array, Modes, as_array, on_host, row_blocks
+from torchcbo.host import Array, Modes, as_array, column_blocks, offset_blocks, on_host
 from torchcbo.optim.adaptive.cloud import FLOOR, Cloud
 from torchcbo.optim.adaptive.detectors.control import Control, Spare
 from torchcbo.optim.adaptive.detectors.move import Move
 from torchcbo.optim.adaptive.linear import median, row_norms
-from torchcbo.optim.adaptive.pairs import Reading, Selection, shared_ranks
+from torchcbo.optim.adaptive.pairs import Reading, shared_ranks
 from torchcbo.optim.adaptive.rows import Rows
 from torchcbo.schema import saved, stored
 
@@ -56,8 +56,8 @@ class WideCloud(Cloud):
     @staticmethod
     def at(centre: Tensor, prior: Tensor, ceiling: Tensor, widest: float) -> "WideCloud":
         return WideCloud(
-            centre=centre,
-            last_centre=centre,
+            centre=centre.clone(),
+            last_centre=centre.clone(),
             prior=prior,
             modes=max(1, int(on_host(prior).count_nonzero())),
             scales=torch.ones_like(centre),
@@ -88,14 +88,14 @@ class WideCloud(Cloud):
     def has_collapsed(self, control: Control) -> bool:
         if not control.precision.varied or control.steps % _CHECK_EVERY:
             return False
-        grain = 2 * torch.finfo(self.centre.dtype).eps * self.centre.abs()
-        return bool(on_host(((self.scales - 10 * FLOOR) * self.prior <= grain).all()))
+        grain = self.centre.abs().mul_(2 * torch.finfo(self.centre.dtype).eps)
+        return bool(on_host(((self.scales - 10 * FLOOR).mul_(self.prior) <= grain).all()))
 
     def point(self) -> Tensor:
         return self.centre
 
     def recentre(self, point: Tensor) -> None:
-        self.centre = self.last_centre = point
+        self.centre, self.last_centre = point.clone(), point.clone()
 
     def modes_and_prior(self) -> tuple[Modes, Modes, Array]:
         prior = as_array(self.prior)
@@ -118,7 +118,7 @@ class WideCloud(Cloud):
             self.scales = self._like_centre(scales).clamp(min=FLOOR).minimum(self.ceiling)
 
     def cap(self, scales: Tensor) -> None:
-        self.scales = self.scales.minimum(scales)
+        self.scales.clamp_(max=scales)
 
     def draw(
         self,
@@ -129,14 +129,16 @@ class WideCloud(Cloud):
         generator: torch.Generator,
     ) -> None:
         # The probe for a parabola needs the first pair mirrored. Under noise there is no probe.
-        minus = rows["minus"]
-        mirrors = rows.count("minus") if self.mirrored else int(not control.noisy)
-        deviations = self.prior * self._zoomed(control.zoom)
-        drawn = swarm[: minus.stop]
-        _draw_(drawn[: minus.start], deviations, generator)
-        torch.neg(drawn[:mirrors], out=drawn[minus][:mirrors])
-        _draw_(drawn[minus][mirrors:], deviations, generator)
-        drawn.add_(self.centre)
+        pairs = rows.count("plus")
+        mirrors = pairs if self.mirrored else int(not control.noisy)
+        unit = self.prior.mul(math.sqrt(12) / 2**8).mul_(self._zoomed(control.zoom))
+        for modes in column_blocks(swarm):
+            block, centre = swarm[: 2 * pairs, modes], self.centre[modes]
+            draws = _uniform_bytes(2 * pairs - mirrors, centre, generator)
+            torch.addcmul(centre, draws[:pairs], unit[modes], out=block[:pairs])
+            minus, rest = block[pairs : pairs + mirrors], block[pairs + mirrors :]
+            torch.addcmul(centre, draws[:mirrors], unit[modes], value=-1, out=minus)
+            torch.addcmul(centre, draws[pairs:], unit[modes], out=rest)
         swarm[rows["centre"]] = self.centre
         if control.spare is Spare.PROBE:
             swarm[rows["spare"]] = self.centre.lerp(swarm[0], 0.5)
@@ -144,55 +146,41 @@ class WideCloud(Cloud):
             swarm[rows["spare"]] = self.last_centre if control.spare is Spare.ECHO else self.centre
 
     def adapt(self, move: Move, reading: Reading, control: Control) -> None:
-        if move.selection is None:
-            offset = self._moments(reading, move.share * move.weights, move.weights)[0]
+        """All in place and by blocks: at this size, passes and copies are the cost of a step."""
+        assert reading.points is not None
+        drawn, gain = reading.points[: len(reading.mirrored)], control.randomness.gain
+        weights, contrast = move.share * move.weights[: len(drawn)], np.zeros(len(drawn))
+        growth, momentum = 0.0, False
+        if move.selection is not None:
+            weights = self._pulls(reading) * (move.share * _stride(control))
+            # The squares of uniform draws vary 2.5 times less than those of normal ones.
+            rate = 2.5 * gain * move.selection.spectrum_rate(self.modes, alone=True)
+            contrast = rate * move.selection.contrast
+            growth, momentum = _growth(reading, control, move.share), control.noisy > 0
+        # Noise within the swarm widens it no further than the prior, unless it has headroom.
+        room = self.scales.clamp(min=1) if move.drowned and not control.held else self.ceiling
+        pulls, contrasts = self._like_centre(np.stack([weights, contrast]))
+        self.last_centre.copy_(self.centre)
+        for modes, offsets in offset_blocks(drawn, self.last_centre):
+            step, scales = pulls @ offsets, self.scales[modes]
+            self.centre[modes] += self.velocity[modes].lerp_(step, _RATE) if momentum else step
+            squares = contrasts @ offsets.square_() / (self.prior[modes] * scales).square_()
+            scales *= squares.nan_to_num_(0, 0, 0).add_(growth).exp_()  # a fixed mode has 0 / 0
+        if move.stretch != 1:
             stretch = move.stretch
-            scales = self._zoomed(stretch) if move.across_plateau else self.scales * stretch
-        else:
-            offset, scales = self._follow_ranks(move, move.selection, reading, control)
-        due = control.steps == 1 or not (control.noisy or control.steps % _CHECK_EVERY)
-        self.fitted = move.selection is not None and not due
-        self.last_centre, self.centre = self.centre, self.centre + offset
-        self.scales = scales.clamp(min=FLOOR).minimum(self.ceiling)
+            self.scales = self._zoomed(stretch) if move.across_plateau else self.scales * stretch
+        self.scales.clamp_(min=FLOOR).clamp_(max=room).clamp_(max=self.ceiling)
+        check = control.steps == 1 or not (control.noisy or control.steps % _CHECK_EVERY)
+        self.fitted = move.selection is not None and not check
 
-    def _follow_ranks(
-        self, move: Move, selection: Selection, reading: Reading, control: Control
-    ) -> tuple[Tensor, Tensor]:
-        """The centre's move, and the new scales."""
-        gain, ranks, rows = control.randomness.gain, shared_ranks(reading.mirrored), reading.rows
+    def _pulls(self, reading: Reading) -> Array:
+        """Weights from the worst particles to the best, whose sum of offsets is one offset long."""
+        ranks, rows = shared_ranks(reading.mirrored), reading.rows
         pulls = ranks.mean() - ranks
         if self.mirrored:
             pulls[rows["plus"]] -= pulls[rows["minus"]]
             pulls[rows["minus"]] = 0
-        pulls *= move.share / (math.sqrt(pulls @ pulls) or 1.0)
-        # The squares of uniform draws vary 2.5 times less than those of normal ones.
-        rate = 2.5 * gain * selection.spectrum_rate(self.modes, alone=True)
-        direction, change = self._moments(reading, pulls, rate * selection.contrast)
-        if control.noisy:
-            gaining = max(0.0, control.progress)  # only a stride that doesn't gain is annealed
-            stride = gaining * _STRIDE / gain + (1 - gaining) * _IDLE_STRIDE
-            offset = self.velocity.lerp_(direction.mul_(stride), _RATE)
-        else:
-            offset = direction.mul_(_STRIDE)
-        scales = change.add_(_growth(reading, control, move.share)).exp_().mul_(self.scales)
-        if move.drowned and not control.held:  # noise alone widens no further than the prior
-            scales = scales.minimum(self.scales.clamp(min=1))
-        return offset, scales
-
-    def _moments(self, reading: Reading, first: Array, second: Array) -> tuple[Tensor, Tensor]:
-        """Weighted sums of the draws' offsets, and of their squares in units of the deviations."""
-        assert reading.points is not None
-        count = len(reading.mirrored)
-        weights = self._like_centre(np.stack([first[:count], second[:count]]))
-        sums = torch.empty_like(self.centre)
-        squares = (self.prior * self.scales).clamp_(min=torch.finfo(sums.dtype).tiny)
-        end = 0
-        for block in row_blocks(reading.points[:count].T):
-            modes = slice(end, end := end + len(block))
-            offsets = block.T - self.centre[modes]
-            sums[modes] = weights[0] @ offsets
-            squares[modes] = weights[1] @ offsets.div_(squares[modes]).square_()
-        return sums, squares
+        return pulls / (math.sqrt(pulls @ pulls) or 1.0)
 
     def _zoomed(self, zoom: float) -> Tensor:
         """The scales, times as much of `zoom` as each mode has room for."""
@@ -203,6 +191,14 @@ class WideCloud(Cloud):
 
     def _like_centre(self, values: Array) -> Tensor:
         return torch.from_numpy(values).to(self.centre.dtype).to(self.centre.device)
+
+
+def _stride(control: Control) -> float:
+    """The length of the centre's move, in offsets, before `lr` and the annealing `gain`."""
+    if not control.noisy:
+        return _STRIDE
+    gaining = max(0.0, control.progress)  # only a stride that doesn't gain is annealed
+    return gaining * _STRIDE / control.randomness.gain + (1 - gaining) * _IDLE_STRIDE
 
 
 def _growth(reading: Reading, control: Control, share: float) -> float:
@@ -219,14 +215,11 @@ def _growth(reading: Reading, control: Control, share: float) -> float:
     return _RATE / 2 * float(np.clip(np.nan_to_num(control.fall / due - 1, nan=-2), -2, 1))
 
 
-def _draw_(offsets: Tensor, deviations: Tensor, generator: torch.Generator) -> None:
-    """Fill (N, M) `offsets` with uniform draws of these (M,) deviations.
+def _uniform_bytes(count: int, like: Tensor, generator: torch.Generator) -> Tensor:
+    """(count, M) whole numbers, uniform from -128 to 127, in the dtype of the (M,) `like`.
 
-    Summed over so many modes they act as normal draws, at a quarter of the time: each takes only
-    16 of the generator's bits.
+    Summed over so many modes they act as normal draws, which take eight times as long.
     """
-    unit = deviations * (math.sqrt(12) / 2**16)
-    for block in row_blocks(offsets):
-        words = block.new_empty(-(-block.numel() // 4), dtype=torch.int64)
-        bits = words.random_(-(2**63), None, generator=generator).view(torch.int16)
-        block.copy_(bits[: block.numel()].view_as(block)).mul_(unit)
+    words = like.new_empty(count, -(-len(like) // 8), dtype=torch.int64)
+    words.random_(-(2**63), None, generator=generator)
+    return words.view(torch.int8)[:, : len(like)].to(like.dtype)
