@@ -22,11 +22,11 @@ _ERROR = 0.01  # of a measured pressure
 @functools.cache
 def darcy(modes: int = 64) -> Benchmark:
     """Recover a log-permeability from 15 pressures: nonlinear and ill conditioned."""
-    basis, k, data = CosineBasis(modes), mode_numbers(modes), _measured_pressures()
+    basis, k = CosineBasis(modes), mode_numbers(modes)
     field = basis.on(midpoints(_CELLS))
 
     def misfit(coefficients: Tensor) -> Tensor:
-        return (darcy_pressures(field(coefficients)) - data) / _ERROR
+        return darcy_misfit(field(coefficients))
 
     def energy(swarm: Tensor) -> Tensor:
         return (misfit(swarm).square().sum(dim=-1) + (k * swarm).square().sum(dim=-1)) / 2
@@ -36,6 +36,11 @@ def darcy(modes: int = 64) -> Benchmark:
 
     optimum = float(energy(_gauss_newton(misfit, 1 / k)))
     return relative("darcy", energy, basis, optimum, 1e-5, terms)
+
+
+def darcy_misfit(log_permeability: Tensor) -> Tensor:
+    """In errors of the measured pressures, from the values on any multiple of 16 cells."""
+    return (darcy_pressures(log_permeability) - _measured_pressures()) / _ERROR
 
 
 def noisy_darcy(modes: int = 64, seed: int = 0) -> Benchmark:
@@ -84,6 +89,7 @@ def aristoff_bangerth() -> Benchmark:
     return from_problem(name, problem, 1e-2)
 
 
+@functools.cache
 def _measured_pressures() -> Tensor:
     x = midpoints(_CELLS)
     return darcy_pressures(

@@ -47,13 +47,11 @@ class Correction:
     """
     Attributes:
         laplace: the best point so far on the fine model, with the coarse model's Jacobian.
-        aim: where the corrections would go next.
         gap: what the fine model can still gain, as far as is known.
         confirmed: whether that is little enough, and the error bars are right.
     """
 
     laplace: Laplace
-    aim: Array
     gap: float = math.inf
     confirmed: bool = False
 
@@ -62,20 +60,21 @@ class Correction:
         """Before any evaluation. `helper` is the model of the `coarse` minimum."""
         laplace = Laplace(fine, coarse.likelihood, coarse.z, fit_error, helper=helper)
         laplace.tangent, laplace.response = coarse.tangent, coarse.response
-        return Correction(laplace, coarse.z)
+        return Correction(laplace)
 
     def run(self, random: np.random.Generator) -> None:
         """Raises `Unfinished` at a limit of the fine model. Any trouble with the helper ends it."""
         laplace, shifted, promise = self.laplace, None, math.inf
+        aim = laplace.z
         for _ in range(_POINTS):
-            residuals = laplace.forward(self.aim[None])[0]
-            energy = laplace.likelihood.energies(self.aim, residuals)
+            residuals = laplace.forward(aim[None])[0]
+            energy = laplace.likelihood.energies(aim, residuals)
             if energy == math.inf or energy > laplace.energy + NEAR:
                 return
-            laplace.z, laplace.residuals, last = self.aim, residuals, promise
+            laplace.z, laplace.residuals, last = aim, residuals, promise
             if (shifted := self._shifted_minimum(random)) is None:
                 return
-            promise, self.aim = max(laplace.energy - shifted.energy, 0.0), shifted.z
+            promise, aim = max(laplace.energy - shifted.energy, 0.0), shifted.z
             if promise <= _SETTLED or promise > _CONTRACTION * last:
                 break
         if shifted is not None and promise < NEAR:
@@ -99,7 +98,7 @@ class Correction:
         return shifted
 
     def _check(self, shifted: Forward, promise: float, random: np.random.Generator) -> None:
-        laplace, dim = self.laplace, len(self.aim)
+        laplace, dim = self.laplace, len(self.laplace.z)
         assert laplace.tangent is not None
         probes = _Probes(laplace, shifted, laplace.tangent.gaussian(laplace.weights))
         normals = orthogonal_normals(random, min(_ROUNDS[-1][0], dim), dim)

@@ -19,7 +19,6 @@ import numpy as np
 
 from torchcbo.driver.limits import Limits
 from torchcbo.driver.result import Level
-from torchcbo.host import Array
 from torchcbo.inverse.correction import NEAR, Correction
 from torchcbo.inverse.doubts import Fit
 from torchcbo.inverse.estimate import INTERRUPTED, Estimate, trouble_of
@@ -41,14 +40,12 @@ class _Level:
     """`forward` is for the work outside a search.
 
     Attributes:
-        aim: the best guess of its minimum, which may be a step beyond the `estimate`.
         searched, failed: the evaluations of its search, and their failures.
     """
 
     fidelity: Fidelity
     forward: Forward
     estimate: Estimate = field(init=False)
-    aim: Array = field(init=False)
     searched: int = 0
     failed: int = 0
 
@@ -82,6 +79,7 @@ class Ladder:
             self._search(levels[0])
             for below, level in pairwise(levels):
                 self._refine(level, below)
+            error = _discretization_error(levels)
         last = levels[-1]
         if not last.searched:
             last.fidelity.log(last.estimate.history)
@@ -91,7 +89,7 @@ class Ladder:
             failures=last.failed + last.forward.evaluator.failures,
             note=" ".join(filter(None, (level.estimate.note for level in levels))),
         )
-        return estimate, tuple(map(_summary, levels)), _discretization_error(levels)
+        return estimate, tuple(map(_summary, levels)), error
 
     def _search(self, level: _Level) -> None:
         fidelity, forward = level.fidelity, level.forward
@@ -104,7 +102,6 @@ class Ladder:
         with fidelity.named_in_errors():
             own = forward.sibling(fidelity.model)
             level.estimate = self.search(own, limits, time.monotonic(), options, fidelity.title)
-        level.aim = level.estimate.minima.best.z
         level.searched, level.failed = level.estimate.nfev, level.estimate.failures
         forward.evaluator.budget -= level.searched
 
@@ -134,8 +131,6 @@ class Ladder:
         }
         history |= {"median_energy": [energy], "variance": [0.0]}
         level.estimate = Estimate(minima, trouble, lower.random, history, math.nan, 0, 0)
-        exact = correction.confirmed and minima.best is correction.laplace
-        level.aim = correction.aim if exact else minima.best.z
 
     def _go_on(self, correction: Correction, lower: Estimate) -> bool:
         """Bring the `lower` minimum to this level. Returns whether that was of any use."""
@@ -202,12 +197,18 @@ def _summary(level: _Level) -> Level:
 
 
 def _discretization_error(levels: list[_Level]) -> float:
-    """In the last level's deviations: the most that any linear function of x moves, in its own."""
+    """In deviations: the most that any linear function of x moves, in its own.
+
+    How far x moves from one level to the next follows from their residuals at the last one's x.
+    The levels' own answers would be less exact than their differences are small.
+    """
     best = levels[-1].estimate.minima.best
-    if best.tangent is None:
+    if best.tangent is None or levels[-1].estimate.trouble:
         return math.nan
-    distances = [
-        math.nan if a.estimate.trouble else math.sqrt(best.gaussian.squared_lengths(b.aim - a.aim))
-        for a, b in pairwise(levels)
-    ]
-    return discretization_error(distances)
+    try:
+        residuals = [level.forward(best.z[None])[0] for level in levels[-3:-1]] + [best.residuals]
+    except (Unfinished, KeyboardInterrupt):
+        return math.nan
+    gaussian, origin = best.gaussian, np.zeros_like(best.z)
+    moves = [gaussian.step(origin, best.weights * (b - a)) for a, b in pairwise(residuals)]
+    return discretization_error([math.sqrt(gaussian.squared_lengths(move)) for move in moves])

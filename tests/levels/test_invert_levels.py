@@ -1,0 +1,173 @@
+"""`invert` and `sample` on a list of models, against the last of them alone and closed forms."""
+
+import math
+
+import pytest
+import torch
+
+from benchmarks.problems import meshes
+from torchcbo import EuclideanBasis, HilbertCBO, invert
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(non-finite|too coarse)")
+
+FIELD, ROD = meshes.rod(32)
+COARSE, FINE, ERROR = ROD(60), ROD(320), 0.002
+DATA = meshes.measured(FIELD, FINE, ERROR)
+
+
+def inverted(model, data=DATA, **options):
+    return invert(model, data, FIELD, **{"error": ERROR, "seed": 0} | options)
+
+
+def assert_alike(posterior, alone):
+    ours, theirs = (one.draw(3000, seed=0).std(dim=0) for one in (posterior, alone))
+    assert posterior.success and (ours / theirs - 1).abs().max() < 0.1
+    assert ((posterior.x - alone.x) / theirs).abs().max() < 0.6
+
+
+def counted(model, sizes, stop_at=None, error=OSError):
+    def wrapped(swarm):
+        if len(sizes) + 1 == stop_at:
+            raise error
+        sizes.append(len(swarm))
+        return model(swarm)
+
+    return wrapped
+
+
+@pytest.fixture(scope="module")
+def alone():
+    return inverted(FINE)
+
+
+@pytest.mark.parametrize("method", [{}, {"method": HilbertCBO, "max_evaluations": 4000}])
+def test_twenty_fine_solves_give_the_fine_posterior(alone, method):
+    sizes = [], []
+    posterior = inverted([counted(COARSE, sizes[0]), counted(FINE, sizes[1])], **method)
+    assert_alike(posterior, alone)
+    assert posterior.nfev <= 20 and posterior.fun - alone.fun < 0.2
+    assert [level.nfev for level in posterior.levels] == list(map(sum, sizes))
+    assert torch.allclose(posterior.residuals, (FINE(posterior.x[None])[0] - DATA) / ERROR)
+
+
+@pytest.mark.parametrize(
+    ("coarse", "useless"),
+    [
+        (ROD(20), False),
+        (lambda x: COARSE(x) + 0.05, False),
+        (lambda x: 1.15 * COARSE(x), False),
+        (lambda x: COARSE(x) * (torch.arange(20) != 3), False),
+        (lambda x: COARSE(-x), True),
+        (lambda x: COARSE(0 * x), True),
+        (lambda x: COARSE(x) * math.nan, True),
+    ],
+    ids=["poor", "offset", "scaled", "dead sensor", "negated", "constant", "failing"],
+)
+def test_a_wrong_coarse_model_costs_little_and_does_no_harm(alone, coarse, useless):
+    posterior = inverted([coarse, FINE])
+    assert_alike(posterior, alone)
+    assert posterior.fun - alone.fun < 0.2 and posterior.nfev <= 1.3 * alone.nfev
+    assert "didn't help" in posterior.message or not useless
+
+
+def test_wrong_error_bars_are_noticed_where_the_minimum_is_right():
+    """Data at the prior's mean, which both models fit there. One gain is 25% too large."""
+    gains = 20 / torch.arange(1, 41, dtype=torch.float64)
+    wrong = gains * torch.where(torch.arange(40) == 5, 1.25, 1)
+    with pytest.warns(RuntimeWarning, match="too small for chance"):
+        posterior = invert(
+            [lambda x: x * wrong, lambda x: x * gains],
+            0 * gains,
+            EuclideanBasis(40),
+            error=1,
+            seed=0,
+        )
+    deviations = posterior.draw(20_000, seed=0).std(dim=0)
+    assert torch.allclose(deviations, (1 + gains**2) ** -0.5, rtol=0.05)
+
+
+def test_outliers_and_an_unknown_error():
+    data = DATA + 0.1 * (torch.arange(20) == 7)
+    field, rod = meshes.rod(4)
+    data = meshes.measured(field, rod(320), ERROR) + data - DATA
+    options = {"error": 5 * ERROR, "robust": True, "fit_error": True, "seed": 0}
+    alone, ours = (invert(m, data, field, **options) for m in (rod(320), [rod(60), rod(320)]))
+    assert_alike(ours, alone)
+    assert ours.error == pytest.approx(alone.error, rel=0.05) and ours.nfev < alone.nfev / 3
+
+
+@pytest.mark.parametrize(("order", "cells"), [(1, (80, 160, 320)), (2, (20, 40, 80))])
+def test_three_levels_tell_the_error_of_the_discretization(order, cells):
+    _, rod = meshes.rod(32, order)
+    posterior, limit = inverted([rod(n) for n in cells]), inverted(ROD(2560))
+    last = inverted(rod(cells[-1]))
+    precision = torch.linalg.inv(limit.draw(20_000, seed=0).T.cov())
+    truth = math.sqrt((last.x - limit.x) @ precision @ (last.x - limit.x))
+    assert truth / 2 < posterior.discretization_error < 2 * truth
+
+
+def test_a_last_level_that_is_too_coarse_for_the_data_is_warned_of():
+    levels = [lambda x, h=h: x + h for h in (0.8, 0.4, 0.2)]
+    with pytest.warns(RuntimeWarning, match="too coarse for these data.* about 2 deviations"):
+        assert invert(levels, [0.5], EuclideanBasis(1), error=0.1, seed=0).success
+
+
+def test_predictions_of_another_shape_are_refused_before_the_search():
+    sizes = []
+    with pytest.raises(ValueError, match="must return shape") as caught:
+        inverted([counted(COARSE, sizes), lambda x: FINE(x)[:, ::2]])
+    assert sizes == [1] and caught.value.__notes__ == ["That was on level 2 of 2."]
+
+
+def test_a_budget_too_small_for_the_check_is_no_success():
+    with pytest.warns(RuntimeWarning, match="Budget used"):
+        posterior = inverted([COARSE, FINE], max_evaluations=[None, 5])
+    assert not posterior.success and posterior.nfev <= 5 and math.isfinite(posterior.fun)
+    assert inverted([COARSE, FINE], max_evaluations=[None, 20]).success
+
+
+@pytest.mark.parametrize("level", [0, 1])
+def test_ctrl_c_returns_the_best_so_far(level):
+    models = [COARSE, FINE]
+    models[level] = counted(models[level], [], 3, KeyboardInterrupt)
+    with pytest.warns(RuntimeWarning, match="Ctrl-C"):
+        posterior = inverted(models)
+    assert not posterior.success and posterior.x.any()
+
+
+@pytest.mark.parametrize("coarse", [COARSE, lambda x: COARSE(-x)], ids=["helps", "doesn't"])
+def test_a_job_that_dies_on_any_level_resumes_to_the_same_answer(coarse, tmp_path, monkeypatch):
+    monkeypatch.setattr("os.fsync", lambda _: None)
+    sizes = [], []
+    whole = inverted([counted(coarse, sizes[0]), counted(FINE, sizes[1])])
+    for level, calls in enumerate(map(len, sizes)):
+        for stop_at in {3, calls - 3, calls} - {0}:
+            path, models = tmp_path / f"{level}-{stop_at}.pt", [coarse, FINE]
+            models[level] = counted(models[level], [], stop_at)
+            with pytest.raises(OSError):
+                inverted(models, checkpoint=path)
+            resumed = inverted([coarse, FINE], checkpoint=path)
+            assert resumed.x.equal(whole.x) and resumed.nfev == whole.nfev
+    again = []
+    assert inverted([coarse, counted(FINE, again)], checkpoint=path).x.equal(whole.x)
+    assert sum(again) <= 10
+
+
+@pytest.mark.parametrize("fails", [False, True], ids=["coarse", "coarse fails on one side"])
+def test_the_chains_are_exact_for_the_fine_model(fails):
+    def fine(x):
+        return x + 0.4 * x**3
+
+    def coarse(x):  # right to first order at the minimum, and far off in the tails
+        return torch.where((x > 0.6) & fails, math.nan, x + 0.05 * x**3)
+
+    grid = torch.linspace(-4, 4, 4001, dtype=torch.float64)
+    density = (-((fine(grid) - 0.1) ** 2 + grid**2) / 2).softmax(dim=0)
+    sizes = []
+    posterior = invert([coarse, counted(fine, sizes)], [0.1], EuclideanBasis(1), error=1, seed=0)
+    chains = posterior.sample(4000, chains=64)
+    assert chains.nfev == sum(sizes) - posterior.nfev <= 4000
+    assert chains.nfev < 4 * chains.effective_size
+    for statistic in (lambda x: x, lambda x: x**2, lambda x: 1.0 * (x > 0.6)):
+        mean, deviation = statistic(grid).double() @ density, statistic(chains.draws).std()
+        assert abs(statistic(chains.draws).mean() - mean) < 4 * deviation / math.sqrt(1000)

@@ -1,0 +1,208 @@
+"""`minimize` on a list of objectives, against the last of them alone."""
+
+import math
+
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch import nn
+
+from benchmarks.problems import meshes
+from torchcbo import EuclideanBasis, HilbertCBO, SineBasis, Terms, minimize, per_particle
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*non-finite")
+
+BASIS, DARCY = meshes.darcy(16)
+COARSE, FINE = DARCY(128), DARCY(512)
+LEAST = minimize(FINE, BASIS, tol=1e-12, seed=0).fun
+TOL, GAP = 1e-5, 0.03  # the gain is about 1,000
+
+
+class Counted:
+    """Call number `stop_at` is met by `error`."""
+
+    def __init__(self, objective, stop_at=None, error=KeyboardInterrupt):
+        self.objective, self.sizes, self.stop_at, self.error = objective, [], stop_at, error
+
+    def __call__(self, swarm):
+        if len(self.sizes) + 1 == self.stop_at:
+            self.stop_at = None
+            raise self.error
+        self.sizes.append(len(swarm))
+        return self.objective(swarm)
+
+
+def bowl(shift):
+    return lambda x: (x - 1 - shift).square().sum(dim=1) + shift
+
+
+@pytest.mark.parametrize("scalar", [False, True], ids=["terms", "one number"])
+def test_a_good_coarse_level_leaves_the_fine_one_a_few_evaluations(scalar):
+    basis, darcy = meshes.darcy(16, scalar)
+    coarse, fine = Counted(darcy(256)), Counted(darcy(512))
+    result = minimize([coarse, fine], basis, tol=TOL, seed=0)
+    assert result.success and result.nfev <= 40 and result.fun - LEAST < GAP
+    assert [level.nfev for level in result.levels] == [sum(coarse.sizes), sum(fine.sizes)]
+    assert result.fun == pytest.approx(float(FINE(result.x[None]).residuals.square().sum()) / 2)
+    assert result.discretization_error == abs(result.fun - result.levels[0].fun)
+
+
+def test_with_no_tol_the_answer_is_the_fine_minimum_to_rounding():
+    result = minimize([DARCY(32), FINE], BASIS, seed=0)
+    assert result.success and result.fun == pytest.approx(LEAST, abs=1e-8)
+
+
+def test_constraints_hold_on_the_fine_level():
+    height, chain = meshes.chain(12)
+    alone = minimize(chain(512), height, tol=1e-4, seed=0)
+    result = minimize([chain(96), chain(512)], height, tol=1e-4, seed=0)
+    assert result.success and abs(float(chain(512)(result.x[None]).zero)) <= 1e-6
+    assert result.fun < alone.fun + 1e-3 and result.nfev < alone.nfev / 3
+
+
+def test_the_target_is_the_last_levels():
+    reached = minimize([COARSE, FINE], BASIS, target=LEAST + 1e-3, seed=0)
+    assert reached.success and reached.fun <= LEAST + 1e-3 and reached.nfev < 60
+    assert not minimize([bowl(0.0), bowl(0.01)], SineBasis(2), target=0.005, seed=0).success
+
+
+def changed(change):
+    return lambda x: Terms(residuals=change(COARSE(x).residuals, x))
+
+
+@pytest.mark.parametrize(
+    ("coarse", "useless"),
+    [
+        (lambda x: COARSE(x + 0.3), True),
+        (changed(lambda r, x: 0 * r + 1), True),
+        (changed(lambda r, x: r * math.nan), True),
+        (lambda x: COARSE(x * (torch.arange(16) != 6)), False),
+        (lambda x: COARSE(x * torch.where(torch.arange(16) == 9, 30, 1)), False),
+    ],
+    ids=["shifted", "constant", "failing", "blind to a mode", "stiff in a mode"],
+)
+def test_a_wrong_coarse_level_costs_little_and_does_no_harm(coarse, useless):
+    alone = minimize(FINE, BASIS, tol=TOL, seed=0)
+    result = minimize([coarse, FINE], BASIS, tol=TOL, seed=0)
+    assert result.success and result.fun - LEAST < GAP and result.nfev <= 1.3 * alone.nfev
+    assert "didn't help" in result.message or not useless
+
+
+def test_a_bound_that_only_the_coarse_minimum_touches_is_left():
+    levels = [lambda x, least=least: (x - least).square().sum(dim=1) for least in (-0.01, 0.01)]
+    result = minimize(levels, EuclideanBasis(2), init=4, bounds=(0, 9), tol=1e-8, seed=0)
+    assert result.success and result.x.tolist() == pytest.approx([0.01, 0.01], abs=2e-3)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("maximize", [False, True])
+def test_three_levels_tell_the_error_of_the_discretization(order, maximize):
+    sign = -1 if maximize else 1
+    levels = [lambda x, h=h: sign * bowl(h**order)(x) for h in (0.04, 0.02, 0.01)]
+    result = minimize(levels, SineBasis(3), tol=1e-8, maximize=maximize, seed=0)
+    assert result.success and result.fun == pytest.approx(sign * 0.01**order, rel=0.01)
+    assert result.discretization_error == pytest.approx(0.01**order, rel=0.2)
+
+
+def test_a_list_of_one_is_that_objective():
+    listed = minimize([FINE], BASIS, max_evaluations=[100], seed=0)
+    plain = minimize(FINE, BASIS, max_evaluations=100, seed=0)
+    assert listed.x.equal(plain.x) and listed.discretization_error is None
+    assert [(level.fun, level.nfev) for level in plain.levels] == [(plain.fun, plain.nfev)]
+
+
+@pytest.mark.parametrize("budgets", [[200, 2], [200, 5], [60, 50], 45])
+def test_no_level_exceeds_its_budget(budgets):
+    levels = [Counted(DARCY(16)), Counted(FINE)]
+    result = minimize(levels, BASIS, max_evaluations=budgets, seed=0)
+    budgets = budgets if isinstance(budgets, list) else [budgets] * 2
+    assert all(sum(one.sizes) <= most for one, most in zip(levels, budgets, strict=True))
+    assert not result.success and math.isfinite(result.fun)
+    assert f"max_evaluations={budgets[1]}" in result.message
+
+
+def test_outputs_of_another_size_are_refused_before_the_search():
+    levels = [Counted(lambda x, n=n: Terms(residuals=x.repeat(1, n))) for n in (1, 2)]
+    with pytest.raises(ValueError, match=r"Level 1 gives .* 2 residuals, but level 2 .* 4 resid"):
+        minimize(levels, SineBasis(2))
+    assert [level.sizes for level in levels] == [[1], [1]]
+
+
+@pytest.mark.parametrize(
+    ("levels", "options", "message"),
+    [
+        ([], {}, "list of levels is empty"),
+        ([FINE, 3], {}, "Level 2 must be callable"),
+        ([FINE, FINE], {"max_evaluations": [99] * 3}, "3 entries for 2 levels"),
+        ([FINE, FINE], {"max_evaluations": 20}, "20 on the first level"),
+        ([FINE, FINE], {"method": HilbertCBO}, "needs AdaptiveCBO"),
+        ([FINE, FINE], {"x0": 0}, "as init="),
+    ],
+)
+def test_bad_input_is_named(levels, options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        minimize(levels, BASIS, **options)
+
+
+def test_parameters_and_simulators_of_one_point():
+    weight = nn.Parameter(torch.zeros(2, dtype=torch.float64))
+    levels = [per_particle(lambda x: ((x - 2.01) ** 2).sum()), lambda: (weight - 2).square().sum()]
+    assert minimize(levels, iter([weight]), scale=1.0, seed=0).success
+    assert weight.tolist() == pytest.approx([2, 2], abs=1e-6)
+
+
+def test_a_callback_stops_every_level_and_fun_is_still_the_last_ones():
+    result = minimize([bowl(0.5), bowl(0.0)], SineBasis(2), callback=lambda _: True, seed=0)
+    assert result.message == "Stopped by the callback." and result.nfev == 2
+    assert result.fun == float(bowl(0.0)(result.x[None]))
+
+
+def test_ctrl_c_on_the_first_level_claims_nothing_of_the_last():
+    result = minimize([Counted(COARSE, stop_at=5), FINE], BASIS, seed=0)
+    assert "Ctrl-C" in result.message and math.isnan(result.fun) and not result.success
+    assert result.x.equal(result.levels[0].x) and result.x.any()
+
+
+@pytest.mark.parametrize("cells", [(256, 512), (16, 32, 512)], ids=["probed", "searched on"])
+def test_a_job_that_dies_on_any_level_resumes_to_the_same_answer(cells, tmp_path, monkeypatch):
+    monkeypatch.setattr("os.fsync", lambda _: None)
+    options = {"space": BASIS, "tol": 1e-7 if len(cells) > 2 else TOL, "seed": 0}
+    counted = [Counted(DARCY(n)) for n in cells]
+    whole = minimize(counted, **options)
+    for level, calls in enumerate(len(one.sizes) for one in counted):
+        for stop_at in {3, calls - 2}:
+            path, levels = tmp_path / f"{level}-{stop_at}.pt", [DARCY(n) for n in cells]
+            levels[level] = Counted(levels[level], stop_at, OSError)
+            with pytest.raises(OSError):
+                minimize(levels, checkpoint=path, **options)
+            resumed = minimize(levels, checkpoint=path, **options)
+            assert resumed.x.equal(whole.x) and resumed.message == whole.message
+            assert [one.nfev for one in resumed.levels] == [one.nfev for one in whole.levels]
+    fine = Counted(FINE)
+    assert minimize([*levels[:-1], fine], checkpoint=path, **options).x.equal(whole.x)
+    assert sum(fine.sizes) <= 10
+
+
+def test_another_jobs_checkpoint_is_refused_and_a_changed_level_is_done_anew(tmp_path):
+    one, two, options = tmp_path / "one.pt", tmp_path / "two.pt", {"tol": TOL, "seed": 0}
+    minimize(FINE, BASIS, checkpoint=one, **options)
+    minimize([DARCY(256), FINE], BASIS, checkpoint=two, **options)
+    other = [lambda x: COARSE(-x), FINE]
+    for levels, path in (([COARSE, FINE], one), (FINE, two), ([FINE] * 3, two), (other, two)):
+        before = path.read_bytes()
+        with pytest.raises(ValueError, match="Can't resume"):
+            minimize(levels, BASIS, checkpoint=path, **options)
+        assert path.read_bytes() == before
+    result = minimize([DARCY(256), COARSE], BASIS, checkpoint=two, **options)
+    assert result.fun == pytest.approx(float(COARSE(result.x[None]).residuals.square().sum()) / 2)
+
+
+def test_each_level_has_its_bar_and_its_logs(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("torchcbo.TensorBoardMonitor._draw", lambda _: None)
+    options = {"tol": TOL, "progress": True, "log_dir": tmp_path, "seed": 0}
+    result = minimize([DARCY(256), FINE], BASIS, **options)
+    shown = capsys.readouterr().err
+    assert "level 1 of 2" in shown and "level 2 of 2" in shown
+    for folder, level in zip((tmp_path / "level-1", tmp_path), result.levels, strict=True):
+        logged = EventAccumulator(str(folder)).Reload().Scalars("energy/best")
+        assert logged[-1].value == pytest.approx(level.fun, abs=GAP)
