@@ -12,6 +12,7 @@ SCRIPTS = (
     "unknowns",
     "inverse",
     "real_data",
+    "levels",
     "variants",
     "speed",
     "scaling",

@@ -37,6 +37,7 @@ class Journal:
 
     def __init__(self, checkpoint: Keeper, evaluator: Evaluator, seed: int) -> None:
         self._checkpoint, self._evaluator, self._position = checkpoint, evaluator, 0
+        self._has_grown = False
         saved = checkpoint.sequel or {"seed": seed, "steps": None, "start": None, "batches": []}
         self.seed: int = saved["seed"]
         self._steps, self._start = saved["steps"], saved["start"]
@@ -67,12 +68,12 @@ class Journal:
 
     def add(self, z: Array, residuals: Array) -> None:
         self._batches.append((_digest(z), torch.from_numpy(residuals)))
-        self._position = len(self._batches)
+        self._position, self._has_grown = len(self._batches), True
         if self._evaluator.is_first_rank:
             self._checkpoint.save_if_due()
 
     def save(self) -> None:
-        if self._evaluator.is_first_rank and self._batches:
+        if self._evaluator.is_first_rank and self._has_grown:
             self._checkpoint.save()
 
     def _publish(self) -> None:

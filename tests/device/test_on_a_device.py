@@ -100,6 +100,13 @@ def test_invert_and_sample_with_a_recorded_simulator(device, tmp_path):
     assert posterior.draw(3).device == device and posterior.sample(300).draws.isfinite().all()
 
 
+def test_levels_hand_their_search_on(device, tmp_path):
+    levels = [lambda x, h=h: Terms(residuals=x.exp() - 2 + h * x) for h in (0.05, 0.0)]
+    result = minimize(levels, SineBasis(3).to(device), checkpoint=tmp_path / "levels.pt", seed=0)
+    assert result.success and result.x.device == device
+    assert result.x.tolist() == pytest.approx([math.log(2)] * 3)
+
+
 def test_a_network_trains(device):
     net = torch.nn.Linear(2, 1).to(device)
     x = torch.randn(16, 2).to(device)

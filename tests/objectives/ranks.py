@@ -144,6 +144,16 @@ def inverted():
     return [one.message for one in found], whole.sample(1000).draws
 
 
+def levels(wrap=sharded):
+    """Every rank evaluates all of the coarse level, and still only the first may write."""
+    models, found = [lambda x: 1.001 * x.sinh(), wrap(torch.sinh)], []
+    objectives = [lambda x, model=model: Terms(residuals=model(x) - 1) for model in models]
+    own = {"checkpoint": folder / f"levels-of-{rank}.pt"} if wrap is sharded else {}
+    found.append(minimize(objectives, SineBasis(2), tol=1e-6, seed=0, **own).x)
+    posterior = invert(models, [1, 0.5], SineBasis(2), error=0.1, seed=0)
+    return [*found, posterior.x, posterior.sample(1000).draws]
+
+
 def killed():
     def die(opt):
         if opt.steps == 9:

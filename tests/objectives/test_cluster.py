@@ -50,7 +50,7 @@ def launch(tmp_path_factory, child_environment):
 @pytest.fixture(scope="module")
 def three(launch):
     scenarios = "swarms", "errors", "slices", "carried", "outputs", "recorded", "killed"
-    return launch(3, "inverted", *scenarios, code=-signal.SIGKILL)
+    return launch(3, "inverted", "levels", *scenarios, code=-signal.SIGKILL)
 
 
 def test_every_rank_equals_one_process_bit_for_bit(three, assert_same):
@@ -94,6 +94,12 @@ def test_ranks_stop_together_in_invert_and_sample(three, assert_same):
     assert_same(three["inverted"], [(messages, draws)] * 3)
     assert [text.split()[0] for text in messages] == ["Converged:", *["Interrupted"] * 2, "Time"]
     assert 0 < draws.shape[1] < 60
+
+
+@pytest.mark.filterwarnings("ignore:The chains have not mixed")
+def test_levels_equal_one_process_and_only_the_first_rank_writes(three, assert_same):
+    assert_same(three["levels"], [ALONE["levels"](lambda model: model)] * 3)
+    assert [path.name for path in three["folder"].glob("levels-of-*")] == ["levels-of-0.pt"]
 
 
 def test_results_that_do_not_fit_are_refused_on_every_rank(three):
