@@ -25,21 +25,21 @@ _SETTLED = 0.01
 # They have failed if a promise is not below this share of the last.
 _CONTRACTION = 0.5
 # After so many probes in all, an estimated gap below this is a true one below 0.2, most likely.
-_ROUNDS = ((6, 0.05), (13, 0.14))
-# After the first round, an estimate so many times above the last bar can't come down to it.
-_HOPELESS = 4.0
+_ROUNDS = ((6, 0.05), (13, 0.15), (40, 0.17))
+# An estimate that is more than this many of its standard errors above the last bar ends the probes.
+_HOPELESS = 3.0
 # A probe's length, as a share of a draw: long beside a solver's rounding, short for curvature.
 _LENGTH = 0.1
 # If less than this share of the probes can be evaluated, they tell nothing.
 _LEAST_VALID = 0.6
 # The deviation of a coefficient, and that of a typical informed direction, may be this far off.
-_DEVIATION_ERROR = 0.09
+_DEVIATION_ERROR = 0.08
 # At most so many coefficients have their deviations checked by a probe of their own.
 _SUSPECTS = 2
 # No one direction of a deviation's length may move the two models' residuals this far apart.
 _WORST_ERROR = 1.0
 # From a gap below this, the fine model's own Jacobians cost less than a search with it.
-NEAR = 6.0
+NEAR = 25.0
 
 
 @dataclass
@@ -113,7 +113,8 @@ class Correction:
             self.gap = promise + float(np.square(errors[valid] @ pulls).mean()) / 2
             if self.gap <= bar:
                 self.confirmed = probes.bars_hold(directions[: len(errors)][valid], errors[valid])
-            if not bar < self.gap < _HOPELESS * _ROUNDS[-1][1]:
+            hope = _ROUNDS[-1][1] * (1 + _HOPELESS * math.sqrt(2 / count))
+            if not bar < self.gap < hope:
                 return
 
 
