@@ -50,6 +50,12 @@ def test_the_two_methods_agree(rng):
     assert first.multipliers == pytest.approx(second.multipliers, abs=1e-5)
 
 
+def test_the_tip_of_a_thin_wedge_is_found():
+    rows, tip = np.array([[0.2, -1.0], [-0.20002, 1.0]]), np.array([-1e-4, 5e-4])
+    program = convex.Program(1e-6 * np.eye(2), np.array([0.5, 0]), rows, rows @ tip, length=5.0)
+    assert convex.solve(program).point == pytest.approx(tip, abs=1e-3)
+
+
 def test_contradictory_inequalities_get_no_answer():
     rows, room = np.array([[1.0], [-1.0]]), np.array([-1.0, -1.0])
     with np.errstate(all="ignore"), pytest.raises(np.linalg.LinAlgError):

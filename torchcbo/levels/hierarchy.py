@@ -121,8 +121,8 @@ def parse(
 def did_not_help(fidelity: Fidelity) -> str:
     """For the message."""
     return (
-        f"Level {fidelity.number - 1} didn't help: it fails or is too unlike level "
-        f"{fidelity.number}, which was searched from the start."
+        f"Level {fidelity.number - 1} didn't help, so level {fidelity.number} was searched from "
+        "the start. The first fails, has too small a budget, or is too unlike the second."
     )
 
 

@@ -94,4 +94,6 @@ class Program:
         point = solution.point
         if self.trespass(point) > _OF_LENGTH * np.linalg.norm(point) + _ROUNDING * self.length:
             return False
-        return self.gap(solution) <= _OF_GAIN * abs(self.change(point)) + _ROUNDING * self.scale
+        # In a thin wedge the multipliers are huge, and magnify the rounding of `room`.
+        scale = self.scale + float(solution.multipliers @ self.row_norms) * self.length
+        return self.gap(solution) <= _OF_GAIN * abs(self.change(point)) + _ROUNDING * scale
