@@ -124,7 +124,7 @@ def test_hooks_run_once_around_step_tell_and_the_state_dict(method, bowl):
     opt.step(closure=bowl)
     opt.tell(bowl(opt.ask()))
     opt.load_state_dict(opt.state_dict())
-    assert calls == [("pre", 0), ("post", 1), ("pre", 1), ("post", 2), 2, "loading", "loaded"]
+    assert calls == [("pre", 0), ("post", 1), ("pre", 1), ("post", 2), 3, "loading", "loaded"]
 
 
 def test_global_hooks_and_the_profiler_see_a_step(method, bowl):

@@ -1,24 +1,36 @@
-"""Whether another run follows, where it starts, and with how many particles."""
+"""Whether another run follows, where it starts, and with how many particles.
+
+There are two kinds of restart, which share the evaluations. Many cheap tries find a narrow basin
+soonest: each descends from the best point of a `Draw`, and is dropped as soon as its model promises
+too little. But only a large swarm sees past ripples.
+"""
 
 import math
+from dataclasses import replace
 
 import torch
 
 from torchcbo.driver.check import Verdict
 from torchcbo.driver.limits import Ending, Stop
-from torchcbo.driver.stages.descent import Descent
-from torchcbo.driver.stages.stage import Context
-from torchcbo.driver.state import Why
+from torchcbo.driver.stages.descent import Descent, may_restart
+from torchcbo.driver.stages.draw import Draw, Pattern
+from torchcbo.driver.stages.ridge import RidgeTest
+from torchcbo.driver.stages.stage import Context, Stage
+from torchcbo.driver.state import Role, Why
 from torchcbo.optim.handle import Run
 from torchcbo.optim.start import Start, size_limit
 
-# Restart k adds k / _SLOW_RESTARTS of the swarm, at most doubling it: many small runs find a
-# narrow basin soonest, but only a large swarm sees past ripples.
-_SLOW_RESTARTS = 12
-# The last restart to add any, at some 600 times the first size.
-_LAST_GROWTH = 14
-# The width of a run that is to stay in the start's basin, beside the first run's.
-_HOME = 0.03
+# Larger swarm k adds k / _SLOW_GROWTH of the last one's size, up to the second of them.
+_SLOW_GROWTH, _LAST_GROWTH = 12, 14
+# What tries may spend for each evaluation of a larger swarm: on `Terms`, whose descents are cheap,
+# and on one number.
+_SHARE_ON_TERMS, _SHARE_ON_ENERGY = 1.0, 0.2
+# On `Terms` the tries have so many evaluations before the first larger swarm.
+_HEAD_START = 6_000
+# The widths of a try, and of a run that is to stay in its basin, beside the first run's.
+_TRY_WIDTH, _NARROW = 0.3, 0.03
+# A slow run waits for restarts until the search is this many times as long.
+_POSTPONED = 12
 # After a swarm that failed whole, the next ones are in turn wider and narrower by powers of the
 # first two. After as many as the third, they begin again.
 _WIDER, _NARROWER, _CYCLE = 3.0, 0.1, 24
@@ -26,20 +38,61 @@ _WIDER, _NARROWER, _CYCLE = 3.0, 0.1, 24
 _FAILED_TRIES, _OTHER_TRIES = 12, 2
 
 
-def next_run(context: Context) -> Descent | Stop | None:
-    """The run that looks for a lower minimum, if the limits allow one."""
-    run, state, limits = context.run, context.state, context.limits
-    if limits.goal is not None:
-        wanted = limits.goal.wants_restart(run, state)
-        return _restart(context, _grown(context), None) if wanted else None
-    if _should_go_home(context):
-        state.homed = True
-        home = Start(centre=run.start.centre, spread=run.start.spread * _HOME)
-        return _rival_run(context, context.first_particles, home)
-    satisfied = state.verdict(run) is Verdict.MINIMUM and limits.tol is not None
-    if state.restarts < limits.most_restarts(satisfied):
-        return _restart(context, _grown(context), None)
-    return None
+def next_run(context: Context) -> Stage | Stop | None:
+    """What looks for a lower minimum, if the limits allow it."""
+    run, state, basins = context.run, context.state, context.state.basins
+    allowed, limits = may_restart(context), context.limits
+    if run.collapses_anywhere or state.is_random(run) or not state.varied:
+        return _larger_swarm(context) if allowed else None  # no single energy means much
+    if allowed and state.verdict(run) is Verdict.MINIMUM and not basins.redrawn:
+        basins.redrawn = True
+        return Draw.of(Pattern.SINGLE_MODES, context)
+    if not (basins.ridge_tested or limits.tol or limits.goal) and limits.restarts is None:
+        return RidgeTest()
+    if not allowed:
+        return None
+    if not _is_turn_of_tries(context):
+        return _larger_swarm(context)
+    state.restarts, basins.tries = state.restarts + 1, basins.tries + 1
+    return Draw.of(Pattern.ABOUT_BEST if basins.tries % 2 == 0 else Pattern.ABOUT_START, context)
+
+
+def after_draw(draw: Draw, context: Context) -> Stage | Stop | None:
+    """A descent from its best point. One of single modes must have beaten the minimum for that."""
+    run = context.run
+    if draw.pattern is Pattern.SINGLE_MODES:
+        if context.state.verdict(run) is Verdict.MINIMUM:
+            return next_run(context)
+        context.state.basins.redrawn = False
+        return _descend(context, Role.POLISH, run.opt.best, _NARROW)
+    centre = run.start.centre if draw.point is None else run.admitted(draw.point[None])[0]
+    return _descend(context, Role.TRY, centre, _TRY_WIDTH)
+
+
+def in_starts_basin(context: Context) -> Descent:
+    """The one try that needs no budget: so narrow that it stays on the start's side of a ridge."""
+    return _descend(context, Role.TRY, context.run.start.centre, _NARROW)
+
+
+def is_polish_postponed(context: Context) -> bool:
+    """Whether the best point is still that of a run that was cut short for being slow."""
+    course, basins = context.state.course, context.state.basins
+    if course.why is Why.SLOW:
+        basins.polish_at = basins.polish_at or _POSTPONED * context.searched
+    elif course.lowest <= context.run.tally.best_energy and course.why is not Why.OUTRUN:
+        basins.polish_at = None
+    return basins.polish_at is not None
+
+
+def before_polish(context: Context) -> Stage | Stop:
+    """Another restart; or the polish, if it is due or most restarts come back to this basin."""
+    basins = context.state.basins
+    assert basins.polish_at is not None
+    due = context.searched >= basins.polish_at or basins.returns > basins.strays
+    if not due and (stage := next_run(context)):
+        return stage
+    basins.polish_at = None
+    return _descend(context, Role.POLISH, context.run.opt.best, _NARROW)
 
 
 def after_setback(context: Context) -> Descent | Stop:
@@ -54,49 +107,50 @@ def after_setback(context: Context) -> Descent | Stop:
     elif not limits.budgeted and state.setbacks >= (_FAILED_TRIES if all_failed else _OTHER_TRIES):
         return stop
     if all_failed:
-        start = _elsewhere(run, state.setbacks + 1)
-        stage = _restart(context, state.particles or run.particles, start)
+        stage = _restart(
+            context, _elsewhere(run, state.setbacks + 1), state.particles or run.particles
+        )
     else:
-        stage = _restart(context, _grown(context), None)
+        stage = _larger_swarm(context, patient=False)
     if isinstance(stage, Stop):
         return stop
     state.setbacks += 1
     return stage
 
 
-def _should_go_home(context: Context) -> bool:
-    """Whether to descend from the start, once, in case the swarm strayed from its basin."""
-    run, state, limits = context.run, context.state, context.limits
-    if state.homed or limits.tol or limits.restarts is not None or run.collapses_anywhere:
-        return False
-    return state.varied and not state.is_random(run)
+def _is_turn_of_tries(context: Context) -> bool:
+    """Charge the last run, and say whether the tries have credit left."""
+    course, basins, columns = context.state.course, context.state.basins, context.run.tally.columns
+    on_terms = columns is not None and not columns.is_plain
+    cost, course.began = context.searched - course.began, context.searched
+    if course.role is Role.SWARM:
+        basins.credit += (_SHARE_ON_TERMS if on_terms else _SHARE_ON_ENERGY) * cost
+    elif course.role is Role.TRY:
+        basins.credit -= cost
+    return basins.credit + (_HEAD_START if on_terms else 0) > 0
 
 
-def _restart(context: Context, particles: int, start: Start | None) -> Descent | Stop:
-    if stop := context.out_of_budget(particles):
-        return stop
-    stage = _rival_run(context, particles, start)
-    context.state.particles = context.run.particles
-    context.state.restarts += 1
-    return stage
-
-
-def _rival_run(context: Context, particles: int, start: Start | None) -> Descent:
-    run, state = context.run, context.state
-    comparable = run.tally.feasible and not (run.collapses_anywhere or state.is_random(run))
-    context.begin_run(particles, start)
-    if comparable:
-        state.course.rival = run.tally.best_energy
+def _descend(context: Context, role: Role, centre: torch.Tensor, width: float) -> Descent:
+    start = context.run.start
+    context.begin_run(role, replace(start, centre=centre, spread=width * start.spread))
     return Descent()
 
 
-def _grown(context: Context) -> int:
-    """The swarm size for the next restart."""
+def _larger_swarm(context: Context, patient: bool = True) -> Descent | Stop:
     state = context.state
-    particles, restart = state.particles or context.run.particles, state.restarts + 1
-    if restart > _LAST_GROWTH:
-        return particles
-    return particles + math.ceil(particles * min(restart / _SLOW_RESTARTS, 1))
+    particles = state.particles or context.run.particles
+    if (number := state.restarts - state.basins.tries + 1) <= _LAST_GROWTH:
+        particles += math.ceil(particles * min(number / _SLOW_GROWTH, 1))
+    return _restart(context, replace(context.run.start, patient=patient), particles)
+
+
+def _restart(context: Context, start: Start, particles: int) -> Descent | Stop:
+    if stop := context.out_of_budget(particles):
+        return stop
+    context.begin_run(Role.SWARM, start, particles)
+    context.state.particles = context.run.particles
+    context.state.restarts += 1
+    return Descent()
 
 
 def _elsewhere(run: Run, setbacks: int) -> Start:

@@ -8,8 +8,10 @@ from torchcbo.driver.check import Check, Verdict
 from torchcbo.driver.limits import Ending, Limits, Stop
 from torchcbo.driver.stages.confirmation import Confirmation, Continuation
 from torchcbo.driver.stages.descent import Descent, is_setback
+from torchcbo.driver.stages.draw import Draw
 from torchcbo.driver.stages.final_sample import FinalSample
 from torchcbo.driver.stages.poll import Poll
+from torchcbo.driver.stages.ridge import RidgeTest
 from torchcbo.driver.stages.side_search import SideSearch
 from torchcbo.driver.stages.stage import Context, Stage
 from torchcbo.driver.state import SearchState, Why
@@ -33,6 +35,12 @@ def following(stage: Stage, context: Context) -> Stage | Stop:
     """The stage that follows one that has finished, or why the search is over."""
     run, state = context.run, context.state
     match stage:
+        case Draw():
+            return restarts.after_draw(stage, context) or _conclusion(context)
+        case RidgeTest(found=True):
+            return restarts.in_starts_basin(context)
+        case Descent() | RidgeTest() if restarts.is_polish_postponed(context):
+            return restarts.before_polish(context)
         case Descent() if is_setback(context):
             return restarts.after_setback(context)
         case _ if not _needs_check(context):

@@ -7,6 +7,7 @@ from enum import Enum
 import numpy as np
 from torch import Tensor
 
+from torchcbo.driver.basins import Basins
 from torchcbo.driver.check import Check, Verdict
 from torchcbo.interrupts import uninterrupted
 from torchcbo.optim.handle import Run
@@ -26,6 +27,7 @@ class Why(Enum):
     WITHIN_TOL = "within tol"
     GOAL = "goal"  # the caller's
     OUTRUN = "outrun"  # by the best point, which it was to beat
+    SLOW = "slow"  # so that restarts come before its last digits
     STALLED = "stalled"
     FLAT = "flat"
     ALL_FAILED = "all failed"
@@ -40,6 +42,15 @@ class Why(Enum):
         return self in (Why.ALL_FAILED, Why.DIVERGED)
 
 
+class Role(Enum):
+    """What a run is for."""
+
+    FIRST = "first"
+    TRY = "try"  # a cheap restart, from the best point of a draw
+    SWARM = "swarm"  # a restart with a larger swarm
+    POLISH = "polish"  # to finish or to check the best point
+
+
 @stored("course")
 class Course:
     """The current run.
@@ -50,6 +61,7 @@ class Course:
             progress: the median energy, the least, and the median violation.
         recent: of its last swarms, the mean or the median, whichever is worse: rare failures
             escape a median.
+        began: the search's evaluations before it.
         rival: an energy that it is meant to beat, or else may be cut short.
         why: it is over, once it is.
         strictness: the share of `tol` that it is held to, which falls if it was too hopeful.
@@ -60,6 +72,8 @@ class Course:
     lows: list[float] = saved("lows", "d", default_factory=list)
     violations: list[float] = saved("violations", "d", default_factory=list)
     recent: list[float] = saved("recent", "_", default_factory=list)
+    role: Role = saved("role", default=Role.FIRST, revisable=True)
+    began: int = saved("began", default=0, revisable=True)
     rival: float | None = saved("rival", default=None, revisable=True)
     why: Why | None = saved("why", default=None, revisable=True)
     strictness: float = saved("strictness", default=1.0, revisable=True)
@@ -83,7 +97,6 @@ class SearchState:
     Attributes:
         evaluations, best_energy, median_energy, variance: the history, an entry for each step.
         particles: of the last run that was no check, once there has been another.
-        homed: whether a narrow run has descended from the start.
         tol: under which the check was made.
         setbacks: runs in a row that ended in an error or an infeasible point.
         diverged: whether any run has.
@@ -103,7 +116,7 @@ class SearchState:
     check: Check = saved("check", default_factory=Check, revisable=True)
     restarts: int = saved("restarts", default=0)
     particles: int | None = saved("particles", default=None)
-    homed: bool = saved("homed", default=False, revisable=True)
+    basins: Basins = saved("basins", default_factory=Basins, revisable=True)
     tol: float | None = saved("tol", default=None, revisable=True)
     setbacks: int = saved("setbacks", default=0, revisable=True)
     diverged: bool = saved("diverged", default=False, revisable=True)
@@ -145,10 +158,10 @@ class SearchState:
                 course.lows.append(low)
                 course.violations.append(violation)
 
-    def begin_run(self, run: Run) -> None:
+    def begin_run(self, run: Run, course: Course) -> None:
         """Call this before the optimizer restarts."""
         self.kept_energy, self.kept_consensus = self.best_run(run)
-        self.course = Course()
+        self.course = course
 
     def is_random(self, run: Run) -> bool:
         """Whether the search or its current run has seen the objective to be random."""

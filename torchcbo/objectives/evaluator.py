@@ -21,6 +21,7 @@ class Purpose(Enum):
     """What a point is evaluated for."""
 
     STEP = "step"  # of an optimizer
+    DRAW = "draw"  # for a restart to begin from
     CHECK = "check"  # that the best point is a minimum
     SIDE_SEARCH = "side search"  # the same, by another optimizer, until that has ended
     FINAL_SAMPLE = "final sample"

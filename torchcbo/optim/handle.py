@@ -70,6 +70,10 @@ class Run:
         return -1.0 if self.opt._maximize else 1.0
 
     @property
+    def seed(self) -> int:
+        return self.opt._setup.generator.initial_seed()
+
+    @property
     def settings(self) -> Settings:
         return self.opt._settings()
 

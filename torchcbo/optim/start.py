@@ -27,11 +27,13 @@ class Start:
 
     With a given swarm, `centre` and `spread` are its mean and deviation, for restarts. For
     parameters, `headroom` is how many times `spread` a swarm may become under noise.
+    A `patient` swarm is to contract before any model takes over, and so sees past ripples.
     """
 
     centre: Tensor = saved("centre", "M", finite=True)
     spread: Tensor = saved("spread", "M", finite=True)
     swarm: Tensor | None = None
+    patient: bool = False
     headroom: Tensor | None = saved("headroom", "M", finite=True, default=None, since=3)
 
     @staticmethod

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -13,7 +14,6 @@ from torchcbo.optim.adaptive.drift.phase import Drift
 from torchcbo.optim.adaptive.drift.quasi_newton import QuasiNewton
 from torchcbo.optim.adaptive.gibbs import Gibbs
 from torchcbo.optim.adaptive.given import Given
-from torchcbo.optim.adaptive.lookout import Lookout
 from torchcbo.optim.adaptive.survey import Survey
 from torchcbo.optim.handle import Run
 from torchcbo.optim.scheme import Status
@@ -120,35 +120,13 @@ def test_noise_and_a_learning_rate_of_zero_keep_the_drift_away(bowl):
     assert phases(opt, bowl, 10) == [Gibbs] and not opt.consensus.any()
 
 
-def test_residuals_go_to_the_drift_at_once_and_then_to_a_lookout():
-    assert phases(plain(), residuals, 25)[:4] == [Gibbs, Drift, Lookout, Gibbs]
+def test_residuals_go_to_the_drift_at_once_unless_the_run_is_patient():
     opt = plain()
     assert type(advance(opt, residuals, Drift).model) is GaussNewton and opt.steps == 1
-
-
-def test_an_equality_has_no_lookout():
-    kinds = phases(plain(), lambda x: Terms(residuals=x, zero=x.sum(dim=1) - 1), 25)
-    assert kinds[:3] == [Gibbs, Drift, Gibbs] and Lookout not in kinds
-
-
-def test_a_lookout_keeps_the_solution_while_its_swarm_roams():
-    opt = plain()
-    advance(opt, residuals, Lookout)
-    while type(opt._scheme.phase) is Lookout:
-        assert opt.swarm.std(dim=0).min() > 1e-4 and not Run(opt).status().converged
-        opt.step(residuals)
-        assert opt.consensus.numpy() == pytest.approx(0.5)
+    advance(opt, residuals, Gibbs)
     assert Run(opt).status() is Status.SOLVED
-
-
-def test_a_lookout_hands_a_better_particle_to_a_new_drift():
-    opt = plain()
-    advance(opt, lambda x: Terms(torch.ones(len(x)).double(), residuals=x - 0.5), Lookout)
-    swarm, energies = opt.ask(), np.ones(26)
-    energies[7] = -100
-    opt.tell(Terms(energies, residuals=swarm - 0.5))
-    assert type(opt._scheme.phase) is Drift
-    assert opt._scheme.phase.frame.centre.tolist() == swarm[7].tolist()
+    Run(opt).restart(26, replace(Run(opt).start, patient=True))
+    assert phases(opt, lambda x: Terms(residuals=(9 * x).sin() + x), 3) == [Gibbs]
 
 
 def test_no_drift_starts_on_an_objective_that_jumps_between_steps():

@@ -14,6 +14,7 @@ from torchcbo.driver.check import Verdict
 from torchcbo.driver.stages.descent import Descent, is_setback
 from torchcbo.driver.stages.poll import Poll
 from torchcbo.driver.stages.stage import Context
+from torchcbo.driver.state import Role
 from torchcbo.host import Array, Mask, as_array
 from torchcbo.optim.adaptive.knowledge import first_modes
 from torchcbo.optim.handle import Run
@@ -45,7 +46,7 @@ class Continuation(Descent):
     def after(poll: Poll, context: Context) -> "Continuation":
         run = context.run
         start = _start(run, as_array(run.tally.best), poll.widths())
-        context.begin_run(context.first_particles, start)
+        context.begin_run(Role.POLISH, start)
         return Continuation(poll=poll)
 
     def finish(self, context: Context) -> None:
@@ -74,7 +75,7 @@ class Confirmation(Continuation):
         centre[modes] += np.where(signs, signs * np.abs(draws), draws) * widths[modes]
         if run.box is not None:  # Clipping might undo the displacement.
             centre = as_array(run.box.reflect_(run.tally.best.new_tensor(centre)[None]))[0]
-        context.begin_run(context.first_particles, _start(run, centre, _NARROWER * widths))
+        context.begin_run(Role.POLISH, _start(run, centre, _NARROWER * widths))
         return Confirmation(poll=poll, widths=widths, attempts=attempts)
 
     def has_come_back(self, context: Context) -> bool:

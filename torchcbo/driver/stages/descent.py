@@ -1,18 +1,20 @@
 """A descent: one run of the optimizer, and the tests that end it."""
 
+import bisect
 import math
 
+from torchcbo.driver.basins import is_near_best
 from torchcbo.driver.check import Verdict
 from torchcbo.driver.stages.stage import Context, Stage
-from torchcbo.driver.state import Why
+from torchcbo.driver.state import Role, Why
 from torchcbo.driver.trends import stagnant, still_to_gain
 from torchcbo.interrupts import uninterrupted
 from torchcbo.optim.errors import AllFailedError, DivergenceError
 from torchcbo.schema import stored
 
-# A run is in the best point's basin once it is this share of the start's distance from it.
-_SAME_BASIN = 0.01
-# A run can't catch up if it expects less than this share of what it is behind.
+# After so many steps, a run creeps if its later half has gained less than this share of its energy.
+_SETTLING_STEPS, _CREEPING = 15, 0.02
+# A large swarm can't catch up if it expects less than this share of what it is behind.
 _HOPELESS = 1e-3
 # A scheme expects too little as a rule: it sees the modes one by one, and some by a single sample.
 _CAUTION = 5
@@ -45,8 +47,15 @@ class Descent(Stage):
         return course.why is not None
 
     def finish(self, context: Context) -> None:
-        if not is_setback(context):
-            context.state.setbacks = 0
+        run, state, course = context.run, context.state, context.state.course
+        if is_setback(context):
+            return
+        state.setbacks = 0
+        if course.rival is not None:
+            state.basins.compare(run, course.lowest, course.rival)
+            course.rival = None  # so that it counts once, if the search stops here and resumes
+        if context.limits.goal is not None and course.lowest < math.inf:
+            state.basins.keep(run, course.lowest)
 
     def has_come_back(self, context: Context) -> bool:
         """Whether it has reached a point that it was to confirm."""
@@ -71,6 +80,8 @@ class Descent(Stage):
             why = Why.OUTRUN
         elif limits.tol and _expects_less(course.strictness * limits.tol * state.gained(), context):
             why = Why.WITHIN_TOL
+        elif _is_creeping(context) and limits.goal is None and may_restart(context):
+            why = Why.SLOW
         elif run.random and limits.budgeted and state.verdict(run) is not Verdict.UNDER_WAY:
             return None  # against noise, averaging on gains more than a new run would
         elif all(stagnant(trend, run.patience()) for trend in trends):
@@ -86,17 +97,45 @@ def is_setback(context: Context) -> bool:
     return (why is not None and why.failed) or not context.run.tally.feasible
 
 
+def may_restart(context: Context) -> bool:
+    """Whether the limits leave room for another restart."""
+    run, state, limits = context.run, context.state, context.limits
+    if limits.goal is not None:
+        return limits.goal.wants_restart(run, state)
+    satisfied = limits.tol is not None and state.verdict(run) in (Verdict.OPEN, Verdict.MINIMUM)
+    return state.restarts < limits.most_restarts(satisfied)
+
+
 def _has_lost(context: Context) -> bool:
     """Whether a run that was to beat the best point is heading for it, or can't catch up."""
     run, course = context.run, context.state.course
     if course.rival is None or not course.lowest > course.rival:
         return False
-    best, widths = run.tally.best, run.start.spread
-    apart = ((run.opt.consensus - best) / widths).nan_to_num(0.0).norm()
-    if apart < _SAME_BASIN * ((run.start.centre - best) / widths).nan_to_num(0.0).norm():
+    if is_near_best(run) or _is_creeping(context):
         return True
     # A Gibbs swarm on a plateau expects nothing either, and may yet find the way off it.
-    return run.modelled and _expects_less(_HOPELESS * (course.lowest - course.rival), context)
+    if not run.modelled:
+        return False
+    behind = course.lowest - course.rival
+    if course.role is Role.TRY:
+        return _CAUTION * run.expected_gain() < behind
+    return _expects_less(_HOPELESS * behind, context)
+
+
+def _is_creeping(context: Context) -> bool:
+    """Whether a fit has settled in its basin and only creeps on, as one with large residuals does.
+
+    That basin may be a poor one, so any restarts come before the last digits.
+    """
+    run, state, course = context.run, context.state, context.state.course
+    columns, steps = run.tally.columns, len(course.progress)
+    if columns is None or columns.is_plain or columns.constraints or state.is_random(run):
+        return False
+    if course.role not in (Role.FIRST, Role.TRY) or steps < _SETTLING_STEPS:
+        return False
+    counts = state.evaluations[-steps:]
+    half_way = course.progress[bisect.bisect_left(counts, (counts[0] + counts[-1]) / 2) - 1]
+    return half_way - course.lowest < _CREEPING * abs(course.lowest)
 
 
 def _expects_less(gain: float, context: Context) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from torchcbo.driver.limits import Ending, Limits, Stop
-from torchcbo.driver.state import SearchState
+from torchcbo.driver.state import Course, Role, SearchState
 from torchcbo.objectives.evaluation import Evaluation
 from torchcbo.objectives.evaluator import Evaluator, Purpose
 from torchcbo.optim.errors import SearchError
@@ -55,11 +55,15 @@ class Context:
         budget = self.limits.evaluations
         return Stop(Ending.BUDGET, f"another step would pass max_evaluations={budget}.")
 
-    def begin_run(self, particles: int, start: Start | None) -> None:
-        """Restart the optimizer; by default, from the user's start."""
-        run, state = self.run, self.state
+    def begin_run(self, role: Role, start: Start, particles: int | None = None) -> None:
+        """Restart the optimizer; by default, with as many particles as at first."""
+        run, state, particles = self.run, self.state, particles or self.first_particles
+        course = Course(role=role, began=self.searched)
+        comparable = run.tally.feasible and not (run.collapses_anywhere or state.is_random(run))
+        if comparable and role is not Role.POLISH:
+            course.rival = run.tally.best_energy
         state.particles = state.particles or run.particles
-        state.begin_run(run)
+        state.begin_run(run, course)
         try:
             run.restart(particles, start)
         except MemoryError:

@@ -86,7 +86,12 @@ class Knowledge:
             cloud = WideCloud.at(centre, prior, ceiling, widest)
         seed = setup.generator.initial_seed()
         return Knowledge(
-            cloud=cloud, particles=particles, seed=seed, margin=margin, headroom=start.headroom
+            cloud=cloud,
+            particles=particles,
+            seed=seed,
+            margin=margin,
+            headroom=start.headroom,
+            hasty=not start.patient,
         )
 
     @property
@@ -135,12 +140,14 @@ class Knowledge:
         self.control.refresh()
 
 
-def first_modes(eigenvalues: Tensor, prior: Tensor) -> tuple[Modes, Modes]:
+def first_modes(
+    eigenvalues: Tensor, prior: Tensor, least: int = _FIRST_MODES
+) -> tuple[Modes, Modes]:
     """The free modes that are active at first, and the dormant ones by falling eigenvalue."""
     values, free = as_array(eigenvalues), np.flatnonzero(as_array(prior) > 0)
     order = free[np.argsort(-values[free], kind="stable")]
-    if len(order) <= _FIRST_MODES:
+    if len(order) <= least:
         return order, order[:0]
     # Equal eigenvalues start together: the prior gives no reason to prefer one of them.
-    count = np.count_nonzero(values[free] >= values[order[_FIRST_MODES - 1]] * (1 - 1e-6))
+    count = np.count_nonzero(values[free] >= values[order[least - 1]] * (1 - 1e-6))
     return order[:count], order[count:]

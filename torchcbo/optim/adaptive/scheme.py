@@ -9,13 +9,11 @@ from torch import Tensor
 from torchcbo.host import Array, is_small, offset_blocks
 from torchcbo.objectives.evaluation import Evaluation
 from torchcbo.optim.adaptive.drift import handover
-from torchcbo.optim.adaptive.drift.model import Outcome
 from torchcbo.optim.adaptive.drift.phase import Drift
 from torchcbo.optim.adaptive.gibbs import Gibbs
 from torchcbo.optim.adaptive.given import Given, Resumed
 from torchcbo.optim.adaptive.knowledge import Knowledge
 from torchcbo.optim.adaptive.linear import finest_width
-from torchcbo.optim.adaptive.lookout import Lookout, wants_lookout
 from torchcbo.optim.adaptive.phase import Phase
 from torchcbo.optim.adaptive.survey import Survey
 from torchcbo.optim.merit import Merit
@@ -33,18 +31,9 @@ def following(
 ) -> Phase:
     """The phase that follows one that is done."""
     match phase:
-        case Lookout(rival=int(rival)):
-            return handover.from_particle(phase, rival, known, setup)
-        case Lookout() if phase.drift.model.outcome is Outcome.GOING:
-            known.hasty = False
-            return phase.drift
-        case Lookout():
-            handover.land(phase.drift, known, merit, consensus, setup)
         case Gibbs():
             drift = handover.depart(phase, known, consensus, setup)
             return drift or (known.has_dormant and _grow(phase, known, setup)) or Gibbs()
-        case Drift() if wants_lookout(phase, known):
-            return Lookout(drift=phase)
         case Drift():
             handover.land(phase, known, merit, consensus, setup)
         case Resumed():
@@ -101,7 +90,7 @@ class AdaptiveScheme(Scheme):
 
     @property
     def modelled(self) -> bool:
-        return isinstance(self.phase, Drift | Lookout) or self.known.solved
+        return isinstance(self.phase, Drift) or self.known.solved
 
     def observe(self, evaluation: Evaluation, setup: Setup) -> None:
         # Failed particles bring inf and NaN, which the parts let through their comparisons.
@@ -116,7 +105,7 @@ class AdaptiveScheme(Scheme):
                 phase.particles = self.swarm.clone()
                 self._adapt_merit(phase, evaluation)
             self._form_consensus(consensus, setup)
-            if phase.done or wants_lookout(phase, known):
+            if phase.done:
                 self.phase = following(phase, known, self.merit, self.consensus, setup)
 
     def propose(self, setup: Setup) -> None:
