@@ -14,7 +14,7 @@ from torchcbo.optim.convex.cholesky import cholesky
 from torchcbo.schema import saved, stored
 
 # Powell's damping: a move's curvature counts as at least this share of what was expected.
-_DAMPING = 0.2
+DAMPING = 0.2
 # A block's softest direction, beside its stiffest, that one measurement can resolve.
 _SOFTEST = 1e-6
 # Away from a parabola, a direction that seems softer than this share would give a wild step.
@@ -154,7 +154,7 @@ class LimitedMemory(Curvature):
         """The two-loop recursion, on the part of each move that the free modes made."""
         result, memory = slopes * free, []
         for move, change in zip(self.moves[::-1], self.changes[::-1], strict=True):
-            if (curvature := float((move * free).astype(np.float64) @ change)) > _DAMPING:
+            if (curvature := float((move * free).astype(np.float64) @ change)) > DAMPING:
                 share = (move @ result) / curvature
                 result -= share * change * free
                 memory.append((move, change, curvature, share))
@@ -190,12 +190,12 @@ class LimitedMemory(Curvature):
         return np.append(leading, slopes[dense:] * free[dense:] / self.rest)
 
 
-def damped(move: Array, change: Array, expected: Array) -> Array:
-    """The `change` of slopes over a move, mixed with the `expected` one until it curves upwards."""
+def damped(move: Array, change: Array, expected: Array, least: float = DAMPING) -> Array:
+    """A move's `change` of slopes, mixed with the `expected` one to curve `least` times as much."""
     found, wanted = float(move @ change), float(move @ expected)
-    if found >= _DAMPING * wanted:
+    if found >= least * wanted:
         return change
-    share = (1 - _DAMPING) * wanted / (wanted - found)
+    share = (1 - least) * wanted / (wanted - found)
     return share * change + (1 - share) * expected
 
 

@@ -208,7 +208,7 @@ class GaussNewton(Model):
             return
         if shows_curvature := self.steps.central and has_conjugate_axes(frame, linear):
             found = self.steps.screen(frame, stencil, found)
-        change = linear.take(stencil, found, share)
+        change = linear.take(frame.accuracy, stencil, found, share)
         linear.form_hessian(frame, here, change, self.region.radius)
         rounding = self._rounding(frame, here)
         if shows_curvature and (linear.curvature is None or share is not None):

@@ -26,6 +26,8 @@ from torchcbo.optim.scheme import Setup
 _LEAST_PARTICLES = 12
 # The drift starts once this many probes in a row have found a parabola.
 _PARABOLAS = 2
+# A drift may start where the constraints are missed this many times more than at the centre.
+_FURTHER = 3
 # After a drift that did little the next waits twice as long, so many times at most.
 _MOST_DOUBLINGS, _UNPROBED_DOUBLINGS = 8, 3
 
@@ -42,7 +44,7 @@ def depart(gibbs: Gibbs, known: Knowledge, consensus: Tensor, setup: Setup) -> D
     if linear and known.hasty:
         # Terms repay a drift at once, unless the swarm has yet to find the problem's scale.
         searching = control.plateau.reached or 0 < control.width.depth < math.inf
-        return None if searching else from_particle(gibbs, evaluation.leader, known, setup)
+        return None if searching else from_particle(gibbs, _first_point(gibbs), known, setup)
     # The fold bends a parabola, so beside a bound the probes can't tell, and the drift must try.
     blind = setup.box is not None and control.width.fitting >= 2 and not control.randomness.seen
     # A round stands still for longer than this, so a shorter run is better off without.
@@ -58,11 +60,22 @@ def depart(gibbs: Gibbs, known: Knowledge, consensus: Tensor, setup: Setup) -> D
         return None
     if linear:  # Under randomness a new Jacobian would only undo the averaging of the last.
         random = control.randomness.seen and control.randomness.averaged > 0
-        return None if random else from_particle(gibbs, evaluation.leader, known, setup)
+        return None if random else from_particle(gibbs, _first_point(gibbs), known, setup)
     gate = Gate.PROBED if probed else Gate.UNPROBED
     model = QuasiNewton.begin(frame, (shape.T * slopes).T, bend, gate)
     model.suspects_noise = probed and (known.tried_unprobed or not known.drift_failures)
     return Drift.of(frame, model)
+
+
+def _first_point(gibbs: Gibbs) -> int:
+    """The best particle by the merit, of those that are not much further from feasible than the
+    centre. A young merit knows too little of the constraints to be trusted beyond that."""
+    evaluation, centre = gibbs.evaluation, gibbs.reading.rows["centre"]
+    if evaluation.violations is None:
+        return evaluation.leader
+    misses = np.maximum(evaluation.violations, evaluation.columns.tolerance)
+    allowed = _FURTHER * misses[centre].min(initial=math.inf)
+    return int(np.where(misses <= allowed, evaluation.energies, math.inf).argmin())
 
 
 def from_particle(gibbs: Gibbs, particle: int, known: Knowledge, setup: Setup) -> Drift:

@@ -9,6 +9,7 @@ theirs is a multiple of the identity, and is used only where steps gain little (
 import numpy as np
 
 from torchcbo.host import Array, Mask
+from torchcbo.objectives.accuracy import Accuracy, difference_length
 from torchcbo.objectives.table import Columns
 from torchcbo.optim.adaptive.drift.frame import Frame
 from torchcbo.optim.adaptive.drift.model import finite_or
@@ -124,7 +125,9 @@ class Linearization:
             return np.zeros((1, 1))
         return self.diagonals * stencil.lengths[:, None] ** 2
 
-    def take(self, stencil: Stencil, found: Derivatives, share: float | None) -> Array | None:
+    def take(
+        self, accuracy: Accuracy, stencil: Stencil, found: Derivatives, share: float | None
+    ) -> Array | None:
         """Take a round's differences. If they are noisy, old modes go only a `share` of the way.
 
         Returns the change of the Jacobian, if that tells of the curvature along the last move.
@@ -143,14 +146,18 @@ class Linearization:
 
         length, change = _in_differences(self.moved, stencil), self.jacobian - before
         change[self.unmeasured], self.unmeasured[:] = 0, False
+        # Over a move no longer than the differences, the slopes change less than they err.
+        shortest = 1.0
         if self.diagonals is not None:
+            if not stencil.twice or self.travel < 1:  # then both rounds err alike, but for rounding
+                relative = max(accuracy.relative, accuracy.eps)
+                shortest = float(difference_length(relative, central=True))
             measured = found.curvatures / stencil.lengths[:, None] ** 2
             self.diagonals = finite_or(measured, self.diagonals)
             self.age, self.travel = self.age + 1, self.travel + length
             if stencil.twice == len(measured):
                 self.age, self.travel = 0, 0.0
-        # Over a move no longer than the differences, the slopes change less than they err.
-        return change if length > 1 and share is None else None
+        return change if length > shortest and share is None else None
 
     def form_hessian(self, frame: Frame, here: Array, change: Array | None, radius: float) -> None:
         """For the Jacobian just taken, at the outputs `here`, after that `change`."""

@@ -10,11 +10,13 @@ import numpy as np
 
 from torchcbo.host import Array
 from torchcbo.objectives.table import Columns
-from torchcbo.optim.adaptive.drift.curvature import damped
+from torchcbo.optim.adaptive.drift.curvature import DAMPING, damped
 from torchcbo.schema import saved, stored
 
 # At most this many moves are kept, and only as many as fit in so many numbers.
 _MEMORY, _MEMORY_NUMBERS = 20, 2**22
+# One move may lower a curvature to this share, at the most.
+_FLATTEST = 1e-4
 
 
 @stored("secants")
@@ -56,19 +58,21 @@ class Secants:
 
     def curvature(self, gauss_newton: Array, diagonal: Array, multipliers: Array) -> Array:
         """(A, A) what the Hessian has beyond `gauss_newton`, from a first guess of a `diagonal`."""
-        known = self.moves @ gauss_newton
-        changes, guesses = (
-            known + self.lagrangian_changes(multipliers),
-            known + self.moves * diagonal,
-        )
+        known, scales = self.moves @ gauss_newton, diagonal + gauss_newton.diagonal()
+        changes = known + self.lagrangian_changes(multipliers)
+        guesses = known + self.moves * diagonal
         # Each update adds one outer product and takes one away, so only those vectors are formed.
         added, removed = np.zeros_like(changes), np.zeros_like(changes)
-        for k, move in enumerate(self.moves):
+        for k, (move, change) in enumerate(zip(self.moves, changes, strict=True)):
             expected = guesses[k] + (added @ move) @ added - (removed @ move) @ removed
-            if move @ expected > 0 and np.isfinite(move @ changes[k]):
-                change = damped(move, changes[k], expected)
-                added[k] = change / np.sqrt(move @ change)
-                removed[k] = expected / np.sqrt(move @ expected)
+            if not (move @ expected > 0 and np.isfinite(move @ change)):
+                continue
+            # Damping is for a change that no convex function with this diagonal could show.
+            found = max(move @ change, _FLATTEST * (move @ expected))
+            convex = (change**2 / scales).sum() <= len(move) * found
+            change = damped(move, change, expected, _FLATTEST if convex else DAMPING)
+            added[k] = change / np.sqrt(move @ change)
+            removed[k] = expected / np.sqrt(move @ expected)
         return np.diag(diagonal) + added.T @ added - removed.T @ removed
 
     def extend(self, count: int) -> None:

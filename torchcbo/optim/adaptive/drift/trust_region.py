@@ -17,10 +17,12 @@ _ACCEPTED = 0.01
 FAIR, GOOD = 0.3, 0.7
 # The next radius, beside the length of a good, a fair, a poor and a rejected step.
 _AFTER_GOOD, _AFTER_FAIR, _AFTER_POOR, _AFTER_REJECTED = 3.0, 1.5, 0.5, 0.25
-# A radius below this share of a difference's length is too small for the model to say anything.
-_COLLAPSED = 100
+# The region has collapsed after so many rejections, if a difference is this many radii long.
+_REJECTIONS, _COLLAPSED = 3, 100
 # The penalty is this many times the multipliers, and keeps this share of its last value.
 _PENALTY, _PENALTY_MEMORY = 3.0, 0.7
+# The least penalty, beside the objective's slope: a constraint that is flat here has no multiplier.
+_LEAST_PENALTY = 0.3
 # At an infeasible point, a step's relief of the violation must be worth this many roundings.
 _CLEAR_RELIEF = 1e3
 # A step no longer than this many differences is a crawl, which is all that a kink allows.
@@ -48,11 +50,13 @@ class TrustRegion:
     Attributes:
         radius: of the next step, in units of the prior.
         penalty: on the violation, in the merit.
+        rejections: how many trials in a row were not accepted.
         crawls: how many steps in a row were hardly longer than the differences.
     """
 
     radius: float = saved("radius")
     penalty: float = saved("penalty", default=0.0)
+    rejections: int = saved("rejections", default=0)
     crawls: float = saved("crawls", default=0.0)
 
     @property
@@ -69,8 +73,8 @@ class TrustRegion:
         self.radius = max(self.radius, radius)
 
     def has_collapsed(self, difference: float) -> bool:
-        """Whether the radius is far below the length of a `difference`."""
-        return self.radius < difference / _COLLAPSED
+        """Whether rejections have left the radius far below the length of a `difference`."""
+        return self.rejections >= _REJECTIONS and self.radius < difference / _COLLAPSED
 
     @staticmethod
     def accepts(trials: Trials) -> bool:
@@ -78,12 +82,14 @@ class TrustRegion:
         return trials.step is not None and trials.fall >= _ACCEPTED * trials.promise
 
     def after_rejection(self, trials: Trials) -> None:
+        self.rejections += 1
         self.radius = _AFTER_REJECTED * trials.shortest
 
     def after_step(self, trials: Trials, limited: bool, difference: float) -> None:
         """The best of the trials is taken. `limited` says that the radius cut the step short."""
         assert trials.step is not None
         ratio, length = trials.fall / trials.promise, float(np.linalg.norm(trials.step))
+        self.rejections = 0
         # A good step that ended inside the region is no reason to shrink it.
         inside = ratio > GOOD and not limited and trials.radius >= trials.radii.max()
         if inside:
@@ -101,7 +107,9 @@ class TrustRegion:
 
     def raise_penalty(self, problem: Subproblem, here: Array, step: Step, rounding: float) -> None:
         """Make it large enough that the step, which lowers the violation, lowers the merit."""
+        slope = float(np.linalg.norm(problem.jacobian @ problem.columns.gradient(here)))
         needed = _PENALTY * float(np.abs(step.multipliers) @ problem.units)
+        needed = max(needed, _LEAST_PENALTY * slope)
         if (relief := problem.relief(here, here, step.offset)) > 0:
             cost = -problem.fall(here, here, step.offset, 0.0)
             needed = max(needed, 2 * cost / relief)
