@@ -244,8 +244,7 @@ class GaussNewton(Model):
             self.infeasible = step.infeasible
             if first:
                 self.linear.multipliers = step.multipliers
-                region.relax_penalty()
-            region.raise_penalty(problem, here, step, rounding)
+            region.set_penalty(problem, here, step, rounding, relax=first)
         promise, least = problem.fall(here, here, step.offset, region.penalty), rounding
         if first:
             self.linear.signs = step.signs
@@ -257,7 +256,9 @@ class GaussNewton(Model):
         stalled = step.infeasible and not (
             problem.relief(here, here, step.offset) > _LEAST_RELIEF * problem.violation(here)
         )
-        if least < promise < math.inf and not (too_short or stalled):
+        # A negligible gain is worth a few steps for the answer's last digits, but no rejection.
+        spent = self._is_nearly_solved(frame, here) and (region.is_idle or not first)
+        if least < promise < math.inf and not (too_short or stalled or spent):
             self.trials = Trials.around(step, problem, frame, here, region.penalty, not first)
         elif first and step.limited and region.radius < self.steps.width:
             region.widen_to(self.steps.width)  # it may be the radius that promises so little
@@ -269,7 +270,7 @@ class GaussNewton(Model):
         elif self._consult_watchdog(frame, here, rounding):
             self.scouted = None
             self._plan_round(frame)
-        elif math.isfinite(promise) and self._is_converged(frame, rounding, first):
+        elif math.isfinite(promise) and self._is_converged(frame, rounding, first or spent):
             self.left, self.done = 0.0, True
             self._go_on(frame, here)
         else:
@@ -294,9 +295,12 @@ class GaussNewton(Model):
         self.region.widen_to(radius / 10)
         return True
 
-    def _is_converged(self, frame: Frame, rounding: float, first: bool) -> bool:
+    def _is_nearly_solved(self, frame: Frame, here: Array) -> bool:
+        return frame.accuracy.exact and self.promised <= self.linear.negligible_gain(here)
+
+    def _is_converged(self, frame: Frame, rounding: float, foreseen: bool) -> bool:
         """No step is worth a trial. Whether that is no fault of the model."""
-        if first:
+        if foreseen:
             return self.steps.believed
         explained = self.promised < EXPLAINED * (rounding + self.steps.error)
         return explained and self.steps.believed and not frame.accuracy.exact
@@ -309,7 +313,8 @@ class GaussNewton(Model):
         if frame.accuracy.exact:
             difference = float(np.linalg.norm(self.steps.lengths(frame, self.linear)))
         if region.accepts(trials):
-            region.after_step(trials, self.gain == math.inf, difference)
+            region.after_step(trials, self.gain == math.inf)
+            region.count_step(trials, difference, self._is_nearly_solved(frame, here))
             self._take_step(frame, trials, rounding)
             return
         region.after_rejection(trials)

@@ -15,7 +15,7 @@ from torchcbo.optim.adaptive.drift.frame import Frame
 from torchcbo.optim.adaptive.drift.model import finite_or
 from torchcbo.optim.adaptive.drift.secants import Secants
 from torchcbo.optim.adaptive.drift.stencil import Derivatives, Stencil
-from torchcbo.optim.adaptive.drift.subproblem import Subproblem
+from torchcbo.optim.adaptive.drift.subproblem import DEAD_ZONE, Subproblem
 from torchcbo.optim.adaptive.linear import bordered
 from torchcbo.schema import saved, stored
 
@@ -25,6 +25,8 @@ _SURPRISE = 2.5
 _NEARBY = 1e3
 # A move of fewer differences' lengths than this is among a drift's last.
 _FINAL = 1e2
+# Differences of an energy or of constraints resolve a gain of about this share of the objective.
+_NEGLIGIBLE = 1e-10
 # The least curvature, beside the usual one and the energy's slope.
 _LEAST_CURVATURE = 1e-8
 # The misfits' own curvature doesn't matter below this share of the Gauss-Newton matrix.
@@ -111,6 +113,13 @@ class Linearization:
         self.columns.absolutes(weights)[:] = self.signs
         self.columns.split(weights)[2][:] = self.multipliers
         return weights
+
+    def negligible_gain(self, outputs: Array) -> float:
+        """A fall that the errors of measured curvatures may keep every step from making."""
+        if not self.curved:
+            return 0.0
+        slack = DEAD_ZONE * self.columns.tolerance * float(np.abs(self.multipliers).sum())
+        return _NEGLIGIBLE * abs(float(self.columns.values(outputs))) + slack
 
     def wants_curvatures(self, stencil: Stencil) -> Mask:
         """(A,) the axes of the next round that need a second difference."""

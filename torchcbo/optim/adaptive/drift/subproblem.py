@@ -23,7 +23,7 @@ _LEAST_DAMPING = 1e-12
 # The same with inequalities, whose solver starts at the unconstrained minimum and needs it near.
 _LEAST_CONSTRAINED_DAMPING = 1e-5
 # A miss below this share of the tolerance is none, so that rounding can't make a contradiction.
-_DEAD_ZONE = 0.01
+DEAD_ZONE = 0.01
 # A constraint or a bound that is more than so many radii away can't bind, and is left out.
 _REACH = 2
 
@@ -68,7 +68,7 @@ class Subproblem:
     def violation(self, outputs: Array) -> Array:
         """The largest miss in each row of (..., T) outputs."""
         misses = np.abs(self.columns.misses(self.columns.split(outputs)[2]))
-        return ((misses - _DEAD_ZONE * self.columns.tolerance) / self.units).max(-1, initial=0)
+        return ((misses - DEAD_ZONE * self.columns.tolerance) / self.units).max(-1, initial=0)
 
     def is_infeasible(self, outputs: Array) -> bool:
         misses = self.columns.misses(self.columns.split(outputs)[2])
@@ -146,7 +146,7 @@ class Subproblem:
         zero, size = self.columns.zero, len(self.jacobian)
         rows = (self.columns.split(self.jacobian)[2] / self.units).T
         values = self.columns.split(outputs)[2] / self.units
-        slack = _DEAD_ZONE * self.columns.tolerance / self.units
+        slack = DEAD_ZONE * self.columns.tolerance / self.units
         rows = np.concatenate([rows, -rows[:zero]])
         room = np.concatenate([slack - values, slack[:zero] + values[:zero]])
         (sources,) = (room < _REACH * radius * np.linalg.norm(rows, axis=1)).nonzero()

@@ -53,6 +53,16 @@ class Trials:
     radius: float = saved("radius", default=0.0)
     shortest: float = saved("shortest")
 
+    @property
+    def ratio(self) -> float:
+        """Of the best step's fall to its promise."""
+        return self.fall / self.promise
+
+    @property
+    def length(self) -> float:
+        """Of the best step."""
+        return 0.0 if self.step is None else float(np.linalg.norm(self.step))
+
     @staticmethod
     def around(
         first: Step, problem: Subproblem, frame: Frame, here: Array, penalty: float, doubted: bool

@@ -23,12 +23,18 @@ _REJECTIONS, _COLLAPSED = 3, 100
 _PENALTY, _PENALTY_MEMORY = 3.0, 0.7
 # The least penalty, beside the objective's slope: a constraint that is flat here has no multiplier.
 _LEAST_PENALTY = 0.3
+# A penalty over this many times what is needed would reject every step along a curved constraint.
+_MOST_PENALTY = 30
 # At an infeasible point, a step's relief of the violation must be worth this many roundings.
 _CLEAR_RELIEF = 1e3
 # A step no longer than this many differences is a crawl, which is all that a kink allows.
 _SHORT = 3
-# So many crawling steps in a row end the drift; a good one inside the radius counts this little.
+# So many crawling steps in a row end the drift; a good one counts this little.
 _MOST_CRAWLS, _GOOD_CRAWL = 6, 0.2
+# So many steps in a row that promise a negligible gain are all that the last digits are worth.
+_MOST_IDLE = 3
+# A step that gains this many times its promise shows a Hessian too large for the promise to count.
+_TOO_STIFF = 1.3
 
 
 def next_radius(ratio: float, length: float) -> float:
@@ -51,13 +57,19 @@ class TrustRegion:
         radius: of the next step, in units of the prior.
         penalty: on the violation, in the merit.
         rejections: how many trials in a row were not accepted.
+        idle: how many steps in a row promised, and made, a negligible gain.
         crawls: how many steps in a row were hardly longer than the differences.
     """
 
     radius: float = saved("radius")
     penalty: float = saved("penalty", default=0.0)
     rejections: int = saved("rejections", default=0)
+    idle: int = saved("idle", default=0)
     crawls: float = saved("crawls", default=0.0)
+
+    @property
+    def is_idle(self) -> bool:
+        return self.idle >= _MOST_IDLE
 
     @property
     def is_crawling(self) -> bool:
@@ -85,28 +97,33 @@ class TrustRegion:
         self.rejections += 1
         self.radius = _AFTER_REJECTED * trials.shortest
 
-    def after_step(self, trials: Trials, limited: bool, difference: float) -> None:
+    def after_step(self, trials: Trials, limited: bool) -> None:
         """The best of the trials is taken. `limited` says that the radius cut the step short."""
-        assert trials.step is not None
-        ratio, length = trials.fall / trials.promise, float(np.linalg.norm(trials.step))
-        self.rejections = 0
+        self.rejections, radius = 0, next_radius(trials.ratio, trials.length)
         # A good step that ended inside the region is no reason to shrink it.
-        inside = ratio > GOOD and not limited and trials.radius >= trials.radii.max()
-        if inside:
-            self.widen_to(next_radius(ratio, length))
+        if trials.ratio > GOOD and not limited and trials.radius >= trials.radii.max():
+            self.widen_to(radius)
         else:
-            self.radius = next_radius(ratio, length)
-        if length < _SHORT * difference:
-            self.crawls += _GOOD_CRAWL if inside else 1.0
-        else:
+            self.radius = radius
+
+    def count_step(self, trials: Trials, difference: float, negligible: bool) -> None:
+        """Count the step just taken as idle, if its promise was `negligible`, or as a crawl."""
+        if negligible and trials.ratio < _TOO_STIFF:
+            self.idle += 1
+            return
+        self.idle = 0
+        if trials.length >= _SHORT * difference:
             self.crawls = 0.0
+        else:
+            self.crawls += _GOOD_CRAWL if trials.ratio > GOOD else 1.0
 
-    def relax_penalty(self) -> None:
-        """With a new Jacobian, forget some of what earlier multipliers needed."""
-        self.penalty *= _PENALTY_MEMORY
+    def set_penalty(
+        self, problem: Subproblem, here: Array, step: Step, rounding: float, relax: bool
+    ) -> None:
+        """Make it large enough that the step, which lowers the violation, lowers the merit.
 
-    def raise_penalty(self, problem: Subproblem, here: Array, step: Step, rounding: float) -> None:
-        """Make it large enough that the step, which lowers the violation, lowers the merit."""
+        With a new Jacobian, `relax` forgets some of what earlier multipliers needed.
+        """
         slope = float(np.linalg.norm(problem.jacobian @ problem.columns.gradient(here)))
         needed = _PENALTY * float(np.abs(step.multipliers) @ problem.units)
         needed = max(needed, _LEAST_PENALTY * slope)
@@ -115,4 +132,6 @@ class TrustRegion:
             needed = max(needed, 2 * cost / relief)
             if problem.is_infeasible(here):
                 needed = max(needed, _CLEAR_RELIEF * rounding / relief)
+        if relax:
+            self.penalty = min(_PENALTY_MEMORY * self.penalty, _MOST_PENALTY * needed)
         self.penalty = max(self.penalty, needed)
