@@ -132,7 +132,7 @@ def test_ctrl_c_returns_the_best_so_far(level):
     models[level] = counted(models[level], [], 3, KeyboardInterrupt)
     with pytest.warns(RuntimeWarning, match="Ctrl-C"):
         posterior = inverted(models)
-    assert not posterior.success and posterior.x.any()
+    assert not posterior.success and posterior.nfev <= 2 and posterior.levels[0].fun < math.inf
 
 
 @pytest.mark.parametrize("coarse", [COARSE, lambda x: COARSE(-x)], ids=["helps", "doesn't"])

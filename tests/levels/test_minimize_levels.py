@@ -187,7 +187,7 @@ def test_another_jobs_checkpoint_is_refused_and_a_changed_level_is_done_anew(tmp
     one, two, options = tmp_path / "one.pt", tmp_path / "two.pt", {"tol": TOL, "seed": 0}
     minimize(FINE, BASIS, checkpoint=one, **options)
     minimize([DARCY(256), FINE], BASIS, checkpoint=two, **options)
-    other = [lambda x: COARSE(-x), FINE]
+    other = [lambda x: COARSE(x + 1), FINE]
     for levels, path in (([COARSE, FINE], one), (FINE, two), ([FINE] * 3, two), (other, two)):
         before = path.read_bytes()
         with pytest.raises(ValueError, match="Can't resume"):
