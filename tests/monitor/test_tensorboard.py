@@ -233,3 +233,24 @@ def test_buffers_that_are_scripted_or_replaced_are_put_back(wrap, tmp_path):
     buffers = model.state_dict()
     assert buffers["1.num_batches_tracked"] == buffers["2.calls"] == 4
     assert "energy/consensus" in scalars
+
+
+@pytest.mark.parametrize("told", [False, True])
+@pytest.mark.parametrize(("size", "sign"), [(5, 1), (400, -1)])
+def test_the_smoothed_energy_is_the_consensuss_and_not_the_luckiest_batch(
+    size, sign, told, bowl, tmp_path
+):
+    opt, rows = AdaptiveCBO([torch.ones(size)], maximize=sign < 0, seed=0), []
+
+    def energy(swarm):  # a minibatch shifts all particles alike
+        rows.append(len(swarm))
+        return sign * (bowl(swarm) / size + 0.3 * torch.randn(()))
+
+    with TensorBoardMonitor(opt, tmp_path, minimum=0.0, every=50):
+        for _ in range(200):
+            opt.tell(energy(opt.ask())) if told else opt.step(energy)
+    scalars, truth = read(tmp_path)[0], float(bowl(opt.consensus[None])) / size
+    assert sum(rows) == opt.evaluations + (0 if told else 4)
+    assert scalars["gap/smoothed"][200] == pytest.approx(truth, abs=0.3)  # four standard errors
+    assert scalars["energy/smoothed"][200] == sign * scalars["gap/smoothed"][200]
+    assert scalars["gap/best"][200] < truth - 0.3

@@ -19,18 +19,22 @@ _ALSO_AS_LOG10 = {
     "swarm/variance": "log10/variance",
     "swarm/step_size": "log10/step_size",
     "gap/consensus": "log10/gap_consensus",
+    "gap/smoothed": "log10/gap_smoothed",
     "gap/best": "log10/gap_best",
     "violation/consensus": "log10/violation_consensus",
     "violation/best": "log10/violation_best",
 }
+# The smoothed energy is a running mean of about this many samples.
+_SMOOTHING = 10
 
 
 class TensorBoardMonitor:
     """Log every step of an optimizer, from now until `close()` or the end of a `with` block.
 
     The energy of the consensus costs one more evaluation on each logged step, and is left out
-    under `ask` and `tell`. Monitoring changes neither the run nor any global generator. Under
-    `torch.distributed`, only rank 0 logs.
+    under `ask` and `tell`. On minibatches read `energy/smoothed`, a running mean at the consensus
+    that costs nothing more: `energy/best` is only the luckiest batch. Monitoring changes neither
+    the run nor any global generator. Under `torch.distributed`, only rank 0 logs.
 
     Args:
         opt: a `HilbertCBO` or an `AdaptiveCBO`.
@@ -62,6 +66,7 @@ class TensorBoardMonitor:
         self._every = checks.count("every", every)
         self._drawn_at = opt.steps
         self._warned_of_figure = False
+        self._smoothed, self._samples = 0.0, 0
         self._writer: Any = None
         if not is_first_process():
             return
@@ -98,7 +103,7 @@ class TensorBoardMonitor:
 
     def _resume(self, *_: object) -> None:
         """Hide what was logged for later steps, which were lost or have been taken back."""
-        self._drawn_at = self._opt.steps
+        self._drawn_at, self._samples = self._opt.steps, 0
         if self._owns_writer:  # another's may hold more than this run
             from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 
@@ -107,15 +112,18 @@ class TensorBoardMonitor:
                 self._writer.file_writer.add_event(start, self._opt.steps + 1)
 
     def _after_step(self, _: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        opt = self._opt
+        opt, run = self._opt, self._run
+        samples = run.consensus_samples()
+        for energy in samples:
+            self._smooth(energy)
         if opt.steps % self._every:
             return
         scalars = {
             "swarm/variance": float(opt.variance),
             "swarm/failures": opt.failures,
-            **self._run.diagnostics(),
+            **run.diagnostics(),
         }
-        for name, value in self._run.settings.items():
+        for name, value in run.settings.items():
             if value is not None:
                 scalars[f"hyperparameters/{name}"] = value
         self._write(scalars)
@@ -123,12 +131,23 @@ class TensorBoardMonitor:
         self._write_violation("best", float(opt.best_violation))
         closure = args[1] if len(args) > 1 else kwargs["closure"]
         if self._EVALUATES and not isinstance(closure, Told):
-            self._evaluate_consensus(closure)
+            energy = self._evaluate_consensus(closure)
+            if not len(samples):  # second choice, as this step's batch has flattered the consensus
+                self._smooth(energy)
+        # A swarm that collapses anywhere never tests for randomness, so it may always have some.
+        if self._samples and (run.random or run.collapses_anywhere):
+            self._write_energy("smoothed", run.sign * self._smoothed)
         # A figure costs as much as hundreds of cheap steps, so draw ever more rarely.
         if opt.steps >= 4 * self._drawn_at:
             self._draw()
 
-    def _evaluate_consensus(self, closure: Any) -> None:
+    def _smooth(self, energy: float) -> None:
+        if math.isfinite(energy):
+            self._samples += 1
+            self._smoothed += (energy - self._smoothed) / min(self._samples, _SMOOTHING)
+
+    def _evaluate_consensus(self, closure: Any) -> float:
+        """Log the energy of the consensus, and return it; NaN if the objective raised."""
         point = self._opt.consensus[None]
         try:
             with observing(point.device):
@@ -140,9 +159,11 @@ class TensorBoardMonitor:
                 RuntimeWarning,
                 stacklevel=5,
             )
-        else:
-            self._write_energy("consensus", self._run.sign * float(evaluation.energies[0]))
-            self._write_violation("consensus", evaluation.violation(0))
+            return math.nan
+        energy = float(evaluation.energies[0])
+        self._write_energy("consensus", self._run.sign * energy)
+        self._write_violation("consensus", evaluation.violation(0))
+        return energy
 
     def _write_violation(self, name: str, violation: float) -> None:
         columns = self._run.tally.columns

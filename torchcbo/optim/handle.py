@@ -146,6 +146,10 @@ class Run:
         """How far the best energy may be off by the noise measured where this run has ended."""
         return EXPLAINED * self.opt._scheme.noise
 
+    def consensus_samples(self) -> Array:
+        """The energies of those rows of the last swarm that held the consensus before it."""
+        return self.tally.energies[self.opt._scheme.consensus_rows]
+
     def diagnostics(self) -> dict[str, float]:
         """Scalars about the last step, by tag."""
         scheme = self.opt._scheme
