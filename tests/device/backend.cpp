@@ -3,6 +3,7 @@
 
 #include <ATen/CPUGeneratorImpl.h>
 #include <ATen/EmptyTensor.h>
+#include <ATen/core/GeneratorForPrivateuseone.h>
 #include <ATen/detail/PrivateUse1HooksInterface.h>
 #include <ATen/native/CPUFallback.h>
 #include <ATen/ops/_reshape_alias_native.h>
@@ -53,7 +54,11 @@ struct Allocator : c10::Allocator {
 } allocator;
 
 // One device with one stream, on which all work is done at once.
-struct Guard : c10::impl::NoOpDeviceGuardImpl<kType> {
+struct Guard : c10::impl::DeviceGuardImplInterface {
+  c10::DeviceType type() const override { return kType; }
+  c10::DeviceIndex deviceCount() const noexcept override { return 1; }
+  void setDevice(c10::Device) const override {}
+  void uncheckedSetDevice(c10::Device) const noexcept override {}
   c10::Device getDevice() const override { return kDevice; }
   c10::Device exchangeDevice(c10::Device) const override { return kDevice; }
   c10::Stream getStream(c10::Device) const noexcept override {
@@ -90,8 +95,8 @@ struct Generator : c10::GeneratorImpl {
 };
 
 struct Hooks : at::PrivateUse1HooksInterface {
-  bool isBuilt() const override { return true; }
-  bool isAvailable() const override { return true; }
+  bool isBuilt() const { return true; }  // these two override only in a newer torch
+  bool isAvailable() const { return true; }
   bool hasPrimaryContext(c10::DeviceIndex) const override { return true; }
   c10::Allocator* getPinnedMemoryAllocator() const override { return c10::GetCPUAllocator(); }
   at::Generator getNewGenerator(c10::DeviceIndex) const override {
@@ -233,6 +238,9 @@ c10::impl::DeviceGuardImplRegistrar guard(kType, new Guard());
 const bool registered = [] {
   c10::SetAllocator(kType, &allocator);
   at::RegisterPrivateUse1HooksInterface(new Hooks());
+#if BEFORE_TORCH_2_7  // which does not ask the hooks for a generator
+  at::_GeneratorRegister([](c10::DeviceIndex) { return at::make_generator<Generator>(); });
+#endif
   return true;
 }();
 

@@ -30,6 +30,7 @@ def _compiled():
         home, partial = Path(torch.__file__).parent, library.with_suffix(f".{os.getpid()}")
         flags = ["-std=c++20", "-O0", "-w", "-shared", "-fPIC", f"-I{home / 'include'}"]
         flags.append(f"-D_GLIBCXX_USE_CXX11_ABI={int(torch.compiled_with_cxx11_abi())}")
+        flags.append(f"-DBEFORE_TORCH_2_7={int(torch.__version__ < '2.7')}")
         links = [f"-L{home / 'lib'}", f"-Wl,-rpath,{home / 'lib'}", "-lc10", "-ltorch_cpu"]
         subprocess.run([COMPILER, SOURCE, *flags, "-o", partial, *links], check=True)
         partial.replace(library)  # whole, as another process of the tests may be waiting for it
