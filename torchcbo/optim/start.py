@@ -136,7 +136,12 @@ def _natural(init: Tensor | None, default: Tensor, box: Box | None) -> tuple[Ten
     if box is None:
         return default, sizes
     span = box.upper - box.lower
-    guessed = init != 0 if init is not None and init.ndim == 1 else torch.tensor(False)
+    guessed = torch.tensor(False)
+    if init is not None and init.ndim == 1:
+        # A start on a bound says little of the unknown's size. Beside zero, the nearer bound does.
+        room = torch.minimum(init - box.lower, box.upper - init)
+        sizes = sizes.where(room > 0, sizes.clamp(min=1))
+        guessed = (init != 0) | ((room > 0) & (span > _BEYOND_INIT * room))
     # Both sides of a box of huge numbers are huge, unlike those of a stand-in for no bound.
     meant = (span > 0) & (span < torch.where(guessed, _BEYOND_INIT, _NO_BOUND) * sizes)
     meant &= span < size_limit(span.dtype) / 10
