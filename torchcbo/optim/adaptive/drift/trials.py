@@ -34,7 +34,7 @@ class Trials:
     Attributes:
         steps: those to evaluate next, each with its radius, damping and first promised fall.
         corrections: how often they have been corrected.
-        hoped: how much more the best of them should fall than the best so far.
+        hoped: the fall that the best of them must reach, to show that correcting helps.
         step, outputs, fall, promise, radius: of the best so far.
         shortest, longest: the radii that were tried.
     """
@@ -45,7 +45,7 @@ class Trials:
     dampings: Array = saved("dampings", "n")
     promises: Array = saved("promises", "n")
     corrections: int = saved("corrections", default=0)
-    hoped: float = saved("hoped", default=0.0)
+    hoped: float = saved("hoped", default=-math.inf)
     step: Array | None = saved("step", "A", default=None)
     outputs: Array | None = saved("outputs", "T", default=None)
     fall: float = saved("fall", default=0.0)
@@ -95,23 +95,23 @@ class Trials:
     ) -> bool:
         """Take the steps' outputs. Returns whether there are corrected steps to try."""
         falls = problem.merit(here, self.penalty) - problem.merit(table, self.penalty)
-        best, before = int(falls.argmax()), self.fall
+        best = int(falls.argmax())
         if falls[best] > self.fall:
             self.step, self.outputs = self.steps[best].copy(), table[best].copy()
             self.fall, self.radius = float(falls[best]), float(self.radii[best])
             self.promise = float(self.promises[best]) if self.promises[best] > 0 else self.fall
-        helped = not self.corrections or self.fall - before > _HELPS * self.hoped
+        helped = falls[best] > self.hoped
         if self.corrections >= _CORRECTIONS or not helped or frame.lr != 1:
             return False
 
         least = max(rounding, _WORTH_HOPING / frame.size**2 * self.fall)
-        kept, steps, self.hoped = [], [], 0.0
+        kept, steps, self.hoped = [], [], -math.inf
         for trial in np.flatnonzero((falls > -math.inf) & (self.radii >= self.radius)):
             step, gain = self._corrected(problem, here, int(trial), table[trial])
-            if (hope := falls[trial] + gain - self.fall) > least:
+            if falls[trial] + gain - self.fall > least:
                 kept.append(trial)
                 steps.append(step)
-                self.hoped = max(self.hoped, float(hope))
+                self.hoped = max(self.hoped, float(falls[trial] + _HELPS * gain))
         if kept:
             self.steps, self.corrections = frame.reached(np.array(steps)), self.corrections + 1
             self.dampings = self.dampings[kept]
