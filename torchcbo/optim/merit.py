@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from torchcbo.host import Array
+from torchcbo.host import Array, Mask
 from torchcbo.objectives.evaluation import Evaluation
 from torchcbo.objectives.table import Columns
 from torchcbo.schema import saved, stored
@@ -93,6 +93,25 @@ class Merit:
         floor = -self.multipliers / self.weights
         floor[: columns.zero] = -math.inf
         return np.maximum(constraints, floor)
+
+
+def flagged(columns: Columns, table: Array) -> Mask:
+    """The rows that miss a constraint which only says pass or fail: one with at most two values."""
+    alive, found = np.isfinite(table[:, 0]), np.zeros(len(table), dtype=bool)
+    if columns.constraints and np.count_nonzero(alive) > 2:
+        values = columns.split(table)[2][alive]
+        flags = ((values == values.min(axis=0)) | (values == values.max(axis=0))).all(axis=0)
+        found[alive] = (np.abs(columns.misses(values))[:, flags] > columns.tolerance).any(axis=1)
+    return found
+
+
+def behind_flags(ranked: Evaluation) -> Evaluation:
+    """The same, with flagged particles ranked as failures, unless all are. A penalty would let
+    the swarm through, and from beyond a flag no slope leads back."""
+    barred = flagged(ranked.columns, ranked.table)
+    if not barred.any() or not np.isfinite(ranked.energies[~barred]).any():
+        return ranked
+    return ranked.ranked_by(np.where(barred, math.inf, ranked.energies))
 
 
 def _spread(values: Array) -> Array:

@@ -14,6 +14,7 @@ from torchcbo.optim.adaptive.pairs import Reading
 from torchcbo.optim.adaptive.phase import Phase
 from torchcbo.optim.adaptive.rows import Rows, mirrored_rows
 from torchcbo.optim.adaptive.wide import WideCloud
+from torchcbo.optim.merit import behind_flags
 from torchcbo.optim.scheme import Setup
 from torchcbo.schema import saved, stored
 
@@ -55,6 +56,7 @@ class Gibbs(Phase):
 
     def observe(self, known: Knowledge, evaluation: Evaluation, setup: Setup) -> Array | Tensor:
         cloud, control, growth = known.cloud, known.control, known.growth
+        evaluation = behind_flags(evaluation)
         self.reading = reading = Reading(evaluation.energies, self.rows(known), evaluation.eps)
         reading.points = self.particles if self.unfolded is None else self.unfolded
         self.evaluation, known.solved = evaluation, False

@@ -19,7 +19,6 @@ import numpy as np
 
 from torchcbo.host import Array, Mask, Modes
 from torchcbo.objectives.accuracy import CHANCE, EXPLAINED, usual_rounding
-from torchcbo.objectives.evaluation import Evaluation
 from torchcbo.objectives.table import Columns
 from torchcbo.optim.adaptive.drift.averaging import Averaging
 from torchcbo.optim.adaptive.drift.difference_steps import (
@@ -37,7 +36,7 @@ from torchcbo.optim.adaptive.drift.trust_region import FAIR, TrustRegion
 from torchcbo.optim.adaptive.drift.watchdog import Watchdog
 from torchcbo.optim.adaptive.linear import inverse_root
 from torchcbo.optim.adaptive.rows import Rows
-from torchcbo.optim.merit import Merit
+from torchcbo.optim.merit import Merit, flagged
 from torchcbo.schema import saved, stored
 
 # The Jacobian and the Hessian may hold this many numbers. Beyond, a scalar model takes over.
@@ -113,7 +112,7 @@ class GaussNewton(Model):
 
     @property
     def did_little(self) -> bool:
-        return self.outcome is Outcome.STUCK
+        return self.outcome is not Outcome.SOLVED
 
     @property
     def outputs(self) -> int:
@@ -178,16 +177,6 @@ class GaussNewton(Model):
             self._measure_scouts(frame, here, table)
             self._go_on(frame, here)
 
-    def improves(self, frame: Frame, evaluation: Evaluation) -> bool:
-        """Whether an evaluation's best point is feasible, and clearly better than the centre."""
-        assert frame.here is not None
-        columns, leader = self.linear.columns, evaluation.leader
-        if not evaluation.violation(leader) <= columns.tolerance:
-            return False
-        slack = np.abs(self.linear.multipliers).sum() * columns.tolerance
-        bar = columns.values(frame.here) - self._rounding(frame, frame.here) - slack
-        return self.infeasible or bool(evaluation.energies[leader] < bar)
-
     # A round.
 
     def _plan_round(self, frame: Frame) -> None:
@@ -203,6 +192,9 @@ class GaussNewton(Model):
             here = self.averaging.enter_repeats(frame, here, table[rows["base"]])
             share = self.averaging.share
         found = stencil.differences(table - here, rows, linear.expected_curvatures(stencil))
+        if stencil.twice == frame.size and flagged(linear.columns, np.vstack([here, table])).any():
+            self.outcome = Outcome.FLAGGED
+            return
         if np.isfinite(found.slopes[:, 0]).mean() < 0.5:
             self.outcome = Outcome.STUCK
             return
@@ -389,7 +381,7 @@ class GaussNewton(Model):
                 self.outcome = Outcome.STUCK if kinked or rough else Outcome.SOLVED
                 return
             # The least violating point is the one of least miss in the user's units.
-            self.linear.own_units, self.linear.units[:] = True, self.linear.units.max()
+            self.linear.turn_to_own_units()
             self.region.widen_to(self.steps.width)
         self._plan_round(frame)
         fresh = frame.accuracy.is_worth_averaging or frame.accuracy.holds_at(here)

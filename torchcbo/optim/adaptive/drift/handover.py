@@ -44,7 +44,7 @@ def depart(gibbs: Gibbs, known: Knowledge, consensus: Tensor, setup: Setup) -> D
     if linear and known.hasty:
         # Terms repay a drift at once, unless the swarm has yet to find the problem's scale.
         searching = control.plateau.reached or 0 < control.width.depth < math.inf
-        return None if searching else from_particle(gibbs, _first_point(gibbs), known, setup)
+        return None if searching else _on_terms(gibbs, known, setup)
     # The fold bends a parabola, so beside a bound the probes can't tell, and the drift must try.
     blind = setup.box is not None and control.width.fitting >= 2 and not control.randomness.seen
     # A round stands still for longer than this, so a shorter run is better off without.
@@ -54,50 +54,44 @@ def depart(gibbs: Gibbs, known: Knowledge, consensus: Tensor, setup: Setup) -> D
     if not (linear or control.is_steady(gibbs.reading)):
         return None
     frame = _frame(known, consensus, evaluation, known.particles - 1, setup)
-    shape, bend = cloud.shape(), cloud.bend(gibbs.reading)
+    shape, curvature = cloud.shape(), cloud.bend(gibbs.reading)
     slopes = _fold_slopes(frame, shape, known, setup)
-    if not (probed or slopes.min() < 1) or not 0 < bend < math.inf:
+    if not (probed or slopes.min() < 1) or not 0 < curvature < math.inf:
         return None
     if linear:  # Under randomness a new Jacobian would only undo the averaging of the last.
         random = control.randomness.seen and control.randomness.averaged > 0
-        return None if random else from_particle(gibbs, _first_point(gibbs), known, setup)
+        return None if random else _on_terms(gibbs, known, setup)
     gate = Gate.PROBED if probed else Gate.UNPROBED
-    model = QuasiNewton.begin(frame, (shape.T * slopes).T, bend, gate)
+    model = QuasiNewton.begin(frame, (shape.T * slopes).T, curvature, gate)
     model.suspects_noise = probed and (known.tried_unprobed or not known.drift_failures)
     return Drift.of(frame, model)
 
 
-def _first_point(gibbs: Gibbs) -> int:
-    """The best particle by the merit, of those that are not much further from feasible than the
-    centre. A young merit knows too little of the constraints to be trusted beyond that."""
-    evaluation, centre = gibbs.evaluation, gibbs.reading.rows["centre"]
-    if evaluation.violations is None:
-        return evaluation.leader
-    misses = np.maximum(evaluation.violations, evaluation.columns.tolerance)
-    allowed = _FURTHER * misses[centre].min(initial=math.inf)
-    return int(np.where(misses <= allowed, evaluation.energies, math.inf).argmin())
-
-
-def from_particle(gibbs: Gibbs, particle: int, known: Knowledge, setup: Setup) -> Drift:
-    """A drift on `Terms`, from one particle of the swarm just evaluated."""
-    evaluation, room = gibbs.evaluation, 0 if setup.elastic else known.particles - 1
+def _on_terms(gibbs: Gibbs, known: Knowledge, setup: Setup) -> Drift:
+    """A Gauss-Newton drift, from a particle of the swarm just evaluated."""
+    evaluation, particle = gibbs.evaluation, gibbs.evaluation.leader
+    if evaluation.violations is not None:  # A young merit can't be trusted far from feasible.
+        misses = np.maximum(evaluation.violations, evaluation.columns.tolerance)
+        allowed = _FURTHER * misses[gibbs.reading.rows["centre"]].min(initial=math.inf)
+        particle = int(np.where(misses <= allowed, evaluation.energies, math.inf).argmin())
+    room = 0 if setup.elastic else known.particles - 1
     frame = _frame(known, gibbs.particles[particle], evaluation, room, setup)
     frame.here = evaluation.table[particle].copy()
     # A first swarm that looked too wide is no reason for a short first step: a trial will tell.
     width = max(known.cloud.step_size(), 1.0 if known.control.steps == 1 else 0.0)
-    model = GaussNewton.begin(frame, evaluation.columns, width)
-    return Drift.of(frame, model)
+    return Drift.of(frame, GaussNewton.begin(frame, evaluation.columns, width))
 
 
 def land(drift: Drift, known: Knowledge, merit: Merit | None, point: Tensor, setup: Setup) -> None:
     """Bring the cloud to the `point` where the drift ended."""
     frame, model = drift.frame, drift.model
-    shape = None if model.outcome is Outcome.BROKEN else model.shape(frame, merit)
-    if shape is not None:
-        shape = (shape.T / _fold_slopes(frame, shape, known, setup)).T
-        shape = shape if np.isfinite(shape).all() else None
-    known.cloud.land(known.unfold(point, setup), frame.active, shape, known.rng(setup, 2))
-    known.control.refresh()
+    if model.outcome is not Outcome.FLAGGED:  # else the cloud knows the constraints better
+        shape = None if model.outcome is Outcome.BROKEN else model.shape(frame, merit)
+        if shape is not None:
+            shape = (shape.T / _fold_slopes(frame, shape, known, setup)).T
+            shape = shape if np.isfinite(shape).all() else None
+        known.cloud.land(known.unfold(point, setup), frame.active, shape, known.rng(setup, 2))
+        known.control.refresh()
     known.growth.age, known.dormant_gain, known.hasty = 0, frame.dormant_gain, False
     if isinstance(model, GaussNewton):
         known.control.randomness.averaged += model.averaging.rounds

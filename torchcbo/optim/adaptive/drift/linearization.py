@@ -189,6 +189,10 @@ class Linearization:
             there = here + step.offset @ self.jacobian
         self.value, self.moved = value, np.zeros(frame.size)
 
+    def turn_to_own_units(self) -> None:
+        """Compare the misses as the user does. Central differences will then confirm them."""
+        self.own_units, self.units[:], self.doubted = True, self.units.max(), True
+
     def extend(self, count: int, curvature: float) -> None:
         """Add modes, along which the objective has about this `curvature`."""
         below = (0, count), (0, 0)

@@ -18,6 +18,7 @@ class Outcome(Enum):
     GOING = "going"
     SOLVED = "solved"  # nothing is left to gain, in the dormant modes either
     STUCK = "stuck"  # the model's predictions fail
+    FLAGGED = "flagged"  # a constraint only says pass or fail, so the steps have ignored it
     BROKEN = "broken"  # its arithmetic has left the range of floats
 
 

@@ -21,9 +21,7 @@ _AFTER_GOOD, _AFTER_FAIR, _AFTER_POOR, _AFTER_REJECTED = 3.0, 1.5, 0.5, 0.25
 _REJECTIONS, _COLLAPSED = 3, 100
 # The penalty is this many times the multipliers, and keeps this share of its last value.
 _PENALTY, _PENALTY_MEMORY = 3.0, 0.7
-# The least penalty, beside the objective's slope: a constraint that is flat here has no multiplier.
-_LEAST_PENALTY = 0.3
-# A penalty over this many times what is needed would reject every step along a curved constraint.
+# A penalty of this many times the need, and the objective's slope, rejects steps along a curve.
 _MOST_PENALTY = 30
 # At an infeasible point, a step's relief of the violation must be worth this many roundings.
 _CLEAR_RELIEF = 1e3
@@ -126,12 +124,11 @@ class TrustRegion:
         """
         slope = float(np.linalg.norm(problem.jacobian @ problem.columns.gradient(here)))
         needed = _PENALTY * float(np.abs(step.multipliers) @ problem.units)
-        needed = max(needed, _LEAST_PENALTY * slope)
         if (relief := problem.relief(here, here, step.offset)) > 0:
             cost = -problem.fall(here, here, step.offset, 0.0)
             needed = max(needed, 2 * cost / relief)
             if problem.is_infeasible(here):
                 needed = max(needed, _CLEAR_RELIEF * rounding / relief)
         if relax:
-            self.penalty = min(_PENALTY_MEMORY * self.penalty, _MOST_PENALTY * needed)
+            self.penalty = min(_PENALTY_MEMORY * self.penalty, _MOST_PENALTY * max(needed, slope))
         self.penalty = max(self.penalty, needed)
