@@ -74,7 +74,7 @@ def test_ctrl_c_inside_the_objective_loses_nothing(search, tmp_path, assert_same
             break
         polls += in_a_poll(path)
     assert_same(asdict(resumed), asdict(search()))
-    assert polls or case in ("tol", "HilbertCBO")  # a poll shorter than an attempt, and none
+    assert polls or case in ("tol", "HilbertCBO", "constrained")  # a short poll, or none
 
 
 @pytest.mark.filterwarnings("ignore:.*non-finite")
@@ -86,7 +86,7 @@ def test_ever_larger_budgets_give_the_result_of_the_largest(search, tmp_path, as
         polls += in_a_poll(path)
     resumed = search(checkpoint=path, max_evaluations=needed + 100)
     assert_same(asdict(resumed), asdict(search(max_evaluations=needed + 100)))
-    assert polls or case == "HilbertCBO"
+    assert polls or case in ("tol", "HilbertCBO", "constrained")
 
 
 def test_a_smaller_tol_reopens_a_finished_search(tmp_path):

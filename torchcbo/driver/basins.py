@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from torchcbo.host import Array, as_array
+from torchcbo.optim.adaptive.knowledge import first_modes
 from torchcbo.optim.handle import Run
 from torchcbo.schema import saved, stored
 
@@ -24,7 +25,7 @@ class Basins:
         credit: the evaluations that those may still spend, before a larger swarm has its turn.
         returns, strays: since the best basin was found, runs that ended in it, and elsewhere.
         redrawn: whether single modes of its minimum have been drawn anew.
-        ridge_tested: whether the way from the start to the first minimum has been looked at.
+        tried_start: whether a narrow run has descended in the start's own basin.
         polish_at: if its run was cut short for being slow, the evaluations at which it goes on.
         minima, energies: where runs have ended, lowest first; kept only for a `Goal`.
     """
@@ -34,7 +35,7 @@ class Basins:
     returns: int = saved("returns", default=0)
     strays: int = saved("strays", default=0)
     redrawn: bool = saved("redrawn", default=False)
-    ridge_tested: bool = saved("ridge_tested", default=False)
+    tried_start: bool = saved("tried_start", default=False)
     polish_at: int | None = saved("polish_at", default=None)
     minima: Array | None = saved("minima", "m M", finite=True, default=None)
     energies: Array | None = saved("energies", "m", default=None)
@@ -68,7 +69,9 @@ def is_near_best(run: Run) -> bool:
 
 
 def _share_basin(point: Array, minimum: Array, run: Run) -> bool:
-    widths = as_array(run.start.spread)
-    widths[widths == 0] = math.inf
-    start = np.linalg.norm((as_array(run.start.centre) - minimum) / widths)
-    return bool(np.linalg.norm((point - minimum) / widths) < _SAME_BASIN * start)
+    """Judged by a run's first modes, since it opens the finer ones only near its end."""
+    modes = first_modes(run.eigenvalues, run.start.spread)[0]
+    others = np.stack([point, as_array(run.start.centre)])
+    offsets = (others - minimum)[:, modes] / as_array(run.start.spread)[modes]
+    apart, from_start = np.linalg.norm(offsets, axis=1)
+    return bool(apart < _SAME_BASIN * from_start)

@@ -39,4 +39,4 @@ class Check:
 
     def conclude(self, verdict: Verdict, run: Run, margin: float = 0.0) -> None:
         self.verdict, self.finds = verdict, 0
-        self.energy, self.margin = run.tally.best_energy, margin + run.slack()
+        self.energy, self.margin = run.tally.best_energy, max(margin, run.slack())

@@ -14,7 +14,6 @@ from torchcbo.driver.check import Verdict
 from torchcbo.driver.limits import Ending, Stop
 from torchcbo.driver.stages.descent import Descent, may_restart
 from torchcbo.driver.stages.draw import Draw, Pattern
-from torchcbo.driver.stages.ridge import RidgeTest
 from torchcbo.driver.stages.stage import Context, Stage
 from torchcbo.driver.state import Role, Why
 from torchcbo.optim.handle import Run
@@ -29,8 +28,10 @@ _SHARE_ON_TERMS, _SHARE_ON_ENERGY = 1.0, 0.2
 _HEAD_START = 6_000
 # The widths of a try, and of a run that is to stay in its basin, beside the first run's.
 _TRY_WIDTH, _NARROW = 0.3, 0.03
-# A slow run waits for restarts until the search is this many times as long.
-_POSTPONED = 12
+# A run that creeps may take so many evaluations, a few tries' worth, before it is cut short.
+_ALLOWANCE = 300
+# It is then taken up again once the search is this many times as long, for this share of that.
+_POSTPONED, _POLISH_SHARE = 6, 0.3
 # After a swarm that failed whole, the next ones are in turn wider and narrower by powers of the
 # first two. After as many as the third, they begin again.
 _WIDER, _NARROWER, _CYCLE = 3.0, 0.1, 24
@@ -47,8 +48,11 @@ def next_run(context: Context) -> Stage | Stop | None:
     if allowed and state.verdict(run) is Verdict.MINIMUM and not basins.redrawn:
         basins.redrawn = True
         return Draw.of(Pattern.SINGLE_MODES, context)
-    if not (basins.ridge_tested or limits.tol or limits.goal) and limits.restarts is None:
-        return RidgeTest()
+    by_default = limits.tol is None and limits.goal is None and limits.restarts is None
+    if by_default and not basins.tried_start and basins.polish_at is None:
+        basins.tried_start = True  # The one try that needs no budget, as the first swarm may stray.
+        if ((run.tally.best - run.start.centre).abs() > _NARROW * run.start.spread).any():
+            return _descend(context, Role.TRY, run.start.centre, _NARROW)
     if not allowed:
         return None
     if not _is_turn_of_tries(context):
@@ -58,41 +62,44 @@ def next_run(context: Context) -> Stage | Stop | None:
 
 
 def after_draw(draw: Draw, context: Context) -> Stage | Stop | None:
-    """A descent from its best point. One of single modes must have beaten the minimum for that."""
-    run = context.run
+    """A descent from its best point, if that was its purpose or the point is the best of all."""
+    run, state = context.run, context.state
     if draw.pattern is Pattern.SINGLE_MODES:
-        if context.state.verdict(run) is Verdict.MINIMUM:
+        if state.verdict(run) is Verdict.MINIMUM:
             return next_run(context)
-        context.state.basins.redrawn = False
+        state.basins.redrawn = False
         return _descend(context, Role.POLISH, run.opt.best, _NARROW)
+    if state.course.why is None and draw.energy > run.tally.best_energy:
+        return Descent()  # the first run, which it had only interrupted
     centre = run.start.centre if draw.point is None else run.admitted(draw.point[None])[0]
     return _descend(context, Role.TRY, centre, _TRY_WIDTH)
 
 
-def in_starts_basin(context: Context) -> Descent:
-    """The one try that needs no budget: so narrow that it stays on the start's side of a ridge."""
-    return _descend(context, Role.TRY, context.run.start.centre, _NARROW)
-
-
 def is_polish_postponed(context: Context) -> bool:
-    """Whether the best point is still that of a run that was cut short for being slow."""
+    """Whether the best point is that of a run that creeps, and is yet to converge."""
     course, basins = context.state.course, context.state.basins
     if course.why is Why.SLOW:
-        basins.polish_at = basins.polish_at or _POSTPONED * context.searched
-    elif course.lowest <= context.run.tally.best_energy and course.why is not Why.OUTRUN:
+        return True
+    if course.lowest <= context.run.tally.best_energy:
         basins.polish_at = None
     return basins.polish_at is not None
 
 
 def before_polish(context: Context) -> Stage | Stop:
     """Another restart; or the polish, if it is due or most restarts come back to this basin."""
-    basins = context.state.basins
-    assert basins.polish_at is not None
-    due = context.searched >= basins.polish_at or basins.returns > basins.strays
-    if not due and (stage := next_run(context)):
+    course, basins, searched = context.state.course, context.state.basins, context.searched
+    if course.role is Role.FIRST and not course.allowed:
+        course.why, course.allowed = None, 2 * _ALLOWANCE
+        return Draw.of(Pattern.ABOUT_START, context)
+    if (course.why is Why.SLOW and not basins.returns) or basins.polish_at is None:
+        basins.polish_at = _POSTPONED * searched
+    only_basin = basins.returns > max(basins.strays, 1)
+    if searched < basins.polish_at and not only_basin and (stage := next_run(context)):
         return stage
     basins.polish_at = None
-    return _descend(context, Role.POLISH, context.run.opt.best, _NARROW)
+    stage = _descend(context, Role.POLISH, context.run.opt.best, _TRY_WIDTH)
+    context.state.course.allowed = math.inf if only_basin else (1 + _POLISH_SHARE) * searched
+    return stage
 
 
 def after_setback(context: Context) -> Descent | Stop:
@@ -120,8 +127,7 @@ def after_setback(context: Context) -> Descent | Stop:
 
 def _is_turn_of_tries(context: Context) -> bool:
     """Charge the last run, and say whether the tries have credit left."""
-    course, basins, columns = context.state.course, context.state.basins, context.run.tally.columns
-    on_terms = columns is not None and not columns.is_plain
+    course, basins, on_terms = context.state.course, context.state.basins, context.run.on_terms
     cost, course.began = context.searched - course.began, context.searched
     if course.role is Role.SWARM:
         basins.credit += (_SHARE_ON_TERMS if on_terms else _SHARE_ON_ENERGY) * cost
@@ -133,6 +139,7 @@ def _is_turn_of_tries(context: Context) -> bool:
 def _descend(context: Context, role: Role, centre: torch.Tensor, width: float) -> Descent:
     start = context.run.start
     context.begin_run(role, replace(start, centre=centre, spread=width * start.spread))
+    context.state.course.allowed = context.searched + _ALLOWANCE
     return Descent()
 
 

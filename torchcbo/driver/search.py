@@ -11,7 +11,6 @@ from torchcbo.driver.stages.descent import Descent, is_setback
 from torchcbo.driver.stages.draw import Draw
 from torchcbo.driver.stages.final_sample import FinalSample
 from torchcbo.driver.stages.poll import Poll
-from torchcbo.driver.stages.ridge import RidgeTest
 from torchcbo.driver.stages.side_search import SideSearch
 from torchcbo.driver.stages.stage import Context, Stage
 from torchcbo.driver.state import SearchState, Why
@@ -37,9 +36,7 @@ def following(stage: Stage, context: Context) -> Stage | Stop:
     match stage:
         case Draw():
             return restarts.after_draw(stage, context) or _conclusion(context)
-        case RidgeTest(found=True):
-            return restarts.in_starts_basin(context)
-        case Descent() | RidgeTest() if restarts.is_polish_postponed(context):
+        case Descent() if restarts.is_polish_postponed(context):
             return restarts.before_polish(context)
         case Descent() if is_setback(context):
             return restarts.after_setback(context)

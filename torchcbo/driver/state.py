@@ -62,6 +62,7 @@ class Course:
         recent: of its last swarms, the mean or the median, whichever is worse: rare failures
             escape a median.
         began: the search's evaluations before it.
+        allowed: the search's evaluations up to which it may creep, before restarts have a turn.
         rival: an energy that it is meant to beat, or else may be cut short.
         why: it is over, once it is.
         strictness: the share of `tol` that it is held to, which falls if it was too hopeful.
@@ -74,6 +75,7 @@ class Course:
     recent: list[float] = saved("recent", "_", default_factory=list)
     role: Role = saved("role", default=Role.FIRST, revisable=True)
     began: int = saved("began", default=0, revisable=True)
+    allowed: float = saved("allowed", default=0.0, revisable=True)
     rival: float | None = saved("rival", default=None, revisable=True)
     why: Why | None = saved("why", default=None, revisable=True)
     strictness: float = saved("strictness", default=1.0, revisable=True)

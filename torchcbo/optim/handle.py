@@ -118,6 +118,16 @@ class Run:
         """Whether the scheme is following a model of the objective that has held so far."""
         return self.opt._scheme.modelled
 
+    @property
+    def on_terms(self) -> bool:
+        """Whether the objective gives more than an energy."""
+        return self.tally.columns is not None and not self.tally.columns.is_plain
+
+    @property
+    def needs_no_swarm(self) -> bool:
+        """Whether a model would evaluate only the rows that it needs."""
+        return self.on_terms and self.opt._setup.elastic
+
     def expected_gain(self) -> float:
         """How much lower the energy can still go in this run, as far as it can tell."""
         if self.collapses_anywhere and len(energies := self.tally.energies):

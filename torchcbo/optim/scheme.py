@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcbo.host import row_blocks
+from torchcbo.host import Array, row_blocks
 from torchcbo.noise import Noise
 from torchcbo.objectives.evaluation import Evaluation
 from torchcbo.optim.box import Box
@@ -95,6 +95,10 @@ class Scheme:
     def modelled(self) -> bool:
         """Whether it is following a model of the objective that has held so far."""
         return False
+
+    def curvatures(self) -> Array | None:
+        """(M,) of the residuals' squares, if a model that has held has just solved them."""
+        return None
 
     def confine(self, points: Tensor) -> Tensor:
         """Map (N, M) points, which are inside the bounds, into the set that it searches."""

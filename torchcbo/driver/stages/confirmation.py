@@ -79,12 +79,12 @@ class Confirmation(Continuation):
         return Confirmation(poll=poll, widths=widths, attempts=attempts)
 
     def has_come_back(self, context: Context) -> bool:
-        run, margin = context.run, self._margin(context.run)
+        run, margin = context.run, self.poll.margin
         as_low = abs(context.state.course.lowest - self.poll.energy) <= margin
         return as_low and run.expected_gain() <= margin and self._verdict(run) is Verdict.MINIMUM
 
     def finds_lower(self, run: Run) -> bool:
-        lower = run.tally.best_energy < self.poll.energy - self._margin(run)
+        lower = run.tally.best_energy < self.poll.energy - self.poll.margin
         return lower and not self._is_polled_point(run.tally.best)
 
     def finish(self, context: Context) -> None:
@@ -92,7 +92,7 @@ class Confirmation(Continuation):
         if is_setback(context) or self.finds_lower(run):
             super().finish(context)
             return
-        as_low = context.state.course.lowest <= self.poll.energy + self._margin(run)
+        as_low = context.state.course.lowest <= self.poll.energy + self.poll.margin
         if as_low or self._is_polled_point(run.opt.consensus):
             check.conclude(self._verdict(run), run, self.poll.margin)
         elif self.attempts + 1 >= _MOST_ATTEMPTS:
@@ -100,7 +100,7 @@ class Confirmation(Continuation):
 
     def _verdict(self, run: Run) -> Verdict:
         """On the polled point, if this run has got as low."""
-        poll, margin = self.poll, self._margin(run)
+        poll, margin = self.poll, self.poll.margin
         # A parabola through the poll's rises is within the margin this far out.
         resolved = math.sqrt(margin / poll.usual_rise) if poll.usual_rise else 0.0
         elsewhere = ~self._is_within(max(_UNDONE, resolved), run.opt.consensus)
@@ -112,9 +112,6 @@ class Confirmation(Continuation):
         if (elsewhere & (self.widths < _TOO_SHORT * np.abs(poll.sizes))).any() and not solved:
             return Verdict.STUCK
         return Verdict.MINIMUM
-
-    def _margin(self, run: Run) -> float:
-        return self.poll.margin + run.slack()
 
     def _is_polled_point(self, point: torch.Tensor) -> bool:
         return bool(self._is_within(_SAME_POINT, point).all())

@@ -80,7 +80,7 @@ class Descent(Stage):
             why = Why.OUTRUN
         elif limits.tol and _expects_less(course.strictness * limits.tol * state.gained(), context):
             why = Why.WITHIN_TOL
-        elif _is_creeping(context) and limits.goal is None and may_restart(context):
+        elif context.searched >= course.allowed and _should_give_way(context):
             why = Why.SLOW
         elif run.random and limits.budgeted and state.verdict(run) is not Verdict.UNDER_WAY:
             return None  # against noise, averaging on gains more than a new run would
@@ -122,16 +122,20 @@ def _has_lost(context: Context) -> bool:
     return _expects_less(_HOPELESS * behind, context)
 
 
-def _is_creeping(context: Context) -> bool:
-    """Whether a fit has settled in its basin and only creeps on, as one with large residuals does.
+def _should_give_way(context: Context) -> bool:
+    """A creeping run's basin may be a poor one, so restarts come before its last digits."""
+    checking = context.state.verdict(context.run) is Verdict.UNDER_WAY
+    alone = context.limits.goal is None and not checking
+    return alone and _is_creeping(context) and may_restart(context)
 
-    That basin may be a poor one, so any restarts come before the last digits.
-    """
+
+def _is_creeping(context: Context) -> bool:
+    """Whether a fit has settled in its basin and only creeps on, as large residuals make it."""
     run, state, course = context.run, context.state, context.state.course
-    columns, steps = run.tally.columns, len(course.progress)
-    if columns is None or columns.is_plain or columns.constraints or state.is_random(run):
+    steps = len(course.progress)
+    if not run.on_terms or run.tally.violations is not None or state.is_random(run):
         return False
-    if course.role not in (Role.FIRST, Role.TRY) or steps < _SETTLING_STEPS:
+    if course.role is Role.SWARM or steps < _SETTLING_STEPS:
         return False
     counts = state.evaluations[-steps:]
     half_way = course.progress[bisect.bisect_left(counts, (counts[0] + counts[-1]) / 2) - 1]

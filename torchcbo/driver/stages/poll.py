@@ -2,7 +2,8 @@
 
 Each side of each direction has a ladder of steps. It goes down while the energy rises, and up while
 that stays flat or keeps falling. Where it jumps from flat to steep, the flat stretch is walked by
-doubling, which can't miss the next value of a rounded unknown.
+doubling, which can't miss the next value of a rounded unknown. A mode that a solved model of the
+residuals has determined is not polled: its Jacobian has shown more than the steps would.
 """
 
 import math
@@ -31,6 +32,8 @@ _UNDONE = 1e-6
 _CONTINUOUS = 10
 # The power of the precision that is lost in a rise from an energy.
 _RISE_DIGITS = 0.75
+# A model has determined a mode if a first step along it would rise by so many roundings.
+_DETERMINED = 10
 # A random objective is evaluated so often at the point itself, to measure its noise.
 _REPEATS = 8
 # A poll spends about this many evaluations on an unknown, and in all as many as the search has.
@@ -50,8 +53,10 @@ class Poll(Stage):
         sizes: each mode's offset at a step of 1.
         steps, rises: a row for each rung, with a column for each side. A side that is finished has
             step 0, and a rise still to be measured is NaN.
+        foreseen: the leading directions whose rise a model has given, and which need no steps.
         gained: how far the energy has fallen since the first swarm.
         enough: a fall or a rise that the user doesn't care about.
+        slack: a fall that comes from the constraints' tolerance.
         noise: a change that noise explains; if random, None until the point is evaluated again.
     """
 
@@ -62,8 +67,10 @@ class Poll(Stage):
     sizes: Array = saved("sizes", "M", finite=True)
     steps: Array = saved("steps", "r s", finite=True)
     rises: Array = saved("rises", "r s")
+    foreseen: int = saved("foreseen")
     gained: float = saved("gained")
     enough: float = saved("enough")
+    slack: float = saved("slack")
     eps: float = saved("eps", finite=True)
     noise: float | None = saved("noise")
 
@@ -82,12 +89,17 @@ class Poll(Stage):
             sizes = np.minimum(sizes, as_array(run.box.upper) - as_array(run.box.lower))
         order = np.argsort(-as_array(run.eigenvalues), kind="stable")
         order = order[sizes[order] > 0]
+        foreseen = _foreseen_rises(run, point, sizes)
+        order = order[np.argsort(foreseen[order] == 0, kind="stable")]
+        alone = max(alone, known := np.count_nonzero(foreseen))
         edges = list(range(min(alone, len(order)) + 1))
         while edges[-1] < len(order):
             edges.append(min(2 * edges[-1], len(order)))
         banded = order[alone:]  # Signs keep the slopes in a band from cancelling.
         sizes[banded] *= np.random.default_rng(0).choice([-1, 1], len(banded))
         steps = np.full((1, 2 * len(edges) - 2), _FIRST)
+        rises = steps * np.nan
+        rises[0, : 2 * known] = foreseen[order[:known]].repeat(2)
         eps = max(run.tally.eps, torch.finfo(run.tally.best.dtype).eps)
         return Poll(
             point=point,
@@ -96,9 +108,11 @@ class Poll(Stage):
             edges=edges,
             sizes=sizes,
             steps=steps,
-            rises=steps * np.nan,
+            rises=rises,
+            foreseen=known,
             gained=gained,
             enough=enough,
+            slack=run.slack(),
             eps=eps,
             noise=None if state.is_random(run) else run.noise,
         )
@@ -111,7 +125,7 @@ class Poll(Stage):
         points = self.points(sides, run)
         evaluation = context.evaluate(points, Purpose.CHECK)
         with uninterrupted():
-            self.enter(sides, points, evaluation, run.slack())
+            self.enter(sides, points, evaluation)
             run.offer(evaluation, points)
 
     def finish(self, context: Context) -> None:
@@ -130,13 +144,13 @@ class Poll(Stage):
         """The (len(sides), M) points of their next steps."""
         return self._at(sides, self.steps[-1, sides] * (self.noise is not None), run)
 
-    def enter(self, sides: Modes, points: Tensor, evaluation: Evaluation, slack: float) -> None:
-        """Take the evaluation of `points`. A fall within `slack` comes from the tolerance."""
+    def enter(self, sides: Modes, points: Tensor, evaluation: Evaluation) -> None:
+        """Take the evaluation of `points`."""
         rises = evaluation.energies - self.energy
         if self.noise is None:
             self.noise = beyond_luck(self.energy, evaluation.energies)
             return
-        rises = np.where(rises < 0, np.minimum(rises + slack, 0), rises)
+        rises = np.where(rises < 0, np.minimum(rises + self.slack, 0), rises)
         if evaluation.violations is not None:
             outside = evaluation.violations > evaluation.columns.tolerance
             rises = np.where(outside, np.abs(evaluation.energies - self.energy), rises)
@@ -173,7 +187,8 @@ class Poll(Stage):
 
     @property
     def margin(self) -> float:
-        return max(self.rounding, self.enough)
+        """A fall that is no reason to doubt the point."""
+        return max(self.rounding, self.enough) + self.slack
 
     def finds_lower(self) -> bool:
         falls = -np.fmin.reduce(self.rises, axis=0, initial=0)
@@ -192,11 +207,15 @@ class Poll(Stage):
     def widths(self) -> Array:
         """(M,) deviations for a new run: where the energy fell most, or rises by a usual amount."""
         rises, steps = np.nan_to_num(self.rises, nan=math.inf, posinf=math.inf), self.steps
-        mild = (rises <= 2 * max(self.usual_rise, self.margin)) & (steps <= 1)
+        mild = (rises <= 2 * max(self.usual_rise, self.rounding, self.enough)) & (steps <= 1)
         shortest = np.where(steps > 0, steps, _FIRST).min(axis=0)
         sides = np.maximum((steps * mild).max(axis=0), shortest)
         sides[(rises == math.inf).all(axis=0)] = math.inf  # a wall says nothing of the width
         sides = np.nan_to_num(sides.reshape(-1, 2).min(axis=1), posinf=shortest.min())
+        parabolas = np.sqrt(
+            max(self.usual_rise, self.rounding, self.enough) / rises[0, : 2 * self.foreseen : 2]
+        )
+        sides[: self.foreseen] = _FIRST * np.minimum(parabolas, 1)
         at_lowest = steps[rises.argmin(axis=0), np.arange(steps.shape[1])]
         fell = (at_lowest * (rises.min(axis=0) < -self.roundings)).reshape(-1, 2).max(axis=1)
         return self._by_mode(np.maximum(sides, fell)) * np.abs(self.sizes)
@@ -251,4 +270,19 @@ class Poll(Stage):
                     np.where(doubled < math.inf, doubled, 0),
                 ],
             )
+        following[: 2 * self.foreseen] = 0
         return following * ((last > 0) & (following > _SHORTEST) & (following < _LONGEST))
+
+
+def _foreseen_rises(run: Run, point: Array, sizes: Array) -> Array:
+    """(M,) a solved model's rise at a first step, in the modes that it has determined; else 0."""
+    curvatures, energy = run.scheme.curvatures(), run.tally.best_energy
+    if curvatures is None or not np.allclose(
+        as_array(run.opt.consensus), point, 0, _FIRST**2 * sizes
+    ):
+        return np.zeros(len(point))
+    rises = curvatures * (_FIRST * sizes) ** 2 / 2
+    rounding = run.tally.eps**LEAST_DIGITS * abs(energy) + run.noise
+    # A mode that has never moved may rest on a saddle, which a Jacobian can't see.
+    moved = point != as_array(run.start.centre)
+    return np.where(moved & (rises > _DETERMINED * rounding), rises, 0.0)

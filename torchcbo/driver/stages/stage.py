@@ -15,6 +15,9 @@ from torchcbo.optim.handle import Run
 from torchcbo.optim.start import Start
 from torchcbo.schema import stored
 
+# The particles of a run from the best point, if a model will take over after one step.
+_FEW = 6
+
 
 @dataclass
 class Context:
@@ -56,8 +59,11 @@ class Context:
         return Stop(Ending.BUDGET, f"another step would pass max_evaluations={budget}.")
 
     def begin_run(self, role: Role, start: Start, particles: int | None = None) -> None:
-        """Restart the optimizer; by default, with as many particles as at first."""
-        run, state, particles = self.run, self.state, particles or self.first_particles
+        """Restart the optimizer; by default, with no more particles than at first."""
+        run, state = self.run, self.state
+        if particles is None:
+            few = role is Role.POLISH and run.modelled and run.needs_no_swarm
+            particles = _FEW if few else self.first_particles
         course = Course(role=role, began=self.searched)
         comparable = run.tally.feasible and not (run.collapses_anywhere or state.is_random(run))
         if comparable and role is not Role.POLISH:

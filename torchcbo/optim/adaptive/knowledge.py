@@ -39,6 +39,7 @@ class Knowledge:
         dormant_gain, active_gain: what the last scouts, and the last Gibbs swarm, promised in all.
         tried_unprobed: whether the last drift started without probes, and found no parabola.
         hasty: whether a drift on `Terms` may start before any probe has found a parabola.
+        curvatures: what the last drift has determined of each mode.
         solved: whether the drift has just found nothing more to gain.
     """
 
@@ -56,6 +57,7 @@ class Knowledge:
     active_gain: float = saved("active_gain", default=math.inf, revisable=True)
     tried_unprobed: bool = saved("tried_unprobed", default=False, revisable=True)
     hasty: bool = saved("hasty", default=True, revisable=True)
+    curvatures: Array | None = saved("curvatures", "M", default=None, revisable=True)
     solved: bool = saved("solved", default=False, revisable=True)
 
     @staticmethod

@@ -9,11 +9,12 @@ from torch import Tensor
 from torchcbo.host import Array, is_small, offset_blocks
 from torchcbo.objectives.evaluation import Evaluation
 from torchcbo.optim.adaptive.drift import handover
+from torchcbo.optim.adaptive.drift.gauss_newton import GaussNewton
 from torchcbo.optim.adaptive.drift.phase import Drift
 from torchcbo.optim.adaptive.gibbs import Gibbs
 from torchcbo.optim.adaptive.given import Given, Resumed
 from torchcbo.optim.adaptive.knowledge import Knowledge
-from torchcbo.optim.adaptive.linear import finest_width
+from torchcbo.optim.adaptive.linear import finest_width, row_norms
 from torchcbo.optim.adaptive.phase import Phase
 from torchcbo.optim.adaptive.survey import Survey
 from torchcbo.optim.merit import Merit
@@ -36,11 +37,23 @@ def following(
             return drift or (known.has_dormant and _grow(phase, known, setup)) or Gibbs()
         case Drift():
             handover.land(phase, known, merit, consensus, setup)
+            known.curvatures = _curvatures(phase)
         case Resumed():
             phase.land(known, setup)
         case Given():
             known.cloud.recentre(known.unfold(consensus, setup))
     return Gibbs()
+
+
+def _curvatures(drift: Drift) -> Array | None:
+    """(M,) the residuals' part of the Hessian's diagonal, if the model's steps have held."""
+    frame, model = drift.frame, drift.model
+    if not isinstance(model, GaussNewton) or not model.successes or model.gain == math.inf:
+        return None
+    residuals = model.linear.columns.split(model.linear.jacobian)[1]
+    curvatures = np.zeros(len(frame.centre))
+    curvatures[frame.active] = (row_norms(residuals) / frame.prior[frame.active]) ** 2
+    return curvatures
 
 
 def _grow(phase: Gibbs, known: Knowledge, setup: Setup) -> Survey | None:
@@ -91,6 +104,9 @@ class AdaptiveScheme(Scheme):
     @property
     def modelled(self) -> bool:
         return isinstance(self.phase, Drift) or self.known.solved
+
+    def curvatures(self) -> Array | None:
+        return self.known.curvatures if self.known.solved else None
 
     def observe(self, evaluation: Evaluation, setup: Setup) -> None:
         # Failed particles bring inf and NaN, which the parts let through their comparisons.
