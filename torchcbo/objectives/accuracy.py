@@ -79,6 +79,7 @@ class Accuracy:
         relative: the noise, as a share of their change over the size of the unknowns.
         scatter: how much each changed when the point was last evaluated again.
         measured_at: the outputs at the point where a whole line was measured, if one was.
+        confirmed: whether a second line has shown that the noise is no kink.
     """
 
     eps: float = saved("eps", finite=True)
@@ -86,6 +87,7 @@ class Accuracy:
     relative: float = saved("relative", default=0.0)
     scatter: Array | None = saved("scatter", "T", default=None)
     measured_at: Array | None = saved("measured_at", "T", default=None)
+    confirmed: bool = saved("confirmed", default=False)
 
     @property
     def exact(self) -> bool:
@@ -126,8 +128,8 @@ class Accuracy:
         return np.maximum(self.eps * sizes, 0.0 if self.noise is None else self.noise)
 
     def holds_at(self, outputs: Array) -> bool:
-        """Whether it was measured at similar outputs: the noise of printed digits follows them."""
-        if self.measured_at is None:
+        """Whether it was confirmed at similar outputs: the noise of printed digits follows them."""
+        if self.measured_at is None or not self.confirmed:
             return False
         return bool(np.linalg.norm(outputs - self.measured_at) <= np.linalg.norm(outputs))
 

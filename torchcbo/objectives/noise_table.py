@@ -71,11 +71,13 @@ class NoiseTable:
     Attributes:
         parts: how many outputs each part has. Only within a part do they share a unit.
         two_sided: whether places may be negative.
+        thorough: whether the result is to be confirmed, so that a search may end by it.
         rises: over the outputs at the point, for the `places` so far; not finite where one failed.
     """
 
     parts: list[int] = saved("parts", "_")
     two_sided: bool = saved("two_sided")
+    thorough: bool = saved("thorough")
     wanted: Array = saved("wanted", "_", finite=True)
     places: Array = saved("places", "n", finite=True)
     rises: Array = saved("rises", "n T")
@@ -86,6 +88,7 @@ class NoiseTable:
         table = NoiseTable(
             parts=parts,
             two_sided=two_sided,
+            thorough=not glance,
             wanted=np.array([_SHORT, _STRAIGHT, FAR]),
             places=np.empty(0),
             rises=np.empty((0, sum(parts))),
@@ -98,7 +101,7 @@ class NoiseTable:
 
     @property
     def is_glance(self) -> bool:
-        return not (self.wanted == 0).any() and not len(self.places)
+        return not self.thorough and not len(self.places)
 
     def enter(self, here: Array, outputs: Array, eps: float) -> Accuracy | None:
         """Take the (n, T) `outputs` at the wanted places. None means that more are wanted."""
@@ -108,6 +111,7 @@ class NoiseTable:
         miss, expected = self._misses(_AUDIBLE * eps * np.abs(here))
         silent = (self.rises[0] == 0) & (expected > 0)
         if glance:
+            miss *= (here != 0) | ~silent  # a hinge that is at zero is rightly silent
             agree = (self._sizes(miss) <= _SAME_SLOPE * self._sizes(expected)).all()
             if agree and not (silent & (here != 0)).any():
                 return Accuracy(eps=eps)
@@ -116,9 +120,15 @@ class NoiseTable:
         if len(self.wanted):
             return None
         if line is None or noise is None or (relative := self._relative(line, noise)) < _EXACT:
-            return Accuracy(eps=eps, measured_at=here)
-        scatter = self._scatter()
-        return Accuracy(eps=eps, noise=noise, relative=relative, scatter=scatter, measured_at=here)
+            return Accuracy(eps=eps, measured_at=here, confirmed=self.thorough)
+        return Accuracy(
+            eps=eps,
+            noise=noise,
+            relative=relative,
+            scatter=self._scatter(),
+            measured_at=here,
+            confirmed=self.thorough,
+        )
 
     def _misses(self, rounding: Array) -> tuple[Array, Array]:
         """(T,) each: how far the rises over the shortest distance are from those that the longer
@@ -151,6 +161,14 @@ class NoiseTable:
             if (wider := self._line(_SPACING * _OTHER)) is None:
                 return None
             noise = np.where(coarse & wider.moves, wider.left, noise)
+        if self.thorough and noise.any():
+            # A rounded output may have a kink too, of which a narrower line sees less or nothing.
+            if (narrower := self._line(_SPACING / _OTHER)) is None:
+                return None
+            again = np.where(narrower.moves & (noise > 0), narrower.left, noise)
+            kinked = again < noise / _OTHER**0.5
+            still = narrower.left > _KINKED * narrower.span
+            noise = np.where(kinked, again * ~still, np.hypot(noise, again) / 2**0.5)
         doubtful = ~jumps & (line.left > _NEGLIGIBLE * line.span)
         if doubtful.sum() <= _MANY * np.count_nonzero(noise):
             return noise

@@ -16,6 +16,7 @@ from torchcbo.driver.stages.poll import Poll
 from torchcbo.driver.stages.stage import Context
 from torchcbo.driver.state import Role
 from torchcbo.host import Array, Mask, as_array
+from torchcbo.objectives.accuracy import EXPLAINED
 from torchcbo.optim.adaptive.knowledge import first_modes
 from torchcbo.optim.handle import Run
 from torchcbo.optim.scheme import Status
@@ -28,6 +29,8 @@ _SAME_POINT = 1e-6
 _NARROWER = 0.1
 # A run has undone a displacement once this share of it is left.
 _UNDONE = 1e-3
+# Under noise, a run that keeps this share of its displacement has found a valley with a flat floor.
+_STAYED = 0.3
 # A displacement below this share of an unknown's size is too short for a slope to show.
 _TOO_SHORT = 1e-3
 # After a run that doesn't come back, the next starts this much closer.
@@ -110,6 +113,12 @@ class Confirmation(Continuation):
         # In a kinked or very stiff valley a swarm stops wherever it lands. Only a model can tell.
         solved = run.status() is Status.SOLVED
         if (elsewhere & (self.widths < _TOO_SHORT * np.abs(poll.sizes))).any() and not solved:
+            return Verdict.STUCK
+        # Noise hides the slope of a valley's floor from all but a Jacobian. A tie is a flat bottom.
+        plain = run.tally.columns is None or run.tally.columns.is_plain
+        tied = (run.tally.energies == poll.energy).any()
+        stayed = ~self._is_within(max(_STAYED, EXPLAINED * resolved), run.opt.consensus)
+        if run.noise and plain and not tied and stayed.any():
             return Verdict.STUCK
         return Verdict.MINIMUM
 

@@ -150,7 +150,8 @@ class AdaptiveScheme(Scheme):
 
     @property
     def random(self) -> bool:
-        return self.known.control.randomness.seen
+        averaging = isinstance(self.phase, Drift) and self.phase.frame.accuracy.is_worth_averaging
+        return averaging or self.known.control.randomness.seen
 
     @property
     def noise(self) -> float:

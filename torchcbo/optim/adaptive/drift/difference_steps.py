@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchcbo.host import Array, Mask
-from torchcbo.objectives.accuracy import CHANCE, difference_length
+from torchcbo.objectives.accuracy import CHANCE, difference_length, usual_rounding
 from torchcbo.optim.adaptive.drift.frame import Frame
 from torchcbo.optim.adaptive.drift.linearization import Linearization
 from torchcbo.optim.adaptive.drift.stencil import Derivatives, Stencil
@@ -19,6 +19,8 @@ from torchcbo.schema import saved, stored
 
 # Scouts go this many differences out, if they must measure a curvature or rise above noise.
 _FAR_SCOUTS = 10
+# Up to so many widths out, the fine modes of scouts are still nearly linear.
+_FARTHEST_SCOUTS = 3
 # Differences were too short if what they found calls for axes this many times as long.
 _TOO_SHORT = 4
 # A second difference has this many deviations of noise, at the most.
@@ -65,7 +67,7 @@ class DifferenceSteps:
     def scout_radius(self, frame: Frame, linear: Linearization) -> float:
         if not frame.accuracy.exact:
             share = _FAR_SCOUTS * difference_length(frame.accuracy.relative, central=True)
-            return min(float(share), 3) * self.width
+            return min(float(share), _FARTHEST_SCOUTS) * self.width
         usual = float(np.median(self.lengths(frame, linear)))
         return _FAR_SCOUTS * usual if linear.curved else usual
 
@@ -114,7 +116,7 @@ class DifferenceSteps:
         else:
             self.believed = checked and self.central
         if not has_conjugate_axes(frame, linear):
-            slopes = self.slope_errors(frame, linear, rounding)
+            slopes = self._slope_errors(frame, linear)
             self.error = float((slopes**2 / (linear.hessian.diagonal() + 1e-300)).sum())
             return
         duals, wanted = used.by_mode(np.eye(frame.size)), self.stencil(frame, linear).axes
@@ -122,9 +124,13 @@ class DifferenceSteps:
         spread = np.square(inverse_root(self._stiffness(frame, linear)).T @ duals).sum()
         self.error = float((rounding / CHANCE) ** 2 * spread / (4 if self.central else 1))
 
-    def slope_errors(self, frame: Frame, linear: Linearization, rounding: float) -> Array:
-        """(A,) of the merit, by differences along the modes."""
-        return rounding / CHANCE / self.lengths(frame, linear)
+    def error_along(self, frame: Frame, linear: Linearization, offset: Array) -> float:
+        """The part of `error` which a step can promise, if the axes are the modes."""
+        return min(self.error, float(self._slope_errors(frame, linear) @ np.abs(offset)))
+
+    def _slope_errors(self, frame: Frame, linear: Linearization) -> Array:
+        assert frame.here is not None
+        return merit_rounding(frame, linear, frame.here) / CHANCE / self.lengths(frame, linear)
 
     def _allowed_curve(self, frame: Frame) -> float:
         """The second difference at which a derivative's truncation error is about its noise."""
@@ -139,6 +145,14 @@ class DifferenceSteps:
         """(A,) how long the columns of `axes`, and then the `lengths`, are beside the sizes."""
         leading, others = np.split(self.sizes(frame), [len(axes)])
         return np.append(row_norms(axes.T / leading), np.abs(lengths) / others)
+
+
+def merit_rounding(frame: Frame, linear: Linearization, here: Array) -> float:
+    """The change of the merit that means nothing, at a point with the outputs `here`."""
+    accuracy, columns = frame.accuracy, linear.columns
+    sizes = np.abs(here) + frame.sizes() @ np.abs(linear.jacobian)  # of what an output sums
+    deviation = columns.deviation(here, accuracy.deviations(sizes), linear.multipliers)
+    return CHANCE * deviation + usual_rounding(float(columns.values(here)), accuracy.eps)
 
 
 def has_conjugate_axes(frame: Frame, linear: Linearization) -> bool:

@@ -10,7 +10,8 @@ constraints it is sequential quadratic programming. One iteration takes these ba
 
 It is SOLVED once a new Jacobian promises no fall beyond rounding, and the scouts open nothing.
 The frame's `Accuracy` says what is rounding. It is measured at the start, and again with central
-differences after a round in vain. Under random noise the last steps are left to `Averaging`.
+differences after a round in vain. Under random noise the last steps are left to `Averaging`,
+and where rounding hides the gain of every short step, the `Watchdog` takes a long one.
 """
 
 import math
@@ -18,13 +19,14 @@ import math
 import numpy as np
 
 from torchcbo.host import Array, Mask, Modes
-from torchcbo.objectives.accuracy import CHANCE, EXPLAINED, usual_rounding
+from torchcbo.objectives.accuracy import CHANCE, EXPLAINED
 from torchcbo.objectives.table import Columns
 from torchcbo.optim.adaptive.drift.averaging import Averaging
 from torchcbo.optim.adaptive.drift.difference_steps import (
     DifferenceSteps,
     clear_curvature,
     has_conjugate_axes,
+    merit_rounding,
 )
 from torchcbo.optim.adaptive.drift.frame import Frame
 from torchcbo.optim.adaptive.drift.linearization import Linearization
@@ -49,8 +51,12 @@ _AT_KINK = 1e6
 _LEAST_RELIEF = 1e-9
 # After a round in vain, the radius is at least the Gibbs swarm's width over this.
 _RETRY_NARROWING = 100
+# After the watchdog's step, it is at least the width over this, to reach the valley's floor again.
+_WATCHED_NARROWING = 10
 # So many rounds in vain may be repeated with better differences, if the outputs are inexact.
 _RETRIES = 3
+# A new Jacobian of inexact outputs is tried so many differences far: noise judges a shorter step.
+_LEAST_RADIUS = 10
 # Scouts in a round.
 _SCOUTS = 3
 # Gibbs steps get each constraint this many times as stiff as the objective is across it.
@@ -201,8 +207,10 @@ class GaussNewton(Model):
         if shows_curvature := self.steps.central and has_conjugate_axes(frame, linear):
             found = self.steps.screen(frame, stencil, found)
         change = linear.take(frame.accuracy, stencil, found, share)
+        if not frame.accuracy.exact:
+            self.region.widen_to(min(_LEAST_RADIUS * stencil.reach(), self.steps.width))
         linear.form_hessian(frame, here, change, self.region.radius)
-        rounding = self._rounding(frame, here)
+        rounding = merit_rounding(frame, self.linear, here)
         if shows_curvature and (linear.curvature is None or share is not None):
             linear.curvature = clear_curvature(stencil, found, here, rounding)
             linear.hessian = linear.columns.gauss_newton(linear.jacobian) + linear.curvature
@@ -214,24 +222,15 @@ class GaussNewton(Model):
         else:
             self.outcome = Outcome.STUCK
 
-    def _rounding(self, frame: Frame, here: Array) -> float:
-        """The change of the merit that means nothing."""
-        linear, accuracy = self.linear, frame.accuracy
-        sizes = np.abs(here) + frame.sizes() @ np.abs(linear.jacobian)  # of what an output sums
-        deviation = linear.columns.deviation(here, accuracy.deviations(sizes), linear.multipliers)
-        return CHANCE * deviation + usual_rounding(float(linear.columns.values(here)), accuracy.eps)
-
-    def _difference_error(self, frame: Frame, offset: Array, rounding: float) -> float:
-        """The fall that a step would promise from the errors of the differences alone."""
-        slopes = self.steps.slope_errors(frame, self.linear, rounding)
-        return min(self.steps.error, float(slopes @ np.abs(offset)), _CLEAR_FALL * rounding)
-
     # Trials.
 
     def _plan_trials(self, frame: Frame, here: Array, first: bool) -> None:
         """Plan trials of the step, if it is worth any. `first` says that the Jacobian is new."""
         region, problem = self.region, self.linear.subproblem(frame)
-        step, rounding = problem.solve(here, region.radius), self._rounding(frame, here)
+        step, rounding = (
+            problem.solve(here, region.radius),
+            merit_rounding(frame, self.linear, here),
+        )
         if self.linear.columns.constraints:
             self.infeasible = step.infeasible
             if first:
@@ -243,7 +242,9 @@ class GaussNewton(Model):
             self.gain = math.inf if step.limited else promise
             self.promised = promise if region.radius >= self.steps.width else self.gain
             if frame.accuracy.exact:  # or else each digit counts, and is worth a trial
-                least += self._difference_error(frame, step.offset, rounding)
+                least += min(
+                    self.steps.error_along(frame, self.linear, step.offset), _CLEAR_FALL * rounding
+                )
         too_short = bool((np.abs(step.offset) <= 2 * frame.grain()).all())
         stalled = step.infeasible and not (
             problem.relief(here, here, step.offset) > _LEAST_RELIEF * problem.violation(here)
@@ -259,7 +260,8 @@ class GaussNewton(Model):
             self.averaging.plan(frame, step.offset)
             self.left, self.pace, self.gain = promise / self.averaging.rounds, 0.0, math.inf
             region.widen_to(self.steps.width)
-        elif self._consult_watchdog(frame, here, rounding):
+        elif self.watchdog.moves(frame, self.linear, self.steps, rounding):
+            region.widen_to(self.steps.width / _WATCHED_NARROWING)
             self.scouted = None
             self._plan_round(frame)
         elif math.isfinite(promise) and self._is_converged(frame, rounding, first or spent):
@@ -267,25 +269,6 @@ class GaussNewton(Model):
             self._go_on(frame, here)
         else:
             self._fail(frame, here)
-
-    def _consult_watchdog(self, frame: Frame, here: Array, rounding: float) -> bool:
-        """No trial can show a gain. Returns whether the centre moved all the same, on or back."""
-        watchdog, linear, steps = self.watchdog, self.linear, self.steps
-        if not (has_conjugate_axes(frame, linear) and steps.believed):
-            return False
-        if watchdog.outputs is not None:
-            fall = linear.columns.fall(watchdog.outputs, here)
-            if watchdog.judge(frame, fall, rounding):
-                return True
-        if (radius := watchdog.radius(steps.width)) is None:
-            return False
-        problem = linear.subproblem(frame)
-        offset = problem.solve(here, radius).offset
-        if not problem.fall(here, here, offset, 0.0) > rounding + EXPLAINED * steps.error:
-            return False
-        watchdog.step(frame, frame.lr * offset)
-        self.region.widen_to(radius / 10)
-        return True
 
     def _is_nearly_solved(self, frame: Frame, here: Array) -> bool:
         return frame.accuracy.exact and self.promised <= self.linear.negligible_gain(here)
@@ -298,7 +281,7 @@ class GaussNewton(Model):
         return explained and self.steps.believed and not frame.accuracy.exact
 
     def _learn_trials(self, frame: Frame, here: Array, trials: Trials, table: Array) -> None:
-        region, rounding = self.region, self._rounding(frame, here)
+        region, rounding = self.region, merit_rounding(frame, self.linear, here)
         if trials.learn(self.linear.subproblem(frame), frame, here, table, rounding):
             return  # it has corrected steps to try
         self.trials, difference = None, 0.0
@@ -343,7 +326,7 @@ class GaussNewton(Model):
 
     def _learn_averaged_step(self, frame: Frame, here: Array, there: Array) -> None:
         merits = self.linear.subproblem(frame).merit(np.stack([here, there]), self.region.penalty)
-        harmless = merits[1] <= merits[0] + CHANCE * self._rounding(frame, here)
+        harmless = merits[1] <= merits[0] + CHANCE * merit_rounding(frame, self.linear, here)
         self.averaging.judge(frame, there, harmless)
         if self.averaging.is_over:
             self.outcome = Outcome.STUCK
@@ -376,9 +359,7 @@ class GaussNewton(Model):
             return
         if self.done and not opened and self.linear.is_current:
             if not self.infeasible or self.linear.own_units:
-                kinked = self.linear.curved and self.region.suspects_kink
-                rough = frame.accuracy.is_shapeless or not self.steps.responsive.any()
-                self.outcome = Outcome.STUCK if kinked or rough else Outcome.SOLVED
+                self.outcome = Outcome.SOLVED if self._is_smooth(frame) else Outcome.STUCK
                 return
             # The least violating point is the one of least miss in the user's units.
             self.linear.turn_to_own_units()
@@ -388,12 +369,20 @@ class GaussNewton(Model):
         if self.steps.central and not fresh:
             frame.measure_noise(self.steps.width, list(self.linear.columns.counts))
 
+    def _is_smooth(self, frame: Frame) -> bool:
+        """Whether the outputs are smooth enough for the model's minimum to be one of theirs."""
+        if self.linear.curved and self.region.suspects_kink:
+            return False
+        if self.infeasible and not frame.accuracy.exact:
+            return False  # the slope that leads off a saddle may have been rounded away
+        return bool(self.steps.responsive.any()) and not frame.accuracy.is_shapeless
+
     def _hear_scouts(self, frame: Frame, here: Array) -> bool:
         """Returns whether they opened any modes."""
         scouts, scouted, linear = frame.scouts, self.scouted, self.linear
         if scouts is None or scouted is None:
             return False
-        self.scouted, rounding = None, self._rounding(frame, here)
+        self.scouted, rounding = None, merit_rounding(frame, self.linear, here)
         found = ScoutedTerms(scouted[0], scouted[1], here, linear, self.steps)
         if not found.open(frame, self.left, rounding, self.infeasible):
             return False
@@ -406,18 +395,12 @@ class GaussNewton(Model):
     # What Gibbs steps get.
 
     def answer(self, frame: Frame) -> Array:
-        watchdog = self.watchdog
-        if watchdog.centre is None or watchdog.outputs is None:
-            return frame.centre
-        lower = (
-            frame.here is not None and self.linear.columns.fall(watchdog.outputs, frame.here) > 0
-        )
-        return frame.centre if lower else watchdog.centre
+        return self.watchdog.lowest(frame, self.linear.columns)
 
     def noise(self, frame: Frame) -> float:
         if frame.here is None or not frame.accuracy.is_like_rounding(frame.here):
             return 0.0
-        return self._rounding(frame, frame.here)
+        return merit_rounding(frame, self.linear, frame.here)
 
     def deviations(self, frame: Frame) -> Array:
         return np.full(
@@ -428,7 +411,7 @@ class GaussNewton(Model):
         linear, solved = self.linear, self.outcome is Outcome.SOLVED
         if frame.here is None or not (solved or self.successes or self.averaging.rounds):
             return None
-        rounding = self._rounding(frame, frame.here)
+        rounding = merit_rounding(frame, self.linear, frame.here)
         gain = 0.0 if solved else min(self.gain, self.pace**2)
         if frame.accuracy.exact and gain > _AT_KINK * rounding:
             return None  # it stopped at a kink, of which its Hessian knows nothing
