@@ -9,6 +9,7 @@ SCRIPTS = (
     "evaluations",
     "terms",
     "nist",
+    "inexact",
     "unknowns",
     "inverse",
     "real_data",

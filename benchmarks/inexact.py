@@ -23,11 +23,11 @@ from benchmarks.problems import Benchmark, inexact, regressions
 from benchmarks.problems.inexact import Fit
 
 GAP = 0.1  # in half the sum of squares: under half a posterior deviation
-BUDGET, NIST_BUDGET, DIGITS = 20_000, 2_000, 6
+BUDGET, NIST_BUDGET, DIGITS = 15_000, 2_000, 6
 
 
-def search(fit: Fit, how: str, seed: int, scalar: bool) -> tuple[float, float]:
-    """The evaluations to a true gap of `GAP`, and to an end with `success` there; or infinity."""
+def search(fit: Fit, how: str, seed: int, scalar: bool, gap: float = GAP) -> tuple[float, float]:
+    """The evaluations to a true `gap`, and to an end with `success` there; or infinity."""
     spoiled, spent, found = fit.spoiled(how), 0, math.inf
 
     def objective(swarm: torch.Tensor):
@@ -37,13 +37,13 @@ def search(fit: Fit, how: str, seed: int, scalar: bool) -> tuple[float, float]:
 
     def watch(opt) -> bool:
         nonlocal found
-        if found == math.inf and fit.gap(opt.best) < GAP:
+        if found == math.inf and fit.gap(opt.best) < gap:
             found = spent
         return spent > BUDGET
 
     options = {"seed": seed, "callback": watch, "progress": False, **fit.options}
     result = torchcbo.minimize(objective, fit.space, **options)
-    return found, result.nfev if result.success and fit.gap(result.x) < GAP else math.inf
+    return found, result.nfev if result.success and fit.gap(result.x) < gap else math.inf
 
 
 def inversion(fit: Fit, how: str, seed: int) -> tuple[float, float]:

@@ -39,6 +39,10 @@ def fit(x):
     return Terms(residuals=(x - 1 / torch.arange(1, x.shape[1] + 1)).cumsum(dim=1).sinh())
 
 
+def rounded_fit(x):
+    return Terms(residuals=(fit(x).residuals + 1).round(decimals=5) - 1.01)
+
+
 def constrained(x):
     return Terms(curved(x), zero=x.square().sum(dim=1) - 1, nonpositive=x[:, :2] - 0.6)
 
@@ -61,6 +65,7 @@ RUNS = {
     "drift": (adaptive(SineBasis(20), bounds=(-3, 3)), curved, 30),
     "wide": (adaptive(EuclideanBasis(321), scale=0.1), bowl, 36),
     "residuals": (adaptive(SineBasis(12)), fit, 40),
+    "rounded": (adaptive(SineBasis(10)), rounded_fit, 24),
     "constraints": (adaptive(SineBasis(12), bounds=(-3, 3)), constrained, 40),
 }
 
