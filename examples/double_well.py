@@ -49,7 +49,7 @@ left, right = figure.subplots(1, 2)
 nearest = torch.cdist(opt.swarm, clusters).argmin(dim=1)
 for number, (cluster, gap) in enumerate(zip(clusters, gaps, strict=True)):
     members = torch.stack(paths[:41])[:, nearest == number]
-    left.plot(members, color=f"C{number}", linewidth=0.6, alpha=0.6)
+    left.plot(members.numpy(), color=f"C{number}", linewidth=0.6, alpha=0.6)
     plot_function(basis, cluster, label=f"energy {LEAST + gap:.4f}", ax=right)
 # Each end is a layer of tanh. They barely overlap, so their product is exact to the eye.
 x = torch.linspace(0, 1, 200)

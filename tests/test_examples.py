@@ -3,6 +3,8 @@
 import runpy
 import socket
 import sys
+import tempfile
+import warnings
 from pathlib import Path
 
 import pytest
@@ -15,6 +17,9 @@ def test_example_in_quick_mode(script, tmp_path, monkeypatch):
     assert "assert " in script.read_text()
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [script.name, "--quick"])
+    if script.stem == "external_program":  # it fails on purpose, and those calls' files are kept
+        warnings.filterwarnings("ignore", "The function raised CalledProcessError|.*non-finite")
+        monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     runpy.run_path(str(script), run_name="__main__")
 
 

@@ -118,8 +118,7 @@ def test_a_network_trains(device):
     assert net.weight.detach().tolist()[0] == pytest.approx([1, 1], abs=0.01)
 
 
-@pytest.mark.filterwarnings("ignore:__array_wrap__")  # numpy's complaint about torch
 def test_a_field_takes_numpy_functions(device):
-    field = torchcbo.Field(SineBasis(4), mean=np.sin, transform=np.exp).to(device)
-    value = field(torch.zeros(4), [0.5])
+    field = torchcbo.Field(SineBasis(4), mean=lambda x: np.sin(x.numpy()), transform=np.exp)
+    value = field.to(device)(torch.zeros(4), [0.5])
     assert value.device == device and value.item() == pytest.approx(math.exp(math.sin(0.5)))

@@ -139,6 +139,8 @@ def is_differentiated(x: Tensor) -> bool:
 
 def anywhere(function: Function, x: Tensor) -> Any:
     """`function(x)`; on the host, if it is written in numpy and `x` is on another device."""
+    if isinstance(function, np.ufunc) and not x.requires_grad:  # numpy 2 warns of a tensor
+        return function(x.numpy(force=True))
     try:
         return function(x)
     except TypeError as error:

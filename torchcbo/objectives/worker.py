@@ -90,6 +90,8 @@ def enlist(group: int | None) -> None:
 
 def load(function: bytes, before: Setting, now: Setting) -> None:
     _follow(before, now)
+    import numpy  # noqa: F401  # for the points, and not in the first call's time
+
     sys.modules.setdefault(_HOME, ModuleType(_HOME)).__dict__["function"] = pickle.loads(function)
 
 

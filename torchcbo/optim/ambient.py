@@ -24,6 +24,7 @@ def suspended() -> Iterator[None]:
 
     The first would round the update. Tensors made under the second can't be updated outside it.
     """
-    host = nullcontext() if torch.get_default_device() == CPU else CPU
+    # In torch 2.6, get_default_device() misses a `with torch.device(...)` block.
+    host = nullcontext() if torch.empty(0).is_cpu else CPU
     with torch.inference_mode(False), torch.no_grad(), _DisableAutocast(), host:
         yield
