@@ -119,7 +119,7 @@ def _rows_are_intervals(bounds: Any) -> bool:
         f"In two dimensions these bounds can be read in two ways. They are taken as "
         f"{readings[as_rows]}, and not as {readings[not as_rows]}. To be clear, write "
         "bounds=scipy.optimize.Bounds([lower_0, lower_1], [upper_0, upper_1]).",
-        stacklevel=6,
+        stacklevel=7,
     )
     return as_rows
 
