@@ -55,7 +55,7 @@ def test_with_no_tol_the_answer_is_the_fine_minimum_to_rounding():
 def test_constraints_hold_on_the_fine_level():
     height, chain = meshes.chain(12)
     alone = minimize(chain(512), height, tol=1e-4, seed=0)
-    result = minimize([chain(96), chain(512)], height, tol=1e-4, seed=0)
+    result = minimize([chain(192), chain(512)], height, tol=1e-4, seed=0)
     assert result.success and abs(float(chain(512)(result.x[None]).zero)) <= 1e-6
     assert result.fun < alone.fun + 1e-3 and result.nfev < alone.nfev / 3
 

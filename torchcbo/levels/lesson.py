@@ -145,7 +145,8 @@ def _renewed(model: Model, frame: Frame, gain: float) -> Model:
     """With the same curvatures, and a round of differences ahead."""
     if isinstance(model, GaussNewton):
         linear = copy.deepcopy(model.linear)
-        linear.moved = np.zeros(frame.size)
+        # Its second differences are another objective's, and so as good as from far away.
+        linear.moved, linear.travel = np.zeros(frame.size), math.inf if linear.curved else 0.0
         return GaussNewton.on(frame, linear, model.steps.width)
     assert isinstance(model, QuasiNewton)
     quadratic = copy.deepcopy(model.quadratic)

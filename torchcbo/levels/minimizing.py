@@ -31,9 +31,7 @@ from torchcbo.optim.base import Space
 
 # A level helps the next if their changes from the first swarm to its answer differ by less.
 _ALIKE = 0.2
-# The probes' estimate must be this many times below what `tol` allows, as it is of few samples.
-_CAUTION = 3.0
-# Steps by the values go on until they promise this share of that.
+# Steps by the values go on until they promise this share of what `tol` allows.
 _SETTLED = 0.03
 # With no `tol`, they go on until they promise this share of the gain so far.
 _ROUNDING = 1e-12
@@ -174,7 +172,7 @@ def _by_values(
     if limits.target is None and _is_worth_probing(objective, lower, corrected, allowed):
         random = np.random.default_rng([lower.result.nit, fidelity.number])
         left = gain_left(objective, below, lower.lesson, corrected, allowed, random)
-    if _CAUTION * left < allowed:
+    if left < allowed:
         reason = f"probes show that the corrected answer is within tol={limits.tol:g}."
         return Stop(Ending.CONVERGED, reason)
     guess = left if left < gain else max(allowed, _LEFT * gain)
