@@ -88,6 +88,22 @@ def test_a_wrong_coarse_level_costs_little_and_does_no_harm(coarse, useless):
     assert "didn't help" in result.message or not useless
 
 
+def test_a_difference_in_modes_that_the_coarse_search_never_opened_is_found():
+    coarse = torch.zeros(200, dtype=torch.float64)
+    coarse[:3] = 1
+    fine = coarse + 0.02 * (torch.arange(200) >= 100)
+    levels = [lambda x, least=least: Terms(residuals=x - least) for least in (coarse, fine)]
+    result = minimize(levels, SineBasis(200), tol=1e-4, seed=0)
+    assert result.success and result.fun < 1e-3  # it is 0.02 at the coarse minimum
+
+
+def test_modes_that_only_exploit_a_coarse_mesh_are_not_kept():
+    basis, darcy = meshes.darcy(256)
+    alone = minimize(darcy(1024), basis, tol=TOL, seed=0)
+    result = minimize([darcy(32), darcy(1024)], basis, tol=TOL, seed=0)
+    assert result.success and result.fun < alone.fun + GAP and result.nfev <= 1.3 * alone.nfev
+
+
 def test_a_bound_that_only_the_coarse_minimum_touches_is_left():
     levels = [lambda x, least=least: (x - least).square().sum(dim=1) for least in (-0.01, 0.01)]
     result = minimize(levels, EuclideanBasis(2), init=4, bounds=(0, 9), tol=1e-8, seed=0)

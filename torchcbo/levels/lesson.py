@@ -2,7 +2,7 @@
 
 import copy
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -32,8 +32,8 @@ _NEW = 1e-6
 
 @dataclass
 class Lesson:
-    """The `scheme` of the run that found the best basin, its `last_drift`, and its `lowest` energy
-    at the (M,) `point`.
+    """The `scheme` of the run that found the best basin, its `last_drift`, its `lowest` energy,
+    and its best (M,) `points` for each number of active modes.
 
     The polls and runs that check a minimum come later, but know less of it. And for a gain of mere
     rounding they may go far in a mode that the coarse model can't see.
@@ -42,7 +42,7 @@ class Lesson:
     scheme: AdaptiveScheme
     last_drift: Drift | None = None
     lowest: float = math.inf
-    point: Array | None = None
+    points: dict[int, Array] = field(default_factory=dict)
 
     @staticmethod
     def of(context: Context, saved: Any) -> "Lesson":
@@ -57,7 +57,7 @@ class Lesson:
                 reader = replace(reader, sizes={"M": swarm.shape[1]})
                 lesson.last_drift = reader.read(Drift, saved["drift"], "lesson")
             lesson.lowest = saved["lowest"]
-            lesson.point = None if saved["point"] is None else saved["point"].numpy()
+            lesson.points = {modes: point.numpy() for modes, point in saved["points"].items()}
         lesson.watch(context)
         return lesson
 
@@ -69,7 +69,7 @@ class Lesson:
             "scheme": None if scheme is run.scheme else dump(scheme, revisable),
             "drift": None if drift in (None, _scheme(run).phase) else dump(drift, revisable),
             "lowest": self.lowest,
-            "point": None if self.point is None else torch.from_numpy(self.point),
+            "points": {modes: torch.from_numpy(point) for modes, point in self.points.items()},
             "revisable": revisable,
         }
 
@@ -79,20 +79,31 @@ class Lesson:
         if scheme is not self.scheme:
             if lowest == math.inf or not lowest < self.lowest - _margin(context):
                 return
-            self.scheme, self.last_drift = scheme, None
+            self.scheme, self.last_drift, self.points = scheme, None, {}
         if lowest < self.lowest:
-            tally = context.run.tally
-            self.lowest = lowest
-            self.point = as_array(tally.best) if tally.best_energy == lowest else None
+            self.lowest, tally = lowest, context.run.tally
+            # If a poll has found a lower point than this run's, that one stands in.
+            self.points[scheme.phase.active_modes(scheme.known)] = as_array(tally.best)
         if isinstance(scheme.phase, Drift):
             self.last_drift = scheme.phase
 
     def answer(self, context: Context) -> Array | None:
-        """Its point, unless the search has ended with a better one."""
-        if self.point is None or context.state.is_random(context.run):
+        """Its last point, unless the search has ended with a better one."""
+        if not self.points or context.state.is_random(context.run):
             return None
         as_low = self.lowest <= context.run.tally.best_energy + _margin(context)
-        return self.point if as_low else None
+        return self.points[max(self.points)] if as_low else None
+
+    def with_fewer_modes(self, share: float) -> Array | None:
+        """The best point while at most this `share` of the last active modes were open."""
+        fewer = [modes for modes in self.points if modes <= share * max(self.points)]
+        return self.points[max(fewer)] if fewer else None
+
+    def multipliers(self) -> Array:
+        """Of the constraints, as far as the run knew them."""
+        if self.drift is not None and isinstance(self.drift.model, GaussNewton):
+            return self.drift.model.linear.multipliers
+        return np.empty(0) if self.scheme.merit is None else self.scheme.merit.multipliers
 
     @property
     def drift(self) -> Drift | None:
@@ -112,10 +123,17 @@ class Lesson:
         return frame
 
     def conjugate_axes(self, frame: Frame) -> Array:
-        """(A, A) columns, or (A,) deviations, along each of which its model rises by 1/2."""
+        """(A, n) columns, or (A,) deviations, along each of which its model rises by 1/2.
+
+        They span the moves that keep the equalities. Across those the Lagrangian need not rise.
+        """
+        from scipy.linalg import null_space
+
         model = self.drift and self.drift.model
         if isinstance(model, GaussNewton):
-            return inverse_root(model.linear.hessian)
+            axes, columns = inverse_root(model.linear.hessian), model.linear.columns
+            normals = columns.split(model.linear.jacobian)[2][:, : columns.zero]
+            return axes @ null_space(normals.T @ axes) if columns.zero else axes
         assert isinstance(model, QuasiNewton)
         return model.quadratic.swarm_shape(frame, 1 / math.sqrt(model.quadratic.unit))
 

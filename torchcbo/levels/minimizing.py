@@ -1,11 +1,4 @@
-"""`minimize` on a list of objectives.
-
-The first level is searched. Each later one takes the first of these ways that is open to it:
-
-1. Its values correct the answer of the level below, and probes show that this is within `tol`.
-2. It goes on with that level's search, by its own differences, and is checked as usual.
-3. If that level is too unlike it, it is searched from the start, as if it were alone.
-"""
+"""`minimize` on a list of objectives: the first is searched, and each later one refines that."""
 
 import math
 from collections.abc import Iterator
@@ -13,30 +6,18 @@ from contextlib import ExitStack, suppress
 from dataclasses import replace
 from itertools import pairwise
 
-import numpy as np
-
 from torchcbo.driver.job import Job
 from torchcbo.driver.limits import Ending, Limits, Stop
 from torchcbo.driver.result import Level, Result
 from torchcbo.host import Array, as_array
-from torchcbo.levels.correction import Corrected, correct
 from torchcbo.levels.extrapolation import discretization_error
-from torchcbo.levels.hierarchy import Fidelity, did_not_help
-from torchcbo.levels.objective import LevelObjective, Sample, Stopped, require_same_outputs
-from torchcbo.levels.probes import gain_left
-from torchcbo.levels.search import RESERVED, Reached, WarmStart, own_limits, search
+from torchcbo.levels.hierarchy import Fidelity
+from torchcbo.levels.objective import LevelObjective, Stopped, require_same_outputs
+from torchcbo.levels.refinement import refine
+from torchcbo.levels.search import RESERVED, Reached, search
 from torchcbo.objectives.evaluator import Evaluator
 from torchcbo.optim.adaptive import AdaptiveCBO
 from torchcbo.optim.base import Space
-
-# A level helps the next if their changes from the first swarm to its answer differ by less.
-_ALIKE = 0.2
-# Steps by the values go on until they promise this share of what `tol` allows.
-_SETTLED = 0.03
-# With no `tol`, they go on until they promise this share of the gain so far.
-_ROUNDING = 1e-12
-# Unless probes have told, a level is guessed to have this share of the gain so far left to gain.
-_LEFT = 1e-6
 
 
 def minimize_on_levels(fidelities: list[Fidelity], space: Space) -> Result:
@@ -106,7 +87,7 @@ def _climb(objectives: list[LevelObjective], space: Space, reached: list[Reached
         if lower.ended_by(Ending.INTERRUPTED):
             raise KeyboardInterrupt
         try:
-            reached.append(_refine(objective, below, lower, space))
+            reached.append(refine(objective, below, lower, space))
         except Stopped as stopped:
             if objective.best is None and objective is last:  # for the value of the answer
                 with suppress(Stopped):
@@ -118,81 +99,6 @@ def _climb(objectives: list[LevelObjective], space: Space, reached: list[Reached
             reached[index] = _improved(reached[index], objective, reached[-1].point)
     if not last.searched:
         last.fidelity.log(last.history())
-
-
-def _refine(
-    objective: LevelObjective, below: LevelObjective, lower: Reached, space: Space
-) -> Reached:
-    """Go on from where the level `below` has ended."""
-    if lower.ended_by(Ending.CALLBACK):
-        raise Stopped(Stop(Ending.CALLBACK))
-    with objective.fidelity.bar() as objective.show:
-        compared = _compared(objective, below, lower)
-        outcome = None if compared is None else _by_values(objective, below, lower, *compared)
-    if isinstance(outcome, Stop):
-        return lower.corrected(objective.result(outcome, True, lower.point))
-    if outcome is not None:
-        reached = search(objective, space, outcome)
-        if not reached.ended_by(Ending.FAILED, Ending.INFEASIBLE):
-            return replace(reached, reference=lower.reference)
-    return replace(search(objective, space), note=did_not_help(objective.fidelity))
-
-
-def _compared(
-    objective: LevelObjective, below: LevelObjective, lower: Reached
-) -> tuple[Sample, float] | None:
-    """This level's sample at the `lower` answer and its gain to there, if the levels are alike."""
-    if lower.reference is None or math.isnan(lower.result.fun) or below.columns is None:
-        return None
-    if lower.result.violation > below.columns.tolerance:
-        return None
-    points = np.array([lower.reference, lower.point])
-    (start, here), (their_start, theirs) = objective(points), below(points, urgent=True)
-    require_same_outputs([below, objective])
-    if math.inf in (start.energy, here.energy, their_start.energy, theirs.energy):
-        return None
-    gain, their_gain = start.energy - here.energy, their_start.energy - theirs.energy
-    change = below.columns.split(start.outputs - here.outputs)[2]
-    their_change = below.columns.split(their_start.outputs - theirs.outputs)[2]
-    alike = np.linalg.norm(change - their_change) <= _ALIKE * np.linalg.norm(change)
-    return (here, abs(gain)) if alike and abs(gain - their_gain) < _ALIKE * abs(gain) else None
-
-
-def _by_values(
-    objective: LevelObjective, below: LevelObjective, lower: Reached, here: Sample, gain: float
-) -> Stop | WarmStart:
-    """Correct the `lower` answer. Returns why that is a success, or else where to search on."""
-    assert lower.lesson is not None
-    fidelity = objective.fidelity
-    limits = own_limits(fidelity, fidelity.limits)
-    allowed, left = (limits.tol or 0.0) * gain, math.inf
-    corrected = correct(objective, lower.lesson, here, max(_SETTLED * allowed, _ROUNDING * gain))
-    if limits.target is not None and _is_at_target(objective, limits.target):
-        return Stop(Ending.TARGET, f"the objective is at {limits.target:g} or better.")
-    if limits.target is None and _is_worth_probing(objective, lower, corrected, allowed):
-        random = np.random.default_rng([lower.result.nit, fidelity.number])
-        left = gain_left(objective, below, lower.lesson, corrected, allowed, random)
-    if left < allowed:
-        reason = f"probes show that the corrected answer is within tol={limits.tol:g}."
-        return Stop(Ending.CONVERGED, reason)
-    guess = left if left < gain else max(allowed, _LEFT * gain)
-    return WarmStart(corrected.sample.point, lower.lesson, gain, guess)
-
-
-def _is_worth_probing(
-    objective: LevelObjective, lower: Reached, corrected: Corrected, allowed: float
-) -> bool:
-    """Probes see slopes. That there is no saddle or plateau, the lower check must have shown."""
-    feasible = objective.is_feasible(corrected.sample)
-    return lower.result.success and feasible and corrected.promise < allowed
-
-
-def _is_at_target(objective: LevelObjective, target: float) -> bool:
-    """Whether the best sample is, and a repeat shows that this was no luck."""
-    best = objective.best
-    if best is None or not objective.is_feasible(best) or best.energy > objective.run.sign * target:
-        return False
-    return math.isclose(objective(best.point[None])[0].energy, best.energy, rel_tol=1e-12)
 
 
 def _improved(reached: Reached, objective: LevelObjective, point: Array) -> Reached:

@@ -96,6 +96,12 @@ class LevelObjective:
         self.show(self.evaluator.evaluations)
         return samples
 
+    def rise(self, start: Sample, end: Sample, multipliers: Array) -> float:
+        """That of the Lagrangian between two samples that worked."""
+        assert self.columns is not None
+        pushes = self.columns.split(end.outputs - start.outputs)[2] @ multipliers
+        return end.energy - start.energy + float(pushes)
+
     def is_feasible(self, sample: Sample) -> bool:
         return sample.violation <= (self.columns.tolerance if self.columns else 0.0)
 

@@ -12,7 +12,7 @@ import numpy as np
 from torchcbo.host import Array
 from torchcbo.levels.correction import Corrected
 from torchcbo.levels.lesson import Lesson
-from torchcbo.levels.objective import LevelObjective
+from torchcbo.levels.objective import LevelObjective, Sample
 from torchcbo.optim.adaptive.drift.frame import Frame
 from torchcbo.optim.adaptive.linear import finest_width, orthogonal_normals, row_norms
 from torchcbo.optim.adaptive.scouts import Scouts
@@ -29,56 +29,46 @@ _FURTHEST = 1.0
 
 def gain_left(
     objective: LevelObjective,
-    below: LevelObjective,
-    lesson: Lesson,
     corrected: Corrected,
+    below: LevelObjective,
+    theirs: Sample,
+    lesson: Lesson,
     scale: float,
-    random: np.random.Generator,
 ) -> float:
-    """What the objective can gain beyond what the level `below` could, which has been checked.
+    """What the objective can gain from the `corrected` point, beyond what the level `below` could
+    from `theirs`, which has been checked.
 
     The probes raise it by about `scale`. The answer is infinite where they can't tell: at kinks and
     bounds, and without a model that holds.
     """
-    here, multipliers, columns = corrected.sample, corrected.multipliers, objective.columns
+    here, columns = corrected.sample, objective.columns
     if lesson.drift is None or columns is None or columns.absolute:
         return math.inf
-    if columns.constraints != len(multipliers):
+    if columns.constraints != len(corrected.multipliers):
         return math.inf
     frame = lesson.frame_at(here.point, objective.eps)
+    random = np.random.default_rng([frame.seed, objective.fidelity.number])
     if (probes := _Probes.around(frame, lesson.conjugate_axes(frame), scale, random)) is None:
         return math.inf
-    points = here.point + np.vstack([probes.moves, -probes.moves])
-    theirs = np.array([one.outputs for one in below(np.vstack([here.point, points]), urgent=True)])
-    if not np.isfinite(theirs).all():
+    if (lower := probes.derivatives(below, theirs, lesson.multipliers())) is None:
         return math.inf
-    ours = np.array([one.outputs for one in objective(points)])
-    if not np.isfinite(ours).all():
+    if (ours := probes.derivatives(objective, here, corrected.multipliers)) is None:
         return math.inf
-
-    def rises(outputs: Array) -> Array:
-        """(2, probes) of the Lagrangian."""
-        pushes = columns.split(outputs - here.outputs)[2] @ multipliers
-        return (columns.values(outputs) - here.energy + pushes).reshape(2, -1)
-
-    plus, minus = rises(ours)
-    their_plus, their_minus = rises(theirs[1:] - theirs[0] + here.outputs)
-    slopes, their_slopes = (plus - minus) / 2, (their_plus - their_minus) / 2
-    curvatures, rounding = plus + minus, frame.accuracy.rounding(here.energy)
-    gains = [probes.gain(one, curvatures, rounding) for one in (slopes, slopes - their_slopes)]
-    return min(gains)
+    (slopes, curvatures), rounding = ours, frame.accuracy.rounding(here.energy)
+    whole, added = (probes.gains(one, curvatures, rounding) for one in (slopes, slopes - lower[0]))
+    return float(np.minimum(whole, added).sum())
 
 
 @dataclass(frozen=True)
 class _Probes:
-    """(N, M) `moves`: `count` in the `modes` active ones, and then the `scouts`.
+    """(N, M) `moves`: `count` among `free` directions in the active modes, and then the `scouts`.
 
     Along the first, the model has the `curvature`.
     """
 
     moves: Array
     count: int
-    modes: int
+    free: int
     curvature: float
     scouts: Scouts | None
 
@@ -86,16 +76,18 @@ class _Probes:
     def around(
         frame: Frame, axes: Array, scale: float, random: np.random.Generator
     ) -> "_Probes | None":
-        """None if they would go too far, or out of bounds."""
-        count, length = min(_PROBES, frame.size), math.sqrt(2 * scale)
-        normals = orthogonal_normals(random, count, frame.size)
+        """None if they would have no room, or go too far."""
+        if not (free := axes.shape[-1]):
+            return None
+        count, length = min(_PROBES, free), math.sqrt(2 * scale)
+        normals = orthogonal_normals(random, count, free)
         normals *= length / row_norms(normals)[:, None]
         offsets = normals * axes if axes.ndim == 1 else normals @ axes.T
         if not np.abs(offsets).max() < _FURTHEST:
             return None
         scouts, directions = None, []
         if len(frame.dormant):
-            radius = length * finest_width(axes if axes.ndim == 1 else row_norms(axes))
+            radius = length * finest_width(axes if axes.ndim == 1 else row_norms(axes) + 1e-300)
             seed = int(random.integers(2**62))
             scouts = Scouts.over(frame.size, len(frame.dormant), _BANDS, radius, seed)
             scouts.count = _PROBES_OF_BAND * scouts.bands
@@ -108,16 +100,26 @@ class _Probes:
             room = np.minimum(frame.centre - frame.lower, frame.upper - frame.centre)
             if (np.abs(moves) > room).any():
                 return None
-        return _Probes(moves, count, frame.size, 2 * scale, scouts)
+        return _Probes(moves, count, free, 2 * scale, scouts)
 
-    def gain(self, slopes: Array, curvatures: Array, rounding: float) -> float:
-        """That of a Newton step, from the (N,) derivatives along the moves."""
+    def derivatives(
+        self, objective: LevelObjective, centre: Sample, multipliers: Array
+    ) -> tuple[Array, Array] | None:
+        """The Lagrangian's (N,) slopes and curvatures along the moves; None if a point fails."""
+        points = centre.point + np.vstack([self.moves, -self.moves])
+        samples = objective(points, urgent=not objective.fidelity.is_last)
+        if any(sample.energy == math.inf for sample in samples):
+            return None
+        rises = [objective.rise(centre, sample, multipliers) for sample in samples]
+        plus, minus = np.reshape(rises, (2, -1))
+        return (plus - minus) / 2, plus + minus
+
+    def gains(self, slopes: Array, curvatures: Array, rounding: float) -> Array:
+        """Those of a Newton step in the active modes, and in the dormant ones."""
         count, squares = self.count, np.square(slopes)
         curvature = float(curvatures[:count].mean())
         if not 1 / _SAME_CURVATURE < curvature / self.curvature < _SAME_CURVATURE:
-            return math.inf
-        gain = self.modes * float(squares[:count].mean()) / (2 * min(curvature, self.curvature))
-        if self.scouts is not None:
-            stiffness = np.abs(curvatures[count:]) + rounding + 1e-300
-            gain += self.scouts.total(squares[count:] / (2 * stiffness))
-        return gain
+            return np.full(2, math.inf)
+        active = self.free * squares[:count].mean() / (2 * min(curvature, self.curvature))
+        promises = squares[count:] / (2 * (np.abs(curvatures[count:]) + rounding + 1e-300))
+        return np.array([active, 0.0 if self.scouts is None else self.scouts.total(promises)])

@@ -29,6 +29,7 @@ class Reached:
         point: (M,) from which the next level goes on.
         reference: the (M,) best point of the first swarm, from which gains are counted.
         lesson: what its search, or else the last one below it, has learned.
+        noisy: whether its search has seen the objective to be random.
         note: what the message must say of how it went.
     """
 
@@ -36,6 +37,7 @@ class Reached:
     point: Array
     reference: Array | None = None
     lesson: Lesson | None = None
+    noisy: bool = False
     note: str = ""
 
     def corrected(self, result: Result) -> "Reached":
@@ -56,7 +58,7 @@ class WarmStart:
     left: float
 
 
-def own_limits(fidelity: Fidelity, limits: Limits) -> Limits:
+def _own_limits(fidelity: Fidelity, limits: Limits) -> Limits:
     """Only the last level has the target. The others get no stricter `tol` either: solved more
     exactly, a coarse model is merely exploited where it is wrong."""
     if fidelity.is_last:
@@ -72,7 +74,7 @@ def own_limits(fidelity: Fidelity, limits: Limits) -> Limits:
 def search(objective: LevelObjective, space: Space, warm: WarmStart | None = None) -> Reached:
     """Raises `Stopped` if the budget can't pay for a swarm."""
     fidelity, spent = objective.fidelity, objective.evaluations
-    limits = own_limits(fidelity, fidelity.limits_left(spent))
+    limits = _own_limits(fidelity, fidelity.limits_left(spent))
     if limits.evaluations < objective.run.particles:
         raise Stopped(out_of_budget(fidelity))
     section = fidelity.section("search")
@@ -110,7 +112,8 @@ def search(objective: LevelObjective, space: Space, warm: WarmStart | None = Non
     result = _in_users_terms(result, fidelity, spent)
     point = lesson.answer(context)
     reference = None if witness is None else as_array(witness)
-    return Reached(result, as_array(result.x) if point is None else point, reference, lesson)
+    point = as_array(result.x) if point is None else point
+    return Reached(result, point, reference, lesson, context.state.is_random(context.run))
 
 
 def _in_users_terms(result: Result, fidelity: Fidelity, spent: int) -> Result:
