@@ -106,11 +106,8 @@ def _improved(reached: Reached, objective: LevelObjective, point: Array) -> Reac
 
     Else what `tol` has left to gain there would pass for an error of the discretization.
     """
-    with suppress(Stopped):
-        (sample,) = objective(point[None], urgent=True)
-        fun, sign = reached.result.fun, objective.run.sign
-        if objective.is_feasible(sample) and sample.energy < sign * fun:
-            x = objective.run.admitted(point[None])[0]
-            result = replace(reached.result, x=x, fun=sign * sample.energy)
-            return replace(reached, result=result)
-    return reached
+    (sample,), sign = objective.if_affordable(point[None]), objective.run.sign
+    if not (objective.is_feasible(sample) and sample.energy < sign * reached.result.fun):
+        return reached
+    x = objective.run.admitted(point[None])[0]
+    return replace(reached, result=replace(reached.result, x=x, fun=sign * sample.energy))

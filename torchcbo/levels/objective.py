@@ -96,6 +96,13 @@ class LevelObjective:
         self.show(self.evaluator.evaluations)
         return samples
 
+    def if_affordable(self, points: Array) -> list[Sample]:
+        """For a finer level's work, which this one's limits don't end: the points fail instead."""
+        try:
+            return self(points, urgent=True)
+        except Stopped:
+            return [Sample(point, np.empty(0), math.inf, math.inf) for point in points]
+
     def rise(self, start: Sample, end: Sample, multipliers: Array) -> float:
         """That of the Lagrangian between two samples that worked."""
         assert self.columns is not None

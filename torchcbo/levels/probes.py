@@ -50,9 +50,9 @@ def gain_left(
     random = np.random.default_rng([frame.seed, objective.fidelity.number])
     if (probes := _Probes.around(frame, lesson.conjugate_axes(frame), scale, random)) is None:
         return math.inf
-    if (lower := probes.derivatives(below, theirs, lesson.multipliers())) is None:
+    if (lower := probes.derivatives(below, theirs, lesson.multipliers(), finer=False)) is None:
         return math.inf
-    if (ours := probes.derivatives(objective, here, corrected.multipliers)) is None:
+    if (ours := probes.derivatives(objective, here, corrected.multipliers, finer=True)) is None:
         return math.inf
     (slopes, curvatures), rounding = ours, frame.accuracy.rounding(here.energy)
     whole, added = (probes.gains(one, curvatures, rounding) for one in (slopes, slopes - lower[0]))
@@ -103,11 +103,11 @@ class _Probes:
         return _Probes(moves, count, free, 2 * scale, scouts)
 
     def derivatives(
-        self, objective: LevelObjective, centre: Sample, multipliers: Array
+        self, objective: LevelObjective, centre: Sample, multipliers: Array, finer: bool
     ) -> tuple[Array, Array] | None:
         """The Lagrangian's (N,) slopes and curvatures along the moves; None if a point fails."""
         points = centre.point + np.vstack([self.moves, -self.moves])
-        samples = objective(points, urgent=not objective.fidelity.is_last)
+        samples = objective(points) if finer else objective.if_affordable(points)
         if any(sample.energy == math.inf for sample in samples):
             return None
         rises = [objective.rise(centre, sample, multipliers) for sample in samples]
