@@ -34,6 +34,7 @@ from benchmarks.problems.functions import (
 from benchmarks.problems.kinked import absolute_l1fit, layers
 from benchmarks.problems.plate import L_SHAPES, l_shape
 from benchmarks.problems.vectors import catalyst, coupled, discus, ellipsoid, rosenbrock, sphere
+from benchmarks.problems.waveform import pulses
 
 __all__ = [
     "L_SHAPES",
@@ -63,6 +64,7 @@ __all__ = [
     "noisy_source",
     "obstacle",
     "on_bound",
+    "pulses",
     "repeated",
     "rescaled",
     "rosenbrock",

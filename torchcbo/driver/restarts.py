@@ -28,10 +28,10 @@ _SHARE_ON_TERMS, _SHARE_ON_ENERGY = 1.0, 0.2
 _HEAD_START = 6_000
 # The widths of a try, and of a run that is to stay in its basin, beside the first run's.
 _TRY_WIDTH, _NARROW = 0.3, 0.03
-# A run that creeps may take so many evaluations, a few tries' worth, before it is cut short.
+# A first run that creeps may take so many evaluations, a few tries' worth, before it is cut short.
 _ALLOWANCE = 300
-# It is then taken up again once the search is this many times as long, for this share of that.
-_POSTPONED, _POLISH_SHARE = 6, 0.3
+# It is taken up again once the search is so many times as long, or has this share of its budget left.
+_POSTPONED, _RESERVE = 12, 0.2
 # After a swarm that failed whole, the next ones are in turn wider and narrower by powers of the
 # first two. After as many as the third, they begin again.
 _WIDER, _NARROWER, _CYCLE = 3.0, 0.1, 24
@@ -51,7 +51,7 @@ def next_run(context: Context) -> Stage | Stop | None:
     by_default = limits.tol is None and limits.goal is None and limits.restarts is None
     if by_default and not basins.tried_start and basins.polish_at is None:
         basins.tried_start = True  # The one try that needs no budget, as the first swarm may stray.
-        if ((run.tally.best - run.start.centre).abs() > _NARROW * run.start.spread).any():
+        if state.gained():
             return _descend(context, Role.TRY, run.start.centre, _NARROW)
     if not allowed:
         return None
@@ -87,19 +87,19 @@ def is_polish_postponed(context: Context) -> bool:
 
 def before_polish(context: Context) -> Stage | Stop:
     """Another restart; or the polish, if it is due or most restarts come back to this basin."""
-    course, basins, searched = context.state.course, context.state.basins, context.searched
+    course, basins, limits = context.state.course, context.state.basins, context.limits
     if course.role is Role.FIRST and not course.allowed:
-        course.why, course.allowed = None, 2 * _ALLOWANCE
+        course.why, course.allowed = None, _ALLOWANCE
         return Draw.of(Pattern.ABOUT_START, context)
-    if (course.why is Why.SLOW and not basins.returns) or basins.polish_at is None:
-        basins.polish_at = _POSTPONED * searched
+    if basins.polish_at is None or not (basins.returns or basins.strays):  # the basin is new
+        basins.polish_at = _POSTPONED * context.searched
+    closing = limits.target is None and context.evaluator.remaining < _RESERVE * limits.evaluations
     only_basin = basins.returns > max(basins.strays, 1)
-    if searched < basins.polish_at and not only_basin and (stage := next_run(context)):
+    due = context.searched >= basins.polish_at or closing or only_basin
+    if not due and (stage := next_run(context)):
         return stage
     basins.polish_at = None
-    stage = _descend(context, Role.POLISH, context.run.opt.best, _TRY_WIDTH)
-    context.state.course.allowed = math.inf if only_basin else (1 + _POLISH_SHARE) * searched
-    return stage
+    return _descend(context, Role.POLISH, context.run.opt.best, _TRY_WIDTH)
 
 
 def after_setback(context: Context) -> Descent | Stop:
@@ -139,7 +139,6 @@ def _is_turn_of_tries(context: Context) -> bool:
 def _descend(context: Context, role: Role, centre: torch.Tensor, width: float) -> Descent:
     start = context.run.start
     context.begin_run(role, replace(start, centre=centre, spread=width * start.spread))
-    context.state.course.allowed = context.searched + _ALLOWANCE
     return Descent()
 
 

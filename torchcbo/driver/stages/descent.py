@@ -124,9 +124,11 @@ def _has_lost(context: Context) -> bool:
 
 def _should_give_way(context: Context) -> bool:
     """A creeping run's basin may be a poor one, so restarts come before its last digits."""
-    checking = context.state.verdict(context.run) is Verdict.UNDER_WAY
-    alone = context.limits.goal is None and not checking
-    return alone and _is_creeping(context) and may_restart(context)
+    limits, lowest = context.limits, context.state.course.lowest
+    if limits.goal is not None or not _is_creeping(context):
+        return False
+    target = -math.inf if limits.target is None else context.run.sign * limits.target
+    return lowest - target > _CREEPING * abs(lowest) and may_restart(context)
 
 
 def _is_creeping(context: Context) -> bool:
@@ -135,7 +137,7 @@ def _is_creeping(context: Context) -> bool:
     steps = len(course.progress)
     if not run.on_terms or run.tally.violations is not None or state.is_random(run):
         return False
-    if course.role is Role.SWARM or steps < _SETTLING_STEPS:
+    if course.role not in (Role.FIRST, Role.TRY) or steps < _SETTLING_STEPS:
         return False
     counts = state.evaluations[-steps:]
     half_way = course.progress[bisect.bisect_left(counts, (counts[0] + counts[-1]) / 2) - 1]

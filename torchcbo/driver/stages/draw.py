@@ -15,8 +15,10 @@ from torchcbo.objectives.evaluator import Purpose
 from torchcbo.optim.adaptive.knowledge import first_modes
 from torchcbo.schema import saved, stored
 
-# The points of a draw, and the modes that it spans, with any that tie with those.
-_POINTS, _COARSEST = 52, 4
+# The points of a draw; more in the first, on which a run that creeps depends.
+_POINTS, _FIRST_POINTS = 52, 104
+# The modes that it spans, with any that tie with those.
+_COARSEST = 4
 # A draw of single modes has so many points for each of a run's first modes, and so many at most.
 _POINTS_PER_MODE, _MOST_POINTS = 20, 400
 
@@ -40,7 +42,9 @@ class Draw(Stage):
     @staticmethod
     def of(pattern: Pattern, context: Context) -> "Draw":
         if pattern is not Pattern.SINGLE_MODES:
-            return Draw(pattern=pattern, waiting=_POINTS)
+            return Draw(
+                pattern=pattern, waiting=_POINTS if context.state.basins.tries else _FIRST_POINTS
+            )
         modes = first_modes(context.run.eigenvalues, context.run.start.spread)[0]
         return Draw(pattern=pattern, waiting=min(_POINTS_PER_MODE * len(modes), _MOST_POINTS))
 

@@ -170,7 +170,7 @@ class Poll(Stage):
         """The rise at a first step; no more than the search has gained, as the sizes may be off."""
         rises = np.sort(self.rises[0][(self.rises[0] > 0) & (self.rises[0] < math.inf)])
         rise = float(rises[(len(rises) - 1) // 2]) if len(rises) else 0.0
-        return min(rise, self.gained or abs(self.energy))
+        return min(rise, self.gained if self.gained > self._lost + self.slack else abs(self.energy))
 
     @property
     def rounding(self) -> float:

@@ -15,9 +15,6 @@ from torchcbo.optim.handle import Run
 from torchcbo.optim.start import Start
 from torchcbo.schema import stored
 
-# The particles of a run from the best point, if a model will take over after one step.
-_FEW = 6
-
 
 @dataclass
 class Context:
@@ -62,8 +59,10 @@ class Context:
         """Restart the optimizer; by default, with no more particles than at first."""
         run, state = self.run, self.state
         if particles is None:
-            few = role is Role.POLISH and run.modelled and run.needs_no_swarm
-            particles = _FEW if few else self.first_particles
+            particles = self.first_particles
+            if role is Role.POLISH and run.modelled and run.needs_no_swarm:
+                # A model takes over after one step, so a pair for each unknown is plenty.
+                particles = min(particles, 2 * run.layout.dim + 4)
         course = Course(role=role, began=self.searched)
         comparable = run.tally.feasible and not (run.collapses_anywhere or state.is_random(run))
         if comparable and role is not Role.POLISH:
