@@ -30,7 +30,7 @@ _HEAD_START = 6_000
 _TRY_WIDTH, _NARROW = 0.3, 0.03
 # A first run that creeps may take so many evaluations, a few tries' worth, before it is cut short.
 _ALLOWANCE = 300
-# It is taken up again once the search is so many times as long, or has this share of its budget left.
+# It goes on once the search is so many times as long, or has this share of its budget left.
 _POSTPONED, _RESERVE = 12, 0.2
 # After a swarm that failed whole, the next ones are in turn wider and narrower by powers of the
 # first two. After as many as the third, they begin again.

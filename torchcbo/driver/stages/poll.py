@@ -34,6 +34,8 @@ _CONTINUOUS = 10
 _RISE_DIGITS = 0.75
 # A model has determined a mode if a first step along it would rise by so many roundings.
 _DETERMINED = 10
+# Two places are the same if they differ by this share of the sizes.
+_SAME_PLACE = 1e-5
 # A random objective is evaluated so often at the point itself, to measure its noise.
 _REPEATS = 8
 # A poll spends about this many evaluations on an unknown, and in all as many as the search has.
@@ -278,11 +280,11 @@ def _foreseen_rises(run: Run, point: Array, sizes: Array) -> Array:
     """(M,) a solved model's rise at a first step, in the modes that it has determined; else 0."""
     curvatures, energy = run.scheme.curvatures(), run.tally.best_energy
     if curvatures is None or not np.allclose(
-        as_array(run.opt.consensus), point, 0, _FIRST**2 * sizes
+        as_array(run.opt.consensus), point, 0, _SAME_PLACE * sizes
     ):
         return np.zeros(len(point))
     rises = curvatures * (_FIRST * sizes) ** 2 / 2
     rounding = run.tally.eps**LEAST_DIGITS * abs(energy) + run.noise
     # A mode that has never moved may rest on a saddle, which a Jacobian can't see.
-    moved = point != as_array(run.start.centre)
+    moved = np.abs(point - as_array(run.start.centre)) > _SAME_PLACE * sizes
     return np.where(moved & (rises > _DETERMINED * rounding), rises, 0.0)
