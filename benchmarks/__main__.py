@@ -9,6 +9,7 @@ SCRIPTS = (
     "evaluations",
     "terms",
     "nist",
+    "basins",
     "inexact",
     "unknowns",
     "inverse",

@@ -144,7 +144,7 @@ class Lesson:
         def prepare(setup: Setup) -> None:
             known = scheme.known
             known.control, known.growth = Control(), Growth()
-            known.hasty, known.solved, known.drift_pause = False, False, 0
+            known.may_skip_probe, known.solved, known.drift_pause = False, False, 0
             scheme.consensus = torch.from_numpy(point).to(scheme.swarm, copy=True)
             if self.drift is not None:
                 frame = self.frame_at(point, eps)

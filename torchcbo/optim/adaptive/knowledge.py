@@ -38,7 +38,7 @@ class Knowledge:
         drift_failures: how many times in a row it did little.
         dormant_gain, active_gain: what the last scouts, and the last Gibbs swarm, promised in all.
         tried_unprobed: whether the last drift started without probes, and found no parabola.
-        hasty: whether a drift on `Terms` may start before any probe has found a parabola.
+        may_skip_probe: whether a drift on `Terms` may start before a probe has found a parabola.
         curvatures: what the last drift has determined of each mode.
         solved: whether the drift has just found nothing more to gain.
     """
@@ -56,7 +56,7 @@ class Knowledge:
     dormant_gain: float = saved("dormant_gain", default=math.inf, revisable=True)
     active_gain: float = saved("active_gain", default=math.inf, revisable=True)
     tried_unprobed: bool = saved("tried_unprobed", default=False, revisable=True)
-    hasty: bool = saved("hasty", default=True, revisable=True)
+    may_skip_probe: bool = saved("may_skip_probe", default=True, revisable=True)
     curvatures: Array | None = saved("curvatures", "M", default=None, revisable=True)
     solved: bool = saved("solved", default=False, revisable=True)
 
@@ -93,7 +93,7 @@ class Knowledge:
             seed=seed,
             margin=margin,
             headroom=start.headroom,
-            hasty=not start.patient,
+            may_skip_probe=not start.patient,
         )
 
     @property

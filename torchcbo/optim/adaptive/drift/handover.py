@@ -41,7 +41,7 @@ def depart(gibbs: Gibbs, known: Knowledge, consensus: Tensor, setup: Setup) -> D
     if paused or not (setup.settings["lr"] and cloud.is_free) or known.active_status().converged:
         return None
     linear = not evaluation.columns.is_plain and GaussNewton.fits(cloud.size, evaluation.columns)
-    if linear and known.hasty:
+    if linear and known.may_skip_probe:
         # Terms repay a drift at once, unless the swarm has yet to find the problem's scale.
         searching = control.plateau.reached or 0 < control.width.depth < math.inf
         return None if searching else _on_terms(gibbs, known, setup)
@@ -92,7 +92,7 @@ def land(drift: Drift, known: Knowledge, merit: Merit | None, point: Tensor, set
             shape = shape if np.isfinite(shape).all() else None
         known.cloud.land(known.unfold(point, setup), frame.active, shape, known.rng(setup, 2))
         known.control.refresh()
-    known.growth.age, known.dormant_gain, known.hasty = 0, frame.dormant_gain, False
+    known.growth.age, known.dormant_gain, known.may_skip_probe = 0, frame.dormant_gain, False
     if isinstance(model, GaussNewton):
         known.control.randomness.averaged += model.averaging.rounds
     # A model of the merit has solved for one set of multipliers only.
