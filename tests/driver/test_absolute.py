@@ -126,5 +126,11 @@ def test_an_l1_fit_costs_little_at_any_resolution(modes):
     assert problems.cost(problems.absolute_l1fit(modes), 200, seed=0) <= 200
 
 
+def test_its_kinks_do_not_make_the_check_poll_every_mode():
+    benchmark = problems.absolute_l1fit(1024)
+    result = minimize(benchmark.terms, benchmark.basis, tol=1e-3, seed=0)
+    assert result.success and result.fun < benchmark.tolerance and result.nfev < 1024
+
+
 def test_layers_are_found_by_total_variation():
     assert problems.cost(problems.layers(), 800, seed=0) <= 800

@@ -59,6 +59,7 @@ class Poll(Stage):
         gained: how far the energy has fallen since the first swarm.
         enough: a fall or a rise that the user doesn't care about.
         slack: a fall that comes from the constraints' tolerance.
+        knows_kinks: whether they are those of absolute values, which the run's model has solved.
         noise: a change that noise explains; if random, None until the point is evaluated again.
     """
 
@@ -75,6 +76,7 @@ class Poll(Stage):
     slack: float = saved("slack")
     eps: float = saved("eps", finite=True)
     noise: float | None = saved("noise")
+    knows_kinks: bool = saved("knows_kinks", default=False)
 
     @staticmethod
     def around_best(context: Context, alone: int | None = None) -> "Poll":
@@ -91,9 +93,9 @@ class Poll(Stage):
             sizes = np.minimum(sizes, as_array(run.box.upper) - as_array(run.box.lower))
         order = np.argsort(-as_array(run.eigenvalues), kind="stable")
         order = order[sizes[order] > 0]
-        foreseen = _foreseen_rises(run, point, sizes)
+        foreseen, columns = _foreseen_rises(run, point, sizes), run.tally.columns
         order = order[np.argsort(foreseen[order] == 0, kind="stable")]
-        alone = max(alone, known := np.count_nonzero(foreseen))
+        alone = max(alone, known := int(np.count_nonzero(foreseen)))
         edges = list(range(min(alone, len(order)) + 1))
         while edges[-1] < len(order):
             edges.append(min(2 * edges[-1], len(order)))
@@ -112,6 +114,7 @@ class Poll(Stage):
             steps=steps,
             rises=rises,
             foreseen=known,
+            knows_kinks=bool(columns and columns.absolute and run.modelled and run.box is None),
             gained=gained,
             enough=enough,
             slack=run.slack(),
@@ -203,7 +206,9 @@ class Poll(Stage):
         """
         paired = (self.steps[:, ::2] == self.steps[:, 1::2]) & (self.steps[:, ::2] > 0)
         bends = np.where(paired, self.rises[:, ::2] + self.rises[:, 1::2], np.nan)
-        down = (self.steps[1:, ::2] < self.steps[:-1, ::2]) & self._banded()
+        down = (
+            (self.steps[1:, ::2] < self.steps[:-1, ::2]) & self._banded() & (not self.knows_kinks)
+        )
         return bool((down & (bends[1:] > np.maximum(bends[:-1] / _DOWN**1.5, self.rounding))).any())
 
     def widths(self) -> Array:
