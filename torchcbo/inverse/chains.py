@@ -88,7 +88,8 @@ def run_chains(
     size = 2 * budget * len(prior.centre) * prior.dtype.itemsize
     checks.fits_in_memory("The draws", size, checks.CPU, "Sample in several calls, and thin each.")
 
-    minima = replace(minima)  # what it finds must not change the next call with the same seed
+    # What it finds must not change the next call with the same seed.
+    minima, answer = replace(minima), minima.best
     draws: list[Tensor] = []
     first, doubts = forward.evaluations, []
     bar = tqdm(total=budget, unit=" evaluations", disable=not progress)
@@ -116,6 +117,11 @@ def run_chains(
             text = " ".join([f"{type(error).__name__}: {error}", *getattr(error, "__notes__", [])])
             doubts.append(f"An error ended the chains, and the draws so far are kept. {text}")
 
+    if answer not in minima.measured:
+        doubts.append(
+            f"The chains are at a far lower minimum than invert's x: {minima.best.energy:.6g} "
+            f"against {answer.energy:.6g}. Invert again, with more restarts."
+        )
     empty = torch.empty(count, 0, len(prior.centre), dtype=prior.dtype, device=checks.CPU)
     stacked = torch.stack(draws, dim=1) if draws else empty
     sizes, r_hats = diagnose(stacked.numpy())

@@ -9,7 +9,7 @@ from torchcbo.host import Array, Mask
 from torchcbo.inverse.laplace import Laplace
 from torchcbo.inverse.likelihood import Likelihood
 from torchcbo.inverse.measurements import Measurements
-from torchcbo.inverse.tangent import OUTLIER, typical_size
+from torchcbo.inverse.tangent import OUTLIER, stand_out, typical_size
 
 # A misfit is called impossible if chance gives it less often than this.
 _TOO_LARGE, _TOO_SMALL = 1e-4, 1e-6
@@ -19,6 +19,8 @@ _LEAST_SPARE = 10
 _FEW_SPARE = 5
 # Outliers are exceptions: at most this share of the data.
 _MOST_OUTLIERS = 0.25
+# A fitted error of this many times a robust one is the work of outliers.
+_INFLATED = 2.0
 # The most data that a message names.
 _MOST_NAMED = 8
 
@@ -54,18 +56,16 @@ class Fit:
 
     @property
     def has_pattern(self) -> bool:
-        """Whether neighbours along an axis of the data have residuals too alike for noise.
-
-        Independent errors give their products independent signs. So Hoeffding's inequality bounds
-        the products' sum, whatever the errors' size and however long their tails.
-        """
+        """Whether neighbours along an axis of the data have residuals too alike for noise."""
         roots = self.data.arranged(self.likelihood.roots(self.residuals))
+        large = self.data.arranged(stand_out(self.residuals).astype(float))
         for axis in range(roots.ndim):
-            rows = np.moveaxis(roots, axis, 0)
+            rows, marks = np.moveaxis(roots, axis, 0), np.abs(np.moveaxis(large, axis, 0)) > 0
             products = np.nan_to_num((rows[1:] * rows[:-1].conj()).real)
-            by_chance = math.sqrt(-2 * math.log(_TOO_LARGE) * np.square(products).sum())
             # The prior's pull leaves a smooth pattern too, of about the size of its own energy.
-            if products.sum() > max(by_chance, self.z @ self.z):
+            if products.sum() > self.z @ self.z and (
+                _lean_one_way(products) or _come_in_runs(marks, products, np.isfinite(roots).sum())
+            ):
                 return True
         return False
 
@@ -90,6 +90,20 @@ class Fit:
         return ", ".join([f"{named[0]} errors", *named[1:]]) + more
 
 
+def _lean_one_way(products: Array) -> bool:
+    """Independent errors give neighbours' products independent signs, whatever their size. So
+    Hoeffding's inequality bounds their sum."""
+    return bool(products.sum() > math.sqrt(-2 * math.log(_TOO_LARGE) * np.square(products).sum()))
+
+
+def _come_in_runs(large: Mask, products: Array, count: int) -> bool:
+    """Whether large residuals of one sign are neighbours more often than Poisson's law allows."""
+    from scipy.special import pdtrc
+
+    pairs = int((large[1:] & large[:-1] & (products > 0)).sum())
+    return pairs > 0 and pdtrc(pairs - 1, large.sum() ** 2 / count) < _TOO_LARGE
+
+
 def doubts(laplace: Laplace, fit_error: bool) -> str:
     """All that the user should be warned of after a fit that has converged."""
     fit = _fit(laplace)
@@ -98,11 +112,13 @@ def doubts(laplace: Laplace, fit_error: bool) -> str:
         found.append(_poor_fit(laplace, fit_error))
     elif (fit_error or fit.likelihood.robust) and fit.has_pattern:
         found.append(
-            "Neighbouring data have like residuals, which is no mere noise. Either the errors are "
-            "correlated, the model wrong, or x only a local minimum (try restarts="
-            f"{', from error=posterior.error' if fit_error else ''}). The error bars are then too "
+            "Neighbouring data have like residuals, which is no mere noise. Either errors or "
+            "outliers come in runs, the model is wrong, or x only a local minimum (try restarts="
+            f"{', from error=posterior.error' if fit_error else ''}). The error bars may be too "
             f"narrow. The fit misses {fit.worst(fit.likelihood.factor)}."
         )
+    elif fit_error and (inflation := _inflation(laplace)):
+        found.append(inflation)
     elif _is_too_good(laplace):
         found.append(
             f"The misfit is {_misfit(fit):.3g}: too small for chance, with {fit.data.count} data. "
@@ -110,6 +126,13 @@ def doubts(laplace: Laplace, fit_error: bool) -> str:
             f"noise.{'' if fit_error else ' If error is a guess, pass fit_error=True.'}"
         )
     return " ".join(filter(None, found))
+
+
+def doubt_of_unconverged(laplace: Laplace) -> str:
+    """Steps converge slowly where large residuals are left, so a poor fit may be the cause."""
+    if laplace.tangent is None or laplace.energy == math.inf or not _fit(laplace).is_too_poor:
+        return ""
+    return _poor_fit(laplace, laplace.fit_error)
 
 
 def findings(laplace: Laplace) -> str:
@@ -145,6 +168,15 @@ def _doubt_of_error(laplace: Laplace) -> str:
             f"{laplace.fitted.uncertainty:.0%}, which the error bars leave out."
         )
     return ""
+
+
+def _inflation(laplace: Laplace) -> str:
+    remedy, better = _remedy(laplace, fit_error=True)
+    factor = laplace.likelihood.factor
+    if better is None or factor < _INFLATED * better.likelihood.factor:
+        return ""
+    worst = better.worst(factor)
+    return f"A few data inflate the fitted error. A robust fit misses {worst}. {remedy}"
 
 
 def _is_too_good(laplace: Laplace) -> bool:

@@ -18,7 +18,11 @@ from torchcbo.inverse.prior import USE_A_FIELD, Prior
 from torchcbo.journal import Journal
 from torchcbo.objectives.energies import as_tensor
 from torchcbo.objectives.evaluator import Evaluator, Purpose
+from torchcbo.objectives.observing import is_observing
 from torchcbo.objectives.terms import Terms
+
+# The search's energies may differ from these by this share, if it has them in single precision.
+_ROUNDING = 1e-5
 
 
 class Unfinished(Exception):
@@ -37,6 +41,7 @@ class Forward:
         self.ctrl_c = SharedCtrlC(self.evaluator)
         self.show: Callable[[int], object] | None = None  # is told the count after each batch
         self._precision = prior.dtype
+        self._lowest = math.inf, np.zeros(prior.dim), np.full(data.count, math.nan)
         self._weights: Array | float = 1.0
         self._offset: Array | float = 0.0
 
@@ -82,9 +87,19 @@ class Forward:
     def terms(self, likelihood: Likelihood, swarm: Tensor) -> Terms:
         """The negative log posterior, as an objective for the search."""
         z = self.prior.standardized(swarm)
-        roots = likelihood.roots(self._residuals(self.prior.points(z)))
-        residuals = torch.from_numpy(np.hstack([roots, z]))
-        return Terms(residuals=residuals.to(self._precision))  # which tells it of the rounding
+        residuals = self._residuals(self.prior.points(z))
+        energies = likelihood.energies(z, residuals)
+        if energies[row := energies.argmin()] < self._lowest[0] and not is_observing():
+            self._lowest = energies[row], z[row], residuals[row]
+        roots = torch.from_numpy(np.hstack([likelihood.roots(residuals), z]))
+        return Terms(residuals=roots.to(self._precision))  # which tells it of the rounding
+
+    def lowest(self, best: Tensor, energy: float) -> tuple[Array, Array]:
+        """The z and residuals of the search's `best` point; evaluated only just after a resume."""
+        if self._lowest[0] > energy * (1 + _ROUNDING) + _ROUNDING:
+            z = self.prior.standardized(best)
+            self._lowest = energy, z, self.again(z[None])[0]
+        return self._lowest[1:]
 
     @contextmanager
     def within(

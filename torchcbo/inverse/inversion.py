@@ -17,7 +17,7 @@ from torchcbo.driver import Result
 from torchcbo.driver.job import Job
 from torchcbo.driver.limits import Limits
 from torchcbo.driver.result import Level
-from torchcbo.inverse.doubts import doubts, findings
+from torchcbo.inverse.doubts import doubt_of_unconverged, doubts, findings
 from torchcbo.inverse.estimate import INTERRUPTED, Estimate, trouble_of
 from torchcbo.inverse.forward import Forward, Unfinished
 from torchcbo.inverse.goal import PlausibleFit
@@ -38,6 +38,8 @@ from torchcbo.optim.base import Space
 _TOL = 1e-14
 # Unless `particles` says otherwise: the most rows in one call of the model, and the chains.
 _BATCH, _CHAINS = 32, 8
+# With up to so many unknowns, draws from the prior have a chance to find another minimum.
+_FEW_UNKNOWNS = 16
 
 
 def invert(
@@ -53,8 +55,8 @@ def invert(
     """Find the unknown behind noisy `data`, with error bars, from the model's values alone.
 
     The prior is the Gaussian of a `Field`; or in general that with mean `init` and, in each mode,
-    deviation `scale * sqrt(eigenvalue / largest)` for the eigenvalues of `noise`. It warns if it
-    has not succeeded, or if the fit shows that `error` or the prior can't be right.
+    deviation `scale * sqrt(eigenvalue / largest)` for the eigenvalues of `noise`. It restarts its
+    search while the fit is implausible, and warns if it stays so, or if it has not succeeded.
 
     Args:
         model: maps a swarm `(N, M)` to predictions `(N, ...)` of `data`, with NaN where it fails.
@@ -105,6 +107,9 @@ def invert(
 
     if not estimate.trouble and limits.target is not None and estimate.energy > limits.target:
         estimate = replace(estimate, trouble="Converged, but the target was not reached.")
+    if estimate.trouble.startswith("Not converged"):
+        cause = doubt_of_unconverged(estimate.minima.best)
+        estimate = replace(estimate, trouble=f"{estimate.trouble} {cause}".strip())
     doubt = estimate.trouble
     if not doubt:
         found = doubts(estimate.minima.best, fit_error), too_coarse(coarseness, len(levels))
@@ -140,7 +145,7 @@ def _search(
     title: str | None,
 ) -> Estimate:
     """Search with one model, and measure the error bars with it."""
-    goal = PlausibleFit(forward, likelihood, fit_error, limits.restarts)
+    goal = PlausibleFit(forward, likelihood, fit_error, limits.restarts, limits.budgeted)
     objective = functools.partial(forward.terms, likelihood)
     with one_search(), forward.ctrl_c.shared():
         job = Job(objective, space, _search_limits(limits, goal), forward.evaluator, **options)
@@ -156,7 +161,7 @@ def _search(
             forward.within(Purpose.ERROR_BARS, limits.evaluations, began + limits.seconds),
             forward.keeping(journal),
         ):
-            trouble = _finish(minima, found, random)
+            trouble = _finish(minima, found, job, random)
     counts = forward.evaluations, forward.evaluator.failures
     return Estimate(minima, trouble, random, found.history, found.fun, *counts)
 
@@ -180,16 +185,29 @@ def _search_limits(limits: Limits, goal: PlausibleFit) -> Limits:
     )
 
 
-def _finish(minima: Minima, found: Result, random: np.random.Generator) -> str:
+def _finish(minima: Minima, found: Result, job: Job, random: np.random.Generator) -> str:
     """Correct the search's answer and measure its error bars. Returns what went wrong, if any."""
     laplace = minima.best
     try:
         if math.isnan(found.fun) or found.message.startswith(INTERRUPTED):
             raise Unfinished(found.message)
         laplace.converge(random)
+        _measure_rivals(minima, job, random)
     except (Unfinished, KeyboardInterrupt) as stop:
         return trouble_of(stop, minima)
     return ""
+
+
+def _measure_rivals(minima: Minima, job: Job, random: np.random.Generator) -> None:
+    """The search's other minima; and, if restarts were asked for, those that it has missed."""
+    forward, ends = minima.best.forward, job.context.state.basins.minima
+    if ends is not None and len(ends) > 1:
+        minima.offer_all(forward.prior.standardized(torch.from_numpy(ends)))
+        minima.measure_waiting(random)
+    if job.context.limits.restarts and forward.prior.dim <= _FEW_UNKNOWNS:
+        minima.complete(2 * forward.evaluations, random)
+    if not minima.best.converged:
+        raise Unfinished("Not converged: another basin is lower, and its minimum was not reached.")
 
 
 def _posterior(

@@ -48,6 +48,7 @@ class Laplace:
     z: Array
     fit_error: bool = False
     residuals: Array = field(init=False)
+    converged: bool = False
     fitted: FittedError | None = None
     tangent: Tangent | None = None
     response: Response | None = None
@@ -90,6 +91,7 @@ class Laplace:
             gap = self._step(self.z, self.residuals)[1]
             if steady and gap <= _GAP + 2 * blur:
                 self._polish(noise)
+                self.converged = True
                 return
             if gap > _GAP and not any(self._descend(k, noise) for k in _STIFFNESSES) and steady:
                 break

@@ -54,6 +54,12 @@ class Minima:
         if energy < self.best.energy + _REACH and not self._is_known(z):
             self.waiting.append((z, energy))
 
+    def offer_all(self, ends: Array) -> None:
+        """The same for (N, dim) points, whose energies under this likelihood are not known."""
+        with contextlib.suppress(Unfinished):
+            for z, energy in zip(ends, self._energies(ends), strict=True):
+                self.offer(z, energy)
+
     def measure_waiting(self, random: np.random.Generator) -> None:
         """Those that the budget or the model leave unmeasured go on waiting."""
         for point in sorted(self.waiting, key=lambda point: point[1]):
@@ -96,7 +102,7 @@ class Minima:
         """Keep the minimum below z, if it is new and matters. Returns whether that is settled."""
         if len(self.measured) == MOST_MINIMA:
             return False
-        found = Laplace(self.best.forward, self.best.likelihood, z)
+        found = Laplace(self.best.forward, self.best.likelihood, z, fitted=self.best.fitted)
         try:
             found.converge(random)
         except Unfinished:
