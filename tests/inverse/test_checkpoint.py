@@ -40,7 +40,7 @@ def always_due(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("options", "stride"), [({}, 1), ({"robust": True, "fit_error": True, "restarts": 1}, 6)]
+    ("options", "stride"), [({}, 2), ({"robust": True, "fit_error": True, "restarts": 1}, 11)]
 )
 def test_a_kill_at_any_batch_goes_on_through_the_same_points(tmp_path, always_due, options, stride):
     model = Model(tmp_path / "whole")

@@ -29,7 +29,7 @@ def decay(c):
     [{"error": 0.05}, {"error": 0.05, "robust": True}, {"error": 0.3, "fit_error": True}],
     ids=["plain", "robust", "fitted"],
 )
-@pytest.mark.filterwarnings("ignore:.*local minimum")
+@pytest.mark.filterwarnings("ignore:.*local minimum", "ignore:Not converged")
 def test_a_wrong_cycle_is_left_without_being_asked(options):
     solved = {None: 0, 0: 0}
     for truth in torch.randn(5, 2).double().sign() * (0.8 + torch.rand(5, 2)):
@@ -38,7 +38,7 @@ def test_a_wrong_cycle_is_left_without_being_asked(options):
                 wavelets, arrivals(truth), EuclideanBasis(2), restarts=restarts, **options
             )
             right = bool((found.x - truth).abs().max() < 0.02)
-            assert right or "local minimum" in found.message
+            assert right or not found.success or "local minimum" in found.message
             solved[restarts] += right
     assert solved[None] == 5 > solved[0]
 

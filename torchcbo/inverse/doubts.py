@@ -112,9 +112,9 @@ def doubts(laplace: Laplace, fit_error: bool) -> str:
         found.append(_poor_fit(laplace, fit_error))
     elif (fit_error or fit.likelihood.robust) and fit.has_pattern:
         found.append(
-            "Neighbouring data have like residuals, which is no mere noise. Either errors or "
-            "outliers come in runs, the model is wrong, or x only a local minimum (try restarts="
-            f"{', from error=posterior.error' if fit_error else ''}). The error bars may be too "
+            "Neighbouring data have like residuals, which is no mere noise. Either the errors "
+            "are correlated, the model wrong, or x only a local minimum (try restarts="
+            f"{' with error=posterior.error' if fit_error else ''}). The error bars may be too "
             f"narrow. The fit misses {fit.worst(fit.likelihood.factor)}."
         )
     elif fit_error and (inflation := _inflation(laplace)):
