@@ -162,7 +162,7 @@ class SwarmOptimizer(torch.optim.Optimizer):
 
     @property
     def consensus(self) -> Tensor:
-        """The (M,) weighted mean of the swarm last evaluated; before any step, the centre."""
+        """The (M,) point that the swarms so far agree on; before any step, the centre."""
         return self._scheme.consensus.clone()
 
     @property

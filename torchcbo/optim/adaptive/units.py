@@ -9,10 +9,9 @@ from torchcbo.optim.adaptive.covariance import FULL_LIMIT
 
 # The first swarm's width, in units. It is narrow, to spare trained weights.
 _FIRST = 0.1
-# A full covariance learns its width slowly, and so starts with all that new weights need.
-_FIRST_FEW = 1.0
-# Noise can widen it so many times, to three units. Beyond that a network saturates.
-HEADROOM = 30.0
+# The widest swarm under noise, in units, for one weight. More weights take more steps to learn,
+# and meanwhile wander further by chance, so it falls as the cube root of their number.
+_WIDEST = 32.0
 
 
 def first_widths(tensors: list[Tensor]) -> Tensor:
@@ -25,7 +24,7 @@ def first_widths(tensors: list[Tensor]) -> Tensor:
     [4.0, 4.0, 4.0, 4.0]
     """
     sizes = [tensor.numel() for tensor in tensors]
-    first, widths, unit = _FIRST if sum(sizes) > FULL_LIMIT else _FIRST_FEW, [], 1.0
+    first, widths, unit = _first_width(sum(sizes)), [], 1.0
     for tensor, size in zip(tensors, sizes, strict=True):
         if tensor.any():
             unit = float(tensor.double().square().mean().sqrt())
@@ -34,3 +33,13 @@ def first_widths(tensors: list[Tensor]) -> Tensor:
         # Each entry of a small tensor, such as a norm's gain, has more effect.
         widths.append(tensor.new_full((size,), first * unit * (size / max(sizes)) ** 0.25))
     return torch.cat(widths)
+
+
+def headroom(weights: int) -> float:
+    """How many times noise may widen the first swarm, in so many weights."""
+    return max(1.0, _WIDEST / math.cbrt(weights) / _first_width(weights))
+
+
+def _first_width(weights: int) -> float:
+    # A full covariance learns its width slowly, and so starts with all that new weights need.
+    return _FIRST if weights > FULL_LIMIT else 1.0

@@ -19,12 +19,12 @@ from torchcbo.optim.adaptive.pairs import Reading, shared_ranks
 from torchcbo.optim.adaptive.rows import Rows
 from torchcbo.schema import saved, stored
 
-# The length of the centre's move, in particles' offsets; and under noise, once moves stop gaining.
-_STRIDE, _IDLE_STRIDE = 0.4, 0.1
+# The length of the centre's move, in particles' offsets.
+_STRIDE = 0.4
 # Momentum and width follow the last ten swarms or so, which evens out their minibatches.
 _RATE = 0.1
-# Under noise, the share of the particles that should beat the centre.
-_SUCCESS = 0.2
+# Under noise, the share of the particles that should beat the centre, as in the one-fifth rule.
+_SUCCESS = 1 / 6
 # Without noise, the share of the best move's gain that is due. More would stall at kinks.
 _DUE = 0.25
 # Steps between two costly checks: a transfer for a collapse, and mirrored draws for a poor width.
@@ -152,7 +152,8 @@ class WideCloud(Cloud):
         weights, contrast = move.share * move.weights[: len(drawn)], np.zeros(len(drawn))
         growth, momentum = 0.0, False
         if move.selection is not None:
-            weights = self._pulls(reading) * (move.share * _stride(control))
+            # The average takes the place of the falling gain, so only `lr` shortens the move.
+            weights = self._pulls(reading) * (self._stride(control, len(drawn)) * move.share / gain)
             # The squares of uniform draws vary 2.5 times less than those of normal ones.
             rate = 2.5 * gain * move.selection.spectrum_rate(self.modes, alone=True)
             contrast = rate * move.selection.contrast
@@ -173,6 +174,12 @@ class WideCloud(Cloud):
         check = control.steps == 1 or not (control.noisy or control.steps % _CHECK_EVERY)
         self.fitted = move.selection is not None and not check
 
+    def _stride(self, control: Control, draws: int) -> float:
+        """Once noisy moves stop gaining, they wander one offset while the draws span all modes."""
+        gaining = max(0.0, control.progress) if control.noisy else 1.0
+        idle = min(_STRIDE, math.sqrt(draws / self.modes))
+        return gaining * _STRIDE + (1 - gaining) * idle
+
     def _pulls(self, reading: Reading) -> Array:
         """Weights from the worst particles to the best, whose sum of offsets is one offset long."""
         ranks, rows = shared_ranks(reading.mirrored), reading.rows
@@ -191,14 +198,6 @@ class WideCloud(Cloud):
 
     def _like_centre(self, values: Array) -> Tensor:
         return torch.from_numpy(values).to(self.centre.dtype).to(self.centre.device)
-
-
-def _stride(control: Control) -> float:
-    """The length of the centre's move, in offsets, before `lr` and the annealing `gain`."""
-    if not control.noisy:
-        return _STRIDE
-    gaining = max(0.0, control.progress)  # only a stride that doesn't gain is annealed
-    return gaining * _STRIDE / control.randomness.gain + (1 - gaining) * _IDLE_STRIDE
 
 
 def _growth(reading: Reading, control: Control, share: float) -> float:

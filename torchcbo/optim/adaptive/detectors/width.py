@@ -60,4 +60,4 @@ class Width:
             return 1.0
         bent = slope < curvature / (_BENT * pairs)
         steep = rises[3 * pairs // 2] > _STEEP * rises[pairs // 2] or rises[pairs] == math.inf
-        return _NARROWER if bent or steep else 1.0
+        return _NARROWER if bent or steep or held else 1.0  # a held start may be a trained one
