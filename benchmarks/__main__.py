@@ -16,6 +16,7 @@ SCRIPTS = (
     "real_data",
     "levels",
     "variants",
+    "networks",
     "speed",
     "scaling",
     "soak",

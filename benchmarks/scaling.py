@@ -108,9 +108,9 @@ def main(argv=None):
     rows = []
     for method in METHODS:
         for size in (10**6,) if quick else (10**5, 10**6):
-            ((seconds, peak),) = in_new_processes(cost, (method, 32, size, steps))
-            rows.append([f"`{method.__name__}`", size, 1e3 * seconds, peak / (32 * size * 4)])
-    header = ["32 particles, float32", "parameters", "step, ms", "peak memory, in swarms"]
+            ((seconds, peak),) = in_new_processes(cost, (method, 26, size, steps))
+            rows.append([f"`{method.__name__}`", size, 1e3 * seconds, peak / (26 * size * 4)])
+    header = ["26 particles, float32", "parameters", "step, ms", "peak memory, in swarms"]
     tables.append(report.table(header, rows))
 
     one, two = on_ranks(1, steps), on_ranks(2, steps)

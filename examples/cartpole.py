@@ -19,7 +19,7 @@ env = gymnasium.make("CartPole-v1")
 threshold = env.spec.reward_threshold
 torch.manual_seed(args.seed)
 policy = nn.Sequential(nn.Linear(4, 8), nn.Tanh(), nn.Linear(8, 2))
-opt = torchcbo.AdaptiveCBO(policy.parameters(), scale=0.3, maximize=True)
+opt = torchcbo.AdaptiveCBO(policy.parameters(), maximize=True)
 
 
 @torch.no_grad()

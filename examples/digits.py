@@ -33,7 +33,7 @@ if not args.uncentred:  # The mean image makes a few directions steep, and they 
 loader = DataLoader(TensorDataset(images[train], labels[train]), 128, shuffle=True, drop_last=True)
 model = nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10))
 if args.method == "adaptive":
-    opt = torchcbo.AdaptiveCBO(model.parameters(), scale=0.035)
+    opt = torchcbo.AdaptiveCBO(model.parameters())
 else:
     # Redraw the swarm at each step, and let it shrink very slowly.
     size = sum(parameter.numel() for parameter in model.parameters())
