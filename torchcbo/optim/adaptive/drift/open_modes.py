@@ -44,7 +44,9 @@ def open_for_scalar(frame: Frame, model: Quadratic, rises: Array, left: float) -
     curvatures = np.maximum(np.abs(plus + minus), _FLATTEST * expected)
     rounding = frame.accuracy.rounding(model.energy) / model.unit
     promises = promised_falls((plus - minus) / 2, curvatures, rounding, math.inf)
-    bar = max(_SCALAR_OPENING_THRESHOLD * left / frame.size, promises.max() / _OUTSHONE, rounding)
+    # Gains that noise hides one by one may add up to one that it does not.
+    least = rounding if frame.accuracy.exact else rounding / frame.size
+    bar = max(_SCALAR_OPENING_THRESHOLD * left / frame.size, promises.max() / _OUTSHONE, least)
     hurry = _HURRY * left <= promises.min()
     multiples = frame.follow_scouts(
         promises * model.unit,
