@@ -29,6 +29,8 @@ _SAME_POINT = 1e-6
 _NARROWER = 0.1
 # A run has undone a displacement once this share of it is left.
 _UNDONE = 1e-3
+# A displacement must raise the energy by so many times the noise, and may grow so much to do it.
+_ABOVE_NOISE, _MOST_WIDENING = 1e4, 100
 # Under noise, a run that keeps this share of its displacement has found a valley with a flat floor.
 _STAYED = 0.3
 # A displacement below this share of an unknown's size is too short for a slope to show.
@@ -62,15 +64,23 @@ class Continuation(Descent):
 
 @stored("confirmation")
 class Confirmation(Continuation):
-    """A run that starts (M,) `widths` from the polled point, after so many vain `attempts`."""
+    """A run that starts (M,) `widths` from the polled point, after so many vain `attempts`.
+
+    They are `widening` times the poll's, so that its swarms rise above the noise.
+    """
 
     widths: Array = saved("widths", "M")
     attempts: int = saved("attempts")
+    widening: float = saved("widening", finite=True, default=1.0)
 
     @staticmethod
     def beside(poll: Poll, context: Context, attempts: int = 0) -> "Confirmation":
         run, widths = context.run, poll.widths() * _CLOSER**attempts
-        centre = as_array(run.tally.best)
+        widening = 1.0
+        if poll.noise and poll.usual_rise and not context.state.is_random(run):
+            wanted = math.sqrt(_ABOVE_NOISE * poll.noise / poll.usual_rise)
+            widening = min(max(wanted, 1.0), _MOST_WIDENING)
+        centre, widths = as_array(run.tally.best), widening * widths
         # Only the first modes are displaced, or the run would have to open all the others.
         modes = first_modes(run.eigenvalues, _start(run, centre, widths).spread)[0]
         draws = np.random.default_rng(run.tally.steps).standard_normal(len(modes))
@@ -79,7 +89,7 @@ class Confirmation(Continuation):
         if run.box is not None:  # Clipping might undo the displacement.
             centre = as_array(run.box.reflect_(run.tally.best.new_tensor(centre)[None]))[0]
         context.begin_run(Role.POLISH, _start(run, centre, _NARROWER * widths))
-        return Confirmation(poll=poll, widths=widths, attempts=attempts)
+        return Confirmation(poll=poll, widths=widths, attempts=attempts, widening=widening)
 
     def has_come_back(self, context: Context) -> bool:
         run, margin = context.run, self.poll.margin
@@ -106,6 +116,7 @@ class Confirmation(Continuation):
         poll, margin = self.poll, self.poll.margin
         # A parabola through the poll's rises is within the margin this far out.
         resolved = math.sqrt(margin / poll.usual_rise) if poll.usual_rise else 0.0
+        resolved /= max(self.widening, 1.0)
         elsewhere = ~self._is_within(max(_UNDONE, resolved), run.opt.consensus)
         # Far out, a valley may fall for ever by less than the rounding.
         if (elsewhere & run.far_out()).any():
