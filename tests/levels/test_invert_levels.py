@@ -171,3 +171,15 @@ def test_the_chains_are_exact_for_the_fine_model(fails):
     for statistic in (lambda x: x, lambda x: x**2, lambda x: 1.0 * (x > 0.6)):
         mean, deviation = statistic(grid).double() @ density, statistic(chains.draws).std()
         assert abs(statistic(chains.draws).mean() - mean) < 4 * deviation / math.sqrt(1000)
+
+
+@pytest.mark.filterwarnings("ignore:draw describes only")
+def test_the_fine_model_decides_between_two_minima():
+    """Only the last datum tells the sign of x[0], and the coarse model gets it wrong."""
+
+    def model(tilt):
+        return lambda x: torch.stack([x[:, 0] ** 2, x[:, 1], tilt + 0.02 * x[:, 0]], dim=1)
+
+    options = {"error": 0.02, "restarts": 12, "seed": 0}
+    posterior = invert([model(0.02), model(-0.02)], [1, 0.3, 0], EuclideanBasis(2), **options)
+    assert posterior.levels[0].x[0] < 0 < posterior.x[0] and "Other minima" in posterior.message
