@@ -41,7 +41,8 @@ def choose(run: Run, state: SearchState, sample: FinalSample | None) -> Answer:
         else:
             margin = beyond_luck(tally.best_energy, np.array([sample.at_best]))
         astray = sample.at_consensus > sample.at_best + margin
-        if sample.random and astray and not run.collapses_anywhere:
+        # Parameters' consensus is an average, which one sample can't outweigh.
+        if sample.random and astray and not run.collapses_anywhere and run.basis is not None:
             below = "The objective is noisy; x is the best sample, and fun one fresh sample there."
             return Answer(run.opt.best, sample.at_best, tally.best_violation, below)
         if sample.random and (sample.violation <= tally.tolerance or not tally.feasible):

@@ -10,7 +10,8 @@ from torch.nn.functional import cross_entropy
 
 from benchmarks.peers.strategies import ES, PGPE
 from benchmarks.problems import networks
-from torchcbo import AdaptiveCBO, EuclideanBasis, minimize
+from torchcbo import AdaptiveCBO, EuclideanBasis, minimize, vectorize
+from torchcbo.optim.handle import Run
 
 
 def widths(opt, tensors):
@@ -76,7 +77,7 @@ def test_noise_widens_only_the_groups_without_a_scale():
 
 @pytest.mark.parametrize("size", [12, 400])
 def test_a_true_slope_still_widens_a_given_scale(size, bowl):
-    opt = AdaptiveCBO([torch.ones(size)], scale=1e-6)
+    opt = AdaptiveCBO([torch.ones(size, dtype=torch.float64)], scale=1e-6)
     for _ in range(60):
         opt.step(bowl)
     assert opt.best_energy < size / 2
@@ -126,3 +127,20 @@ def test_the_peers_descend_a_bowl(kind, bowl):
         peer.step(bowl)
     assert bowl(peer.centre[None]) < 0.2
     assert (peer.sigma.mean() < 0.099) == (kind is PGPE)
+
+
+def test_minimize_keeps_training_on_the_stairs_of_a_fixed_data_set():
+    (images, labels), model = networks.digits(1), networks.trained()
+    errors = vectorize(model, lambda net: networks.error_rate(net(images[:200]), labels[:200]))
+    before = networks.error_rate(model(images[:200]), labels[:200])
+    result = minimize(errors, model.parameters(), max_evaluations=4_000)
+    assert result.nit > 145 and result.fun < before / 2  # all its budget went to steps
+
+
+@pytest.mark.parametrize(("stiff", "drifts"), [(400, True), (2, False)])
+def test_the_drift_waits_while_ranks_are_faster(stiff, drifts, bowl):
+    opt, modelled = AdaptiveCBO([torch.ones(400, dtype=torch.float64)]), False
+    for _ in range(55):
+        opt.step(lambda swarm: bowl(swarm[:, :stiff]))
+        modelled |= Run(opt).modelled
+    assert modelled == drifts

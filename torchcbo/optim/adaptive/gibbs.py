@@ -20,6 +20,8 @@ from torchcbo.schema import saved, stored
 
 # The average weights step t by about t to this power, and so forgets the start.
 _RECENCY = 5
+# After so many evaluations for each weight, a drift's curvature outweighs any speed of ranks.
+_MOST_ADVANTAGE = 10.0
 
 
 @stored("gibbs")
@@ -65,6 +67,8 @@ class Gibbs(Phase):
         cloud.adapt(move, reading, control)
         if control.held and known.headroom is not None:
             cloud.cap(known.headroom)
+        if control.held or known.averaging:
+            control.parabolas = 0  # a minibatch's parabola is not the objective's
         if move.stretch != 1 and not move.across_plateau:
             growth.rescale(move.stretch)
         growth.settled = growth.settled and known.active_status().converged
@@ -81,8 +85,18 @@ class Gibbs(Phase):
             newest = (_RECENCY + 1) / (_RECENCY + control.noisy)
             known.average = point.clone() if known.average is None else known.average
             point.copy_(known.average.lerp_(point, newest))
-            control.parabolas = 0
         return known.fold_(point[None], setup)[0]
+
+    def advantage(self, known: Knowledge) -> float:
+        """How many times faster than by differences a network's slope is followed by ranks.
+
+        That is its modes over its stiff directions, whose number the pairs' curvatures tell.
+        """
+        if known.headroom is None or not isinstance(known.cloud, WideCloud):
+            return 1.0
+        curvatures = self.reading.curvatures
+        ratio = known.cloud.size * curvatures.var() / (2 * curvatures.mean() ** 2)
+        return max(1.0, float(ratio)) if ratio < _MOST_ADVANTAGE else _MOST_ADVANTAGE
 
     def damage_beside(self, known: Knowledge) -> str | None:
         cloud, pairs = known.cloud, self.rows(known).count("plus")

@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from torchcbo.host import Array, Mask
+from torchcbo.objectives.accuracy import LEAST_DIGITS
 from torchcbo.optim.adaptive.linear import median
 from torchcbo.optim.adaptive.rows import Rows
 
@@ -77,6 +78,13 @@ class Reading:
     def scatter(self) -> float:
         """The typical distance of the pairs' energies from their median."""
         return median(np.abs(self.mirrored - self.middle))
+
+    def stair(self) -> float:
+        """If energies tie though they clearly differ, as counts do, their least step; else zero."""
+        gaps = np.diff(self.ordered)
+        step = float(gaps[gaps > 0].min(initial=math.inf))
+        counted = (gaps == 0).any() and self.eps**LEAST_DIGITS * abs(self.highest) < step < math.inf
+        return step if counted else 0.0
 
     def roughness(self, mirrored: bool = True) -> float:
         """How far the objective is from a parabola along the first pair, beside its curvature.

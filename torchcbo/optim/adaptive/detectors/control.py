@@ -6,6 +6,7 @@ from enum import Enum, auto
 import numpy as np
 
 from torchcbo.objectives.accuracy import batch_rounding
+from torchcbo.optim.adaptive.covariance import FULL_LIMIT
 from torchcbo.optim.adaptive.detectors.move import Move
 from torchcbo.optim.adaptive.detectors.plateau import Plateau
 from torchcbo.optim.adaptive.detectors.precision import Precision
@@ -117,7 +118,9 @@ class Control:
         if not self.steps and lowest < math.inf:
             self.precision.first_size = abs(lowest)
             self.randomness.first_energy = reading.centre_energy
-        noisy = self.randomness.between_steps > _STEADY * reading.scatter()
+        # To a network, the stairs of a metric such as accuracy are noise on a smooth slope.
+        stair = reading.stair() if cautious and modes > FULL_LIMIT else 0.0
+        noisy = max(self.randomness.between_steps, stair) > _STEADY * reading.scatter()
         self.noisy = self.noisy + 1 if noisy else 0
         self.held = cautious and (noisy or not self.steps)  # the second swarm has the echo
         self.steps += 1

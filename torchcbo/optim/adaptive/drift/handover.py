@@ -48,7 +48,7 @@ def depart(gibbs: Gibbs, known: Knowledge, consensus: Tensor, setup: Setup) -> D
     # The fold bends a parabola, so beside a bound the probes can't tell, and the drift must try.
     blind = setup.box is not None and control.width.fitting >= 2 and not control.randomness.seen
     # A round stands still for longer than this, so a shorter run is better off without.
-    worked = control.steps * known.particles >= cloud.size
+    worked = control.steps * known.particles >= cloud.size * gibbs.advantage(known)
     if not (probed or blind) or not worked or (known.particles < _LEAST_PARTICLES and not linear):
         return None
     if not (linear or control.is_steady(gibbs.reading)):
