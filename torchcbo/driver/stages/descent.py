@@ -117,7 +117,8 @@ def _has_lost(context: Context) -> bool:
     if not run.modelled:
         return False
     behind = course.lowest - course.rival
-    if course.role is Role.TRY:
+    # Under constraints its steps are seldom feasible, so that `lowest` lags far behind them.
+    if course.role is Role.TRY and run.tally.violations is None:
         return _CAUTION * run.expected_gain() < behind
     return _expects_less(_HOPELESS * behind, context)
 

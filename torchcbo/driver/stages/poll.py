@@ -73,6 +73,7 @@ class Poll(Stage):
     foreseen: int = saved("foreseen")
     gained: float = saved("gained")
     enough: float = saved("enough")
+    constrained: bool = saved("constrained")
     slack: float = saved("slack")
     eps: float = saved("eps", finite=True)
     noise: float | None = saved("noise")
@@ -117,6 +118,7 @@ class Poll(Stage):
             knows_kinks=bool(columns and columns.absolute and run.modelled and run.box is None),
             gained=gained,
             enough=enough,
+            constrained=run.tally.violations is not None,
             slack=run.slack(),
             eps=eps,
             noise=None if state.is_random(run) else run.noise,
@@ -214,7 +216,10 @@ class Poll(Stage):
     def widths(self) -> Array:
         """(M,) deviations for a new run: where the energy fell most, or rises by a usual amount."""
         rises, steps = np.nan_to_num(self.rises, nan=math.inf, posinf=math.inf), self.steps
-        mild = (rises <= 2 * max(self.usual_rise, self.rounding, self.enough)) & (steps <= 1)
+        usual, longest = max(self.usual_rise, self.rounding, self.enough), 1.0
+        if self.constrained:  # The energy's rise says little where the constraints set the shape.
+            usual, longest = max(usual, self.gained, abs(self.energy)), _FIRST
+        mild = (rises <= 2 * usual) & (steps <= longest)
         shortest = np.where(steps > 0, steps, _FIRST).min(axis=0)
         sides = np.maximum((steps * mild).max(axis=0), shortest)
         sides[(rises == math.inf).all(axis=0)] = math.inf  # a wall says nothing of the width
