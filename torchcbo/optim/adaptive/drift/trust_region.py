@@ -27,8 +27,8 @@ _MOST_PENALTY = 30
 _CLEAR_RELIEF = 1e3
 # A step no longer than this many differences is a crawl, which is all that a kink allows.
 _SHORT = 3
-# So many crawling steps in a row end the drift; a good one counts this little.
-_MOST_CRAWLS, _GOOD_CRAWL = 6, 0.2
+# So many crawling steps in a row end the drift; one that was only too short counts this little.
+_MOST_CRAWLS, _STIFF_CRAWL = 6, 0.2
 # So many steps in a row that promise a negligible gain are all that the last digits are worth.
 _MOST_IDLE = 3
 # A step that gains this many times its promise shows a Hessian too large for the promise to count.
@@ -56,7 +56,7 @@ class TrustRegion:
         penalty: on the violation, in the merit.
         rejections: how many trials in a row were not accepted.
         idle: how many steps in a row promised, and made, a negligible gain.
-        crawls: how many steps in a row were hardly longer than the differences.
+        crawls: how many steps in a row were hardly longer than the differences, and mispredicted.
     """
 
     radius: float = saved("radius")
@@ -112,8 +112,10 @@ class TrustRegion:
         self.idle = 0
         if trials.length >= _SHORT * difference:
             self.crawls = 0.0
-        else:
-            self.crawls += _GOOD_CRAWL if trials.ratio > GOOD else 1.0
+        elif trials.ratio <= GOOD:
+            self.crawls += 1.0
+        elif trials.ratio >= _TOO_STIFF:
+            self.crawls += _STIFF_CRAWL
 
     def set_penalty(
         self, problem: Subproblem, here: Array, step: Step, rounding: float, relax: bool
