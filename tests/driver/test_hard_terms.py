@@ -55,6 +55,14 @@ def test_a_stiff_valley_with_a_flat_floor_is_followed_to_its_end():
     assert cost(terms, [0.0] * 3, -3, 2_000) <= 2_000
 
 
+def test_a_valley_so_stiff_that_steps_gain_less_than_rounding_is_no_minimum():
+    def terms(x):
+        across = x[:, 0] - 3 * x[:, 1]
+        return Terms(1e4 + 1e10 * across**2 - x.sum(axis=1), nonpositive=x[:, 1] - 1)
+
+    assert search(terms, [0.0, 0.0], 1_500).fun == pytest.approx(1e4 - 4, abs=1e-3)
+
+
 def test_a_lagrangian_with_no_diagonal_ends_in_success():
     def terms(x):  # the largest box of a given girth is a cube
         return Terms(-x.prod(axis=1), nonpositive=x.sum(axis=1) - 6)

@@ -116,7 +116,7 @@ class DifferenceSteps:
         else:
             self.believed = checked and self.central
         if not has_conjugate_axes(frame, linear):
-            slopes = self._slope_errors(frame, linear)
+            slopes = self.slope_errors(frame, linear)
             self.error = float((slopes**2 / (linear.hessian.diagonal() + 1e-300)).sum())
             return
         duals, wanted = used.by_mode(np.eye(frame.size)), self.stencil(frame, linear).axes
@@ -126,9 +126,9 @@ class DifferenceSteps:
 
     def error_along(self, frame: Frame, linear: Linearization, offset: Array) -> float:
         """The part of `error` which a step can promise, if the axes are the modes."""
-        return min(self.error, float(self._slope_errors(frame, linear) @ np.abs(offset)))
+        return min(self.error, float(self.slope_errors(frame, linear) @ np.abs(offset)))
 
-    def _slope_errors(self, frame: Frame, linear: Linearization) -> Array:
+    def slope_errors(self, frame: Frame, linear: Linearization) -> Array:
         assert frame.here is not None
         return merit_rounding(frame, linear, frame.here) / CHANCE / self.lengths(frame, linear)
 

@@ -57,6 +57,8 @@ _WATCHED_NARROWING = 10
 _RETRIES = 3
 # A new Jacobian of inexact outputs is tried so many differences far: noise judges a shorter step.
 _LEAST_RADIUS = 10
+# So many steps may be taken blindly, to learn whether a steep slope hides a gain.
+_MOST_BLIND = 6
 # Scouts in a round.
 _SCOUTS = 3
 # Gibbs steps get each constraint this many times as stiff as the objective is across it.
@@ -73,6 +75,8 @@ class GaussNewton(Model):
         pace: the length of the last step, by the Hessian.
         successes: steps that kept a fair share of their promise.
         failures: rounds in a row after which no step gained anything.
+        steep: whether the slopes are too large to end on, whatever the step promises.
+        blind: steps taken for that reason, since the last clear fall.
         infeasible: whether the linearized constraints can't be met.
         done: whether the active modes have nothing more to give.
     """
@@ -92,6 +96,8 @@ class GaussNewton(Model):
     rounds: int = saved("rounds", default=0)
     successes: int = saved("successes", default=0)
     failures: int = saved("failures", default=0)
+    steep: bool = saved("steep", default=False)
+    blind: int = saved("blind", default=0)
     infeasible: bool = saved("infeasible", default=False)
     done: bool = saved("done", default=False)
 
@@ -206,7 +212,7 @@ class GaussNewton(Model):
             return
         if shows_curvature := self.steps.central and has_conjugate_axes(frame, linear):
             found = self.steps.screen(frame, stencil, found)
-        change = linear.take(frame.accuracy, stencil, found, share)
+        change = linear.take(stencil, found, self._slope_errors(frame), share)
         if not frame.accuracy.exact:
             self.region.widen_to(min(_LEAST_RADIUS * stencil.reach(), self.steps.width))
         linear.form_hessian(frame, here, change, self.region.radius)
@@ -241,7 +247,9 @@ class GaussNewton(Model):
             self.linear.signs = step.signs
             self.gain = math.inf if step.limited else promise
             self.promised = promise if region.radius >= self.steps.width else self.gain
+            self.steep = False
             if frame.accuracy.exact:  # or else each digit counts, and is worth a trial
+                self.steep = self.linear.is_steep(frame, step.offset, self._slope_errors(frame))
                 least += min(
                     self.steps.error_along(frame, self.linear, step.offset), _CLEAR_FALL * rounding
                 )
@@ -264,14 +272,24 @@ class GaussNewton(Model):
             region.widen_to(self.steps.width / _WATCHED_NARROWING)
             self.scouted = None
             self._plan_round(frame)
+        elif self.steep and not (too_short or step.infeasible):
+            if first and self.blind < _MOST_BLIND:
+                self.trials = Trials.around(step, problem, frame, here, region.penalty, False)
+                self.trials.blind, self.blind = True, self.blind + 1
+            else:
+                self._fail(frame, here)
         elif math.isfinite(promise) and self._is_converged(frame, rounding, first or spent):
             self.left, self.done = 0.0, True
             self._go_on(frame, here)
         else:
             self._fail(frame, here)
 
+    def _slope_errors(self, frame: Frame) -> Array:
+        return EXPLAINED * self.steps.slope_errors(frame, self.linear)
+
     def _is_nearly_solved(self, frame: Frame, here: Array) -> bool:
-        return frame.accuracy.exact and self.promised <= self.linear.negligible_gain(here)
+        negligible = self.promised <= self.linear.negligible_gain(here)
+        return negligible and frame.accuracy.exact and not self.steep
 
     def _is_converged(self, frame: Frame, rounding: float, foreseen: bool) -> bool:
         """No step is worth a trial. Whether that is no fault of the model."""
@@ -282,6 +300,9 @@ class GaussNewton(Model):
 
     def _learn_trials(self, frame: Frame, here: Array, trials: Trials, table: Array) -> None:
         region, rounding = self.region, merit_rounding(frame, self.linear, here)
+        if trials.blind:
+            self._learn_blind_step(frame, here, trials.steps[0], table[0], rounding)
+            return
         if trials.learn(self.linear.subproblem(frame), frame, here, table, rounding):
             return  # it has corrected steps to try
         self.trials, difference = None, 0.0
@@ -300,6 +321,19 @@ class GaussNewton(Model):
         else:
             self._plan_trials(frame, here, first=False)
 
+    def _learn_blind_step(
+        self, frame: Frame, here: Array, step: Array, there: Array, rounding: float
+    ) -> None:
+        """Its fall is lost in rounding, but the slopes at its end will correct the Hessian."""
+        merits = self.linear.subproblem(frame).merit(np.stack([here, there]), self.region.penalty)
+        self.trials = None
+        if merits[1] <= merits[0] + rounding + self.linear.negligible_gain(here):
+            self.linear.moved = step
+            frame.move(step, there.copy())
+            self._go_on(frame, there)
+        else:
+            self._fail(frame, here)
+
     def _take_step(self, frame: Frame, trials: Trials, rounding: float) -> None:
         assert trials.step is not None and trials.outputs is not None
         ratio = trials.fall / trials.promise
@@ -308,6 +342,7 @@ class GaussNewton(Model):
             if not frame.accuracy.exact:  # the model holds that far, so differences may go as far
                 self.steps.width = max(self.steps.width, float(np.sqrt(np.mean(trials.step**2))))
         if trials.fall > _CLEAR_FALL * rounding:
+            self.blind = 0
             self.failures, self.steps.central = 0, frame.accuracy.is_worth_averaging
         elif trials.fall > EXPLAINED * rounding and not frame.accuracy.exact:
             self.failures = 0

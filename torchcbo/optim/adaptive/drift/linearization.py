@@ -9,7 +9,6 @@ theirs is a multiple of the identity, and is used only where steps gain little (
 import numpy as np
 
 from torchcbo.host import Array, Mask
-from torchcbo.objectives.accuracy import Accuracy, difference_length
 from torchcbo.objectives.table import Columns
 from torchcbo.optim.adaptive.drift.frame import Frame
 from torchcbo.optim.adaptive.drift.model import finite_or
@@ -27,6 +26,8 @@ _NEARBY = 1e3
 _FINAL = 1e2
 # Differences of an energy or of constraints resolve a gain of about this share of the objective.
 _NEGLIGIBLE = 1e-10
+# A slope is steep if it could gain this share of the objective, over an unknown's own size.
+_STEEP = 1e-5
 # The least curvature, beside the usual one and the energy's slope.
 _LEAST_CURVATURE = 1e-8
 # The misfits' own curvature doesn't matter below this share of the Gauss-Newton matrix.
@@ -121,6 +122,14 @@ class Linearization:
         slack = DEAD_ZONE * self.columns.tolerance * float(np.abs(self.multipliers).sum())
         return _NEGLIGIBLE * abs(float(self.columns.values(outputs))) + slack
 
+    def is_steep(self, frame: Frame, offset: Array, errors: Array) -> bool:
+        """Whether the Lagrangian slopes enough to matter, if it should be flatter than the Hessian
+        says. `offset` is the step, and `errors` are those of the slopes."""
+        assert frame.here is not None
+        slopes, sizes = np.abs(self.hessian @ offset), np.maximum(frame.sizes(), 1)
+        least = _STEEP * abs(self.columns.values(frame.here))
+        return self.curved and bool(((slopes > errors) & (slopes * sizes > least)).any())
+
     def wants_curvatures(self, stencil: Stencil) -> Mask:
         """(A,) the axes of the next round that need a second difference."""
         if not self.curved:
@@ -135,11 +144,12 @@ class Linearization:
         return self.diagonals * stencil.lengths[:, None] ** 2
 
     def take(
-        self, accuracy: Accuracy, stencil: Stencil, found: Derivatives, share: float | None
+        self, stencil: Stencil, found: Derivatives, errors: Array, share: float | None
     ) -> Array | None:
         """Take a round's differences. If they are noisy, old modes go only a `share` of the way.
 
         Returns the change of the Jacobian, if that tells of the curvature along the last move.
+        `errors` are those that rounding makes in the Lagrangian's slopes.
         """
         before, known = self.jacobian, np.isfinite(found.slopes).all(axis=1, keepdims=True)
         self.jacobian = stencil.by_mode(
@@ -156,17 +166,16 @@ class Linearization:
         length, change = _in_differences(self.moved, stencil), self.jacobian - before
         change[self.unmeasured], self.unmeasured[:] = 0, False
         # Over a move no longer than the differences, the slopes change less than they err.
-        shortest = 1.0
+        telling = length > 1
         if self.diagonals is not None:
             if not stencil.twice or self.travel < 1:  # then both rounds err alike, but for rounding
-                relative = max(accuracy.relative, accuracy.eps)
-                shortest = float(difference_length(relative, central=True))
+                telling |= bool((np.abs(self.hessian @ self.moved) > errors).any())
             measured = found.curvatures / stencil.lengths[:, None] ** 2
             self.diagonals = finite_or(measured, self.diagonals)
             self.age, self.travel = self.age + 1, self.travel + length
             if stencil.twice == len(measured):
                 self.age, self.travel = 0, 0.0
-        return change if length > shortest and share is None else None
+        return change if telling and share is None else None
 
     def form_hessian(self, frame: Frame, here: Array, change: Array | None, radius: float) -> None:
         """For the Jacobian just taken, at the outputs `here`, after that `change`."""

@@ -14,7 +14,7 @@ from torchcbo.optim.adaptive.drift.curvature import DAMPING, damped
 from torchcbo.schema import saved, stored
 
 # At most this many moves are kept, and only as many as fit in so many numbers.
-_MEMORY, _MEMORY_NUMBERS = 20, 2**22
+_MEMORY, _MEMORY_NUMBERS = 30, 2**22
 # One move may lower a curvature to this share, at the most.
 _FLATTEST = 1e-4
 

@@ -33,6 +33,7 @@ class Trials:
 
     Attributes:
         steps: those to evaluate next, each with its radius, damping and first promised fall.
+        blind: whether the first is taken unless it does harm, as its fall is too small to see.
         corrections: how often they have been corrected.
         hoped: the fall that the best of them must reach, to show that correcting helps.
         step, outputs, fall, promise, radius: of the best so far.
@@ -44,6 +45,7 @@ class Trials:
     radii: Array = saved("radii", "n")
     dampings: Array = saved("dampings", "n")
     promises: Array = saved("promises", "n")
+    blind: bool = saved("blind", default=False)
     corrections: int = saved("corrections", default=0)
     hoped: float = saved("hoped", default=-math.inf)
     step: Array | None = saved("step", "A", default=None)
