@@ -9,6 +9,7 @@ SCRIPTS = (
     "evaluations",
     "terms",
     "nist",
+    "cutest",
     "basins",
     "inexact",
     "unknowns",
