@@ -1,4 +1,4 @@
-"""Measure how often `invert`'s band covers the truth, with outliers and with an unknown error."""
+"""Measure `invert` on outliers and an unknown error, and how its own restarts fare."""
 
 import argparse
 import statistics
@@ -9,6 +9,7 @@ import torch
 
 import torchcbo
 from benchmarks import report
+from benchmarks.problems import waveform
 
 ERROR = 0.002
 
@@ -99,6 +100,21 @@ def jump_row(truths):
     return ["within 0.02 of a jump", "1", "", share, "", spent, warned]
 
 
+def pulses_row(factor, options, instances):
+    """Another likelihood moves the minimum a little, so any within 30 of the optimum counts."""
+    solved, silent, counts = 0, 0, []
+    for instance in range(instances):
+        problem, data = waveform.pulses(instance), waveform.measured(instance)[1]
+        given = waveform.OPTIONS | options | {"error": factor * waveform.ERROR, "seed": 0}
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            posterior = torchcbo.invert(waveform.seismograms, data, waveform.BASIS, **given)
+        right = problem.terms(posterior.x).residuals.square().sum() / 2 < problem.optimum + 30
+        solved, silent = solved + bool(right), silent + (not right and not caught)
+        counts.append(posterior.nfev)
+    names = ", ".join(f"`{name}={value}`" for name, value in options.items())
+    return [f"{factor:g}", names, solved, silent, f"{statistics.median(counts):,.0f}", max(counts)]
+
+
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.real_data", description=__doc__)
     parser.add_argument("--quick", action="store_true", help="short runs; leave the docs alone")
@@ -109,6 +125,11 @@ def main():
     truths = 1 if quick else 40
     rows = [*(row(*case, truths) for case in CASES), jump_row(truths)]
     report.publish("real-data", report.table(header, rows), quick)
+    header = ["`error` over the true one", "options", "solved", "wrong without a warning"]
+    cases = [(1, {"restarts": 0}), (1, {}), (1, {"robust": True}), (10, {"fit_error": True})]
+    rows = [pulses_row(*case, instances=1 if quick else 20) for case in cases]
+    table = report.table([*header, "median evaluations", "most"], rows)
+    report.publish("own-restarts", table, quick)
 
 
 if __name__ == "__main__":
