@@ -154,3 +154,15 @@ def test_the_module_runs_and_its_help_lists_the_problems(pytestconfig):
     command = [sys.executable, "-m", "torchcbo", "--help"]
     text = subprocess.check_output(command, text=True, cwd=pytestconfig.rootpath)
     assert all(name in text for name in ("inverse-source", "dimension-study", "catalyst-blend"))
+
+
+def test_a_closed_pipe_ends_it_quietly(child_environment, tmp_path):
+    with subprocess.Popen(
+        [sys.executable, "-m", "torchcbo", "chain"],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        env=child_environment,
+        cwd=tmp_path,
+    ) as process:
+        process.stdout.close()
+        assert process.stderr.read() == b""

@@ -100,3 +100,8 @@ def test_a_saddle_that_the_jacobian_cannot_see_is_no_success():
 
     result = minimize(terms, SineBasis(12), seed=0)
     assert result.success and result.fun == pytest.approx(7 / 32)
+
+
+def test_a_long_jacobian_is_not_taken_for_creeping():
+    options = {"target": 1e-9, "max_evaluations": 1_500, "particles": 12, "seed": 0}
+    assert minimize(lambda x: Terms(residuals=x - 1), EuclideanBasis(300), **options).success

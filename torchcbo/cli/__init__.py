@@ -1,5 +1,6 @@
 """The command line."""
 
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -18,6 +19,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
             (study if arguments.problem == STUDY else solve)(arguments)
+            sys.stdout.flush()
+    except BrokenPipeError:  # its reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes at exit
+        return 141  # as after SIGPIPE
     except (ValueError, MemoryError, OSError, SearchError) as error:
         print(f"{PROGRAM}: error: {error}", file=sys.stderr)
         return 1

@@ -87,6 +87,11 @@ class Scheme:
         """Whether it can go on from a step in which every particle fails."""
         return False
 
+    @property
+    def active_modes(self) -> int:
+        """How many modes it moves at present."""
+        return self.swarm.shape[1]
+
     def asked(self) -> Tensor:
         """The particles that the next step evaluates."""
         return self.swarm

@@ -14,6 +14,8 @@ from torchcbo.schema import stored
 
 # After so many steps, a run creeps if its later half has gained less than this share of its energy.
 _SETTLING_STEPS, _CREEPING = 15, 0.02
+# It must have had this many evaluations for each active mode, since a Jacobian gains nothing yet.
+_SETTLING_ROUNDS = 3
 # A large swarm can't catch up if it expects less than this share of what it is behind.
 _HOPELESS = 1e-3
 # A scheme expects too little as a rule: it sees the modes one by one, and some by a single sample.
@@ -141,6 +143,8 @@ def _is_creeping(context: Context) -> bool:
     if course.role not in (Role.FIRST, Role.TRY) or steps < _SETTLING_STEPS:
         return False
     counts = state.evaluations[-steps:]
+    if counts[-1] - counts[0] < _SETTLING_ROUNDS * run.scheme.active_modes:
+        return False
     half_way = course.progress[bisect.bisect_left(counts, (counts[0] + counts[-1]) / 2) - 1]
     return half_way - course.lowest < _CREEPING * abs(course.lowest)
 

@@ -102,6 +102,10 @@ class AdaptiveScheme(Scheme):
         return isinstance(self.phase, Resumed)
 
     @property
+    def active_modes(self) -> int:
+        return self.phase.active_modes(self.known)
+
+    @property
     def modelled(self) -> bool:
         return isinstance(self.phase, Drift) or self.known.solved
 
@@ -159,7 +163,7 @@ class AdaptiveScheme(Scheme):
 
     def diagnostics(self) -> dict[str, float]:
         return {
-            "swarm/active_dimension": self.phase.active_modes(self.known),
+            "swarm/active_dimension": self.active_modes,
             "swarm/step_size": self.phase.step_size(self.known),
         }
 
