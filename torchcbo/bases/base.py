@@ -36,10 +36,12 @@ class Basis(nn.Module):
     """An orthonormal family of functions, ordered from coarse to fine.
 
     A row of `dim` coefficients stands for a function, and its Euclidean norm is that function's
-    norm. A basis is float64 until it is moved with `.to`.
+    norm. A basis is float64 until it is moved with `.to`. The built-in ones compute in float64 and
+    round once, so high modes stay accurate in float32. They do so on the CPU if the device has no
+    float64, like Apple's MPS; that has been run only in emulation.
 
     For a basis of your own, subclass this and write `evaluate`; derivatives come from autograd.
-    If the functions are not orthonormal already, use `OrthonormalizedBasis`.
+    If the functions are not orthonormal already, use `OrthonormalizedBasis`. Nothing checks it.
 
     Args:
         modes: the number of functions.
@@ -117,6 +119,8 @@ class Basis(nn.Module):
     def on(self, points: Any = None, derivative: Any = 0) -> nn.Module:
         """A module from coefficients `(..., M)` to values `(..., P)`, with its matrix precomputed.
 
+        It stores P x M numbers, and refuses a matrix larger than the device's memory.
+
         Args:
             points: `(P,)` in one dimension and `(P, d)` in more, inside the domain.
             derivative: its order. In several dimensions, an order for each axis, or 1 for the
@@ -130,6 +134,11 @@ class Basis(nn.Module):
 
     def project(self, function: Any, points: Any = None) -> Tensor:
         """Coefficients `(M,)` of the function in the span that is nearest to `function`.
+
+        On an interval it refines its rule around jumps and kinks. On a box the rule is fixed, so a
+        jump leaves a small error. Measurements get a Gaussian regression, as least squares would
+        swing wildly in their gaps: its noise and its prior (variance k^-2, k^-4 or k^-6 in mode k)
+        are those that make them most likely.
 
         Args:
             function: maps points to values `(P,)`, or to `(N, P)` for coefficients `(N, M)`. With

@@ -15,7 +15,8 @@ class Bounded(nn.Module):
 
     It is the middle of the interval plus half its width times sin(pi v / 2): 0 goes to the middle,
     and -1 and 1 to the ends. A sigmoid reaches its ends only at infinity, and a clamp is flat
-    beyond them; here an optimum on a bound is an ordinary smooth minimum.
+    beyond them, which strands the steps of a `HaarBasis`; here an optimum on a bound is an ordinary
+    smooth minimum.
 
     With one bound infinite, it is the other bound plus or minus (v + 1)^2 or (v - 1)^2.
 

@@ -105,7 +105,8 @@ class Field(Basis):
     def project(self, function: Any, points: Any = None) -> Tensor:
         """Coefficients `(..., M)` from a function, or from values, in the field's own units.
 
-        It takes what the basis's `project` takes, and fits before the transform.
+        It takes what the basis's `project` takes, and fits before the transform. It refuses
+        values outside the transform's range. The field's `prior` plays no part.
         """
         if points is not None and not self._at_nodes(points):
             x, shape = inputs.points(points, self._require_box())

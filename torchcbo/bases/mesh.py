@@ -23,6 +23,9 @@ class MeshBasis(Basis):
     within a repeated eigenvalue, are the same in every run.
 
     `on()` gives the values at all n nodes, and `on(matrix)` any linear observation of those.
+    Where degrees of freedom share a point, as in vector elements, `on(points)` is refused, and
+    `project(function)` gives each the function's value; it refuses Hermite elements, whose slopes
+    are no values. Without `cells`, pictures fill the nodes' convex hull.
 
     Args:
         stiffness, mass: symmetric `(n, n)` matrices (SciPy, torch or dense), as assembled, with no

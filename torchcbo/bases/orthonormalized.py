@@ -22,7 +22,8 @@ class OrthonormalizedBasis(Basis):
     """The Gram-Schmidt basis of a family: its first k modes span the family's first k functions.
 
     It comes from a QR factorization of weighted samples, which loses half as many digits as
-    factoring the Gram matrix would. A family that is dependent to working precision is refused.
+    factoring the Gram matrix would. A family that would keep fewer than four is refused, and the
+    error names the first function at fault. The basis pickles if the functions do.
 
     Args:
         functions: a function from points `(P,)` or `(P, d)` to values `(P, M)`, a list of M

@@ -66,7 +66,8 @@ def invert(
         space: a `Field`, a `Basis`, or parameters, which are left holding the result.
         error: the standard deviation of a measurement, or of each part of a complex one: a number,
             or one for each. Or the `(D, D)` covariance matrix of the flattened data.
-            A datum whose error is infinite is left out.
+            A datum whose error is infinite is left out. Correlations may have a condition number
+            of 1e12, or 1e6 in float32.
         robust: take the errors for Student's t with the scale `error`, so that outliers do no
             harm: True for 4 degrees of freedom, or their number. They must be uncorrelated.
         fit_error: take `error` to be right only up to a factor, and estimate that.

@@ -36,6 +36,12 @@ class TensorBoardMonitor:
     that costs nothing more: `energy/best` is only the luckiest batch. Monitoring changes neither
     the run nor any global generator. Under `torch.distributed`, only rank 0 logs.
 
+    It undoes what its evaluation does to modules' buffers, but not to state that the objective
+    keeps itself. A figure that can't be drawn is left out, with one warning. A resumed run hides
+    what the folder holds for later steps, so that curves don't double back; not with a writer,
+    which may hold other runs. The paper's variance bound is logged for a contracting `HilbertCBO`
+    with common noise, and no bounds or variants.
+
     Args:
         opt: a `HilbertCBO` or an `AdaptiveCBO`.
         log_dir_or_writer: a folder, or a `SummaryWriter`, which is left open.

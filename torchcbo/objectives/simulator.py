@@ -41,6 +41,17 @@ def per_particle(
 ) -> "Simulator":
     """An objective that calls `function` on each particle: here, in `workers`, or through `map`.
 
+    A failed particle's row is NaN throughout. If all fail before any has succeeded, the sizes are
+    unknown, and the result is (N,) NaNs. Errors warn anew if their type, place or words differ,
+    apart from numbers and paths, up to ten times for a place.
+
+    The workers are loky's, whose two idle helper processes stay until Python exits. A worker
+    imports torch only if `function` uses it, as `Terms` does, or the default dtype was changed.
+
+    An input on record is served as often as it was run, and then run anew, so noise is still seen.
+    To recognize the simulator, a job runs one stored input again, outside `nfev`: two if the
+    function or the folder was edited, and each up to 12 times if the output differs.
+
     Args:
         function: maps its own copy of one point, an (M,) numpy array, to a number, to `Terms`
             or to an array of predictions.
@@ -49,6 +60,7 @@ def per_particle(
         workers: the number of processes to run `function` in, which may be a lambda. They end
             with `minimize`, or with the objective's `close()`, `with` block or life.
         timeout: the seconds that one call may take. Without `workers` it starts one.
+            A worker's start and the loading of `function` don't count.
         map: anything like the built-in, such as a thread pool's or a cluster executor's. It may
             return results in any order, or futures of them.
         on_error: if `function` raises, or its worker dies or overruns, "raise" stops the step with

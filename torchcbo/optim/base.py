@@ -211,7 +211,8 @@ class SwarmOptimizer(torch.optim.Optimizer):
         A closure that takes an argument maps the (N, M) swarm to (N,) energies. One that takes
         none is called once for each particle, loaded into the parameters, and returns a scalar.
         Either may return `Terms` instead.
-        If the closure raises, the optimizer and the parameters are as they were.
+        If the closure raises, the optimizer and the parameters are as they were. So too if all
+        energies fail, unless the step was only a trial of `AdaptiveCBO`'s or a variant's batch.
         """
         if type(closure) is partial:
             closure = trainers.unwrapped(closure)

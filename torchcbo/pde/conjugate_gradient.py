@@ -26,7 +26,8 @@ class ConjugateGradient(Solver):
     A small residual can hide a large error, so one or two short solves first estimate each
     matrix's condition number. A particle then iterates until that times its residual, computed
     afresh, meets `rtol`. It gets NaN if it runs out of iterations, if its matrix turns out not to
-    be positive definite, or if the estimate is above 1e10.
+    be positive definite, or if the estimate is above 1e10. The estimate is a bound if no entry off
+    the diagonal is positive, which is not so in elasticity.
 
     Args:
         operator: a matrix `(n, n)` (SciPy, torch or dense) as assembled, or an `AffineOperator`.

@@ -20,9 +20,11 @@ _LAST_BITS = 2e-15
 class DirectSolver(Solver):
     """Solve A u = f for a batch by factoring A: once if it is fixed, else once for each particle.
 
-    The factorization runs on the CPU. A matrix counts as singular if its condition number, with
-    its rows scaled alike, is estimated above 1e12: a fixed one is refused, and a particle's gives
-    that particle NaN.
+    The factorization runs on the CPU. A particle's matrix gets a banded Cholesky factorization, or
+    SuperLU's if the band would be too wide or a term is not symmetric to the last bits.
+
+    A matrix counts as singular if its condition number, with its rows scaled alike, is estimated
+    above 1e12: a fixed one is refused, and a particle's gives that particle NaN.
 
     Args:
         operator: a matrix `(n, n)` (SciPy, torch or dense) as assembled, or an `AffineOperator`.

@@ -34,6 +34,11 @@ class HilbertCBO(SwarmOptimizer):
     `batch`, `memory`, `kernel_width` and `project` give variants, which combine. The paper's
     theorems don't cover them.
 
+    A batch has different particles, so it may span two passes. With `memory` too, its own best
+    points form the consensus; under constraints they are ranked afresh at each step. With `project`
+    the swarm is pulled towards its weighted mean, and `consensus` is that mean's image, or the
+    nearest particle if the image is NaN. `variance` is taken about the point that pulls each one.
+
     Args:
         space: a `Basis`, or parameters, named parameters or groups, flattened in order.
         noise: by default a `Field`'s prior, eigenvalues 1/k^2 for another basis of functions,
@@ -116,6 +121,8 @@ class HilbertCBO(SwarmOptimizer):
 
         They are sorted by the mean energy under their weights. A point is left out if a better
         one would draw a particle away from it. Without `kernel_width` there is just one.
+        Two count as one within `kernel_width / sqrt(alpha)`, or within both a tenth of
+        `kernel_width` and a twentieth of the first swarm's width.
 
         >>> from torchcbo import EuclideanBasis
         >>> optimizer = HilbertCBO(EuclideanBasis(1), lr=0.1, kernel_width=1.0, seed=0)
