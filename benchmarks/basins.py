@@ -1,4 +1,8 @@
-"""Problems with many minima: the pulses beside two peers, and functions with ripples."""
+"""Problems with many minima: the pulses beside two peers, and functions with ripples.
+
+The pulses pass 12 receivers through a slowness of 64 modes, which each instance draws from the
+prior. `least_squares` restarts from draws of the prior. The ripples have ten seeds.
+"""
 
 import argparse
 import math

@@ -2,8 +2,9 @@
 
     python -m benchmarks.evaluations [--quick]
 
-Every run is one call of `minimize` with the default settings. The full run rewrites the table in
-docs/benchmarks.md.
+Every run is one call of `minimize` with the default settings. The full run rewrites the tables in
+docs/benchmarks.md. `ROWS` has the budgets and the seeds. About half of the catalyst's first runs
+end on a local maximum, and the check of that point comes before the restart.
 """
 
 import argparse
@@ -44,7 +45,6 @@ def misscaled(benchmark: Benchmark, power: int) -> Benchmark:
 
 ROWS = [
     Row(lambda: problems.source(64)),
-    Row(lambda: problems.source(1024)),
     Row(lambda: problems.source(4096)),
     Row(lambda: problems.darcy(64)),
     Row(lambda: problems.darcy(1024)),
@@ -131,15 +131,15 @@ def summary(counts: list[float], budget: int) -> str:
     text = f"{median:,.0f}" if median < math.inf else f"over {budget:,}"
     if len(solved) < len(counts):
         return f"{text} ({len(solved)} of {len(counts)} solved)"
-    return f"{text} ({min(solved):,.0f} to {max(solved):,.0f})"
+    return report.with_range(median, counts)
 
 
 def measure(quick: bool = False) -> str:
     lines = []
-    for row in [ROWS[0], ROWS[5]] if quick else ROWS:
+    for row in [ROWS[0], ROWS[4]] if quick else ROWS:
         benchmark, seeds = row.build(), range(1 if quick else row.seeds)
         name = benchmark.name + (f", {row.failing:.0%} NaN" if row.failing else "")
-        lines.append([name, benchmark.basis.dim, len(seeds)])
+        lines.append([name, benchmark.basis.dim])
         for enabled in (True, False):
             with drift(enabled):
                 counts = [
@@ -148,12 +148,12 @@ def measure(quick: bool = False) -> str:
                 ]
             lines[-1].append(summary(counts, row.budget))
     if not quick:
-        lines.append([f"noisy source: true gap after {NOISY_BUDGET:,}", 64, 5])
+        lines.append([f"noisy source: true gap after {NOISY_BUDGET:,}", 64])
         for enabled in (True, False):
             with drift(enabled):
-                low, _, middle, _, high = sorted(noisy_gap(seed) for seed in range(5))
-            lines[-1].append(f"{middle:.1e} ({low:.1e} to {high:.1e})")
-    return report.table(["problem", "M", "seeds", "AdaptiveCBO", "without the drift"], lines)
+                gaps = [noisy_gap(seed) for seed in range(5)]
+            lines[-1].append(report.with_range(statistics.median(gaps), gaps, ".1e"))
+    return report.table(["problem", "M", "AdaptiveCBO", "without the drift"], lines)
 
 
 def main(quick: bool = False) -> None:

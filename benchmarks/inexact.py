@@ -1,6 +1,14 @@
 """What it costs that a model prints few digits, or is rough.
 
 For NIST's regressions, name the folder of their files in NIST_DIR, as for `benchmarks.nist`.
+
+The README's rod has 64 unknowns and a prior, and the Gaussian peak three and none. There are eight
+seeds, or three on one number. A deviation's error is that of the worst mode in the worst seed,
+beside the exact model's; about 2% of it is the draws' own error.
+
+A start of NIST's is solved once any evaluated point is within the usual tolerance, or within four
+deviations of what the rounding adds to the certified sum. DFO-LS has the better of two radii, and
+2 s for each. The successes are those of a search with no restarts.
 """
 
 import argparse

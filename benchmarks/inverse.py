@@ -1,4 +1,10 @@
-"""Measure `invert` and `sample` beside emcee and an ensemble smoother."""
+"""Measure `invert` and `sample` beside emcee and an ensemble smoother.
+
+The unknown is darcy's log-permeability. Errors are the largest at five points, and the median of 3
+to 15 seeds. The reference is a run of `sample` with 60,000 evaluations, itself good to about 3%.
+ES-MDA is iterative_ensemble_smoother's, with 8 passes and no truncation. emcee has its default
+moves and 2M walkers, which start for free from our Gaussian.
+"""
 
 import argparse
 import json
@@ -117,9 +123,9 @@ def row(method, problem, runs, reference):
         errors = np.array([run[key] for run in runs]) - reference[key]
         return f"{np.median(np.abs(errors / reference['deviation']).max(axis=1)):.0%}"
 
-    counts = sorted(run["evaluations"] for run in runs)
-    spent = f"{median('evaluations'):,.0f}"
-    spent += f" ({counts[0]} to {counts[-1]})" if method is laplace else ""
+    counts = [run["evaluations"] for run in runs]
+    middle = median("evaluations")
+    spent = report.with_range(middle, counts) if method is laplace else f"{middle:,.0f}"
     each = f"{median('each'):,.0f}" if "each" in runs[0] else ""
     return [METHODS[method][0], problem.basis.dim, spent, miss("mean"), miss("deviation"), each]
 

@@ -1,4 +1,10 @@
-"""What a list of levels saves of the last one's evaluations, and how true its estimates are."""
+"""What a list of levels saves of the last one's evaluations, and how true its estimates are.
+
+Gaps and deviations are measured against the fine model alone. `least_squares` starts from its own
+coarse answer, and stops at `GAP`, with no check. On 256 x 256, the time of the fine model alone is
+its count on 64 x 64 times the cost of a solve. The chains follow 16 x 16 and 64 x 64, and their
+effective size is the least of any coefficient's. `minimize` has three seeds.
+"""
 
 import argparse
 import math
@@ -51,7 +57,7 @@ def deviation_error(posterior: Posterior, exact: Posterior) -> float:
 
 
 def spread_of(counts: list[int]) -> str:
-    return f"{statistics.median_low(counts):,} ({min(counts):,} to {max(counts):,})"
+    return report.with_range(statistics.median_low(counts), counts)
 
 
 def inversions(quick: bool) -> str:

@@ -3,6 +3,10 @@
 The data are not shipped here. They are the "Nonlinear Regression" files, Bennett5.dat to
 Thurber.dat, of the Statistical Reference Datasets (StRD) of the US National Institute of Standards
 and Technology. Name their folder in the environment variable NIST_DIR.
+
+A fit is solved if its sum of squares is within 1e-4 of the certified one, relatively, or below
+1e-20. On one number a run spends its whole budget; on `Terms`, the success that is checked is that
+of a search without restarts.
 """
 
 import argparse

@@ -72,7 +72,7 @@ def row(bad, factor, options, truths):
         errors.append(posterior.error / ERROR)
         counts.append(posterior.nfev)
         warned += bool(caught)
-    estimate = f"{statistics.median(errors):.2f} ({min(errors):.2f} to {max(errors):.2f})"
+    estimate = report.with_range(statistics.median(errors), errors, ".2f")
     return [
         f"{bad} bad sensors" if bad else "clean",
         f"{factor:g}",

@@ -9,10 +9,22 @@ PAGE = ROOT / "docs" / "benchmarks.md"
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """Format a Markdown table. Integers get thousands separators, floats three digits."""
-    lines = [header, ["---"] * len(header), *([_cell(value) for value in row] for row in rows)]
+    lines = [header, *([_cell(value) for value in row] for row in rows)]
     if any(len(line) != len(header) for line in lines):
         raise ValueError(f"Every row needs {len(header)} cells, like the header.")
-    return "\n".join("| " + " | ".join(line) + " |" for line in lines)
+    first, *others = ("| " + " | ".join(line) + " |" for line in lines)
+    return "\n".join([first, "|---" * len(header) + "|", *others])
+
+
+def span(values: Sequence[float], form: str = ",.0f") -> str:
+    """From the least of the values to the most."""
+    return f"{min(values):{form}}\N{EN DASH}{max(values):{form}}"
+
+
+def with_range(middle: float, values: Sequence[float], form: str = ",.0f") -> str:
+    """A median and, unless all the values are equal, their range."""
+    text = f"{middle:{form}}"
+    return text if min(values) == max(values) else f"{text} ({span(values, form)})"
 
 
 def write_section(name: str, markdown: str, page: Path = PAGE) -> None:

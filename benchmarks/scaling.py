@@ -1,4 +1,7 @@
-"""What `vectorize` and `sharded` gain, and what a million parameters cost."""
+"""What `vectorize` and `sharded` gain, and what a million parameters cost.
+
+It needs Linux. The networks are in float32, and memory is the rise of a new process's peak.
+"""
 
 import argparse
 import importlib

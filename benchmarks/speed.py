@@ -1,4 +1,13 @@
-"""The optimizers' own time, objective excluded, beside CBXpy's and pycma's; and the import's."""
+"""The optimizers' own time, objective excluded, beside CBXpy's and pycma's; and the import's.
+
+Times are medians of wall time, from alternating bursts of steps. CBXpy gets the same noise, as a
+numpy function; numpy uses one core for such work. pycma has its defaults and the same prior, and
+both run to the tolerance.
+
+The small step is mostly Python: the checks and the bookkeeping. The large update is four torch
+operations on each block, so it costs about four passes or more. Compiling it would take longer than
+most runs. A step of the drift costs more than a Gibbs step, and a run on source is a few of those.
+"""
 
 import argparse
 import statistics

@@ -66,10 +66,10 @@ def constraints(quick: bool) -> str:
 
 
 def absolute(quick: bool) -> str:
-    rows = [partial(problems.absolute_l1fit, modes) for modes in (64, 256, 1024, 4096)]
+    rows = [partial(problems.absolute_l1fit, modes) for modes in (64, 4096)]
     lines = []
     for make in rows[:1] if quick else [*rows, problems.layers]:
-        benchmark, peer = make(), "not run"
+        benchmark, peer = make(), ""
         if make is problems.layers:  # a dense matrix for l1fit's 1,024 slacks takes too long
             peer = summary([slsqp_with_slacks(benchmark)], BUDGET)
         lines.append([benchmark.name, benchmark.basis.dim, on(benchmark, quick), peer])
@@ -125,8 +125,8 @@ def unreliable(quick: bool) -> str:
         # The failures are random, so every solver needs several runs. Noise uses up the seconds.
         limits = {"seeds": 1 if make(0).noisy else 5, "seconds": 10.0}
         cells = [contest.cell(replace(peer, **limits), make(0), BUDGET) for peer in peers]
-        lines.append([make(0).name, modes, *own, *cells])
-    header = ["unreliable solver", "M", OURS, "on one number", *(peer.name for peer in peers)]
+        lines.append([make(0).name, *own, *cells])
+    header = [f"M = {modes}", OURS, "on one number", *(peer.name for peer in peers)]
     return report.table(header, lines)
 
 
@@ -142,7 +142,7 @@ def restated(quick: bool) -> str:
         benchmarks = [restate(given) for restate in forms.values()]
         lines.append([given.name, OURS, *(on(each, quick) for each in benchmarks)])
         lines.append(["", SLSQP.name, *(contest.cell(SLSQP, each, BUDGET) for each in benchmarks)])
-    return report.table(["constraints restated, M = 64", "solver", *forms], lines)
+    return report.table(["M = 64", "solver", *forms], lines)
 
 
 def resources(kind: str, size: int, budget: int) -> list[object]:

@@ -1,7 +1,7 @@
 """Run us and the peers side by side, and write the tables and the figure of docs/benchmarks.md.
 
-The peers' runs are kept in runs/peers: the first call is slow, and later ones repeat only our
-own runs and the timings. Delete that folder to run the peers again.
+The peers' runs are kept in runs/peers: the first call takes half an hour, and later ones repeat
+only our own runs and the timings. Delete that folder to run the peers again.
 """
 
 import argparse
@@ -28,7 +28,7 @@ def main(argv: list[str] | None = None) -> None:
     }
     sections = {
         "peers": page.evaluations_table(rows, results),
-        "ratios": page.ratios_table(results, timed),
+        "ratios": page.ratios_table(timed),
     }
     for name, markdown in sections.items():
         report.publish(name, markdown, quick)

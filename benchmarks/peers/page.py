@@ -39,29 +39,14 @@ def evaluations_table(rows: list[Row], results: Results) -> str:
     return f"{table(['problem', 'M', *NAMES], lines)}\n\nMeasured with {versions}."
 
 
-def ratios_table(results: Results, timed: Results) -> str:
+def ratios_table(timed: Results) -> str:
     """`timed` has fresh runs of ours, of the quickest uncut pycma and of L-BFGS-B."""
     lines = []
-    for key, entries in timed.items():
-        counts = results[key]
-        ours, (pycma, lbfgs) = entries[OURS], (entries[name] for name in ("pycma", LBFGS))
-        rivals = [best(counts, names) for names in (PYCMA, [CUT], [LBFGS])]
-        lines.append(
-            [
-                *key,
-                *(_ratio(rival.evaluations, ours.evaluations) for rival in rivals),
-                *(_seconds(entry) for entry in (ours, pycma, lbfgs)),
-                _ratio(pycma.seconds, ours.seconds),
-            ]
-        )
-    header = [
-        "problem",
-        "M",
-        "evaluations: best pycma / ours",
-        "cut pycma / ours",
-        "L-BFGS-B / ours",
-    ]
-    return table([*header, "seconds: ours", "pycma", "L-BFGS-B", "pycma / ours"], lines)
+    for (name, _), entries in timed.items():
+        ours, pycma, lbfgs = (entries[solver] for solver in (OURS, "pycma", LBFGS))
+        seconds = map(_seconds, (ours, pycma, lbfgs))
+        lines.append([name, *seconds, _ratio(pycma.seconds, ours.seconds)])
+    return table(["seconds", OURS, "pycma", LBFGS, "pycma / ours"], lines)
 
 
 def best(entries: dict[str, Entry], names, measure: str = "evaluations") -> Entry | None:
@@ -119,7 +104,7 @@ def _cell(entry: Entry, row: Row, least: float) -> str:
     if "modes" in entry.setting.keywords:
         text += f" at {entry.setting.keywords['modes']}"
     if counts[0] != counts[-1]:
-        text += f"<br><sub>{count(counts[0])} to {count(counts[-1])}</sub>"
+        text += f"<br><sub>{count(counts[0])}\N{EN DASH}{count(counts[-1])}</sub>"
     return text
 
 

@@ -1,4 +1,14 @@
-"""Each solver as one run on a meter, and the settings it is tuned over."""
+"""Each solver as one run on a meter, and the settings it is tuned over.
+
+A solver that stops short is restarted: with twice the population, or for L-BFGS-B from a draw of
+the prior. All peers but CBXpy are tried both in units of the prior and with one deviation for all
+modes. They are also tuned over:
+
+    pycma, cut by hand  8 to 48 modes; separable or diagonal decoding
+    EvoTorch            separable NES, and CMA-ES up to 64 modes; without actors
+    CBXpy               three sets of particles, sigma and dt; with anisotropic noise
+    L-BFGS-B            forward or central differences; it keeps 30 corrections
+"""
 
 import logging
 import math

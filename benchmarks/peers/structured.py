@@ -1,4 +1,11 @@
-"""The peers that read residuals or constraints, each as one run on a meter."""
+"""The peers that read residuals or constraints, each as one run on a meter.
+
+One solve gives a peer all parts of the terms, and counts once. `least_squares` and SLSQP take
+forward differences in units of the prior. `least_squares` is tuned over `lm` and `trf` and two
+stopping tolerances, and DFO-LS over two first radii. pycma's augmented Lagrangian has five seeds;
+the others have one, which only their restarts use. A peer sees a failed output as 1e30, and a
+failed difference as no slope.
+"""
 
 import logging
 import math
@@ -146,7 +153,7 @@ class Contest:
 
     def cell(self, peer: Peer, benchmark: Benchmark, budget: int) -> str:
         if benchmark.basis.dim > peer.most_modes or (peer.name, benchmark.name) in self.failed:
-            return "not run"
+            return ""
         entry = peer.enter(benchmark, budget, self.quick)
         print(benchmark.name, benchmark.basis.dim, peer.name, entry, flush=True)
         if entry.evaluations == math.inf:

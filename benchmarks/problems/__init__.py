@@ -8,6 +8,23 @@
 or, for one call of `minimize`, `problems.cost(benchmark, budget=2_000, seed=0)`.
 
 Mode k runs from 1. A relative tolerance is a fraction of the gap at the start.
+
+The prior deviations and the tolerances:
+
+    source             3/k     1e-6, relative
+    darcy              1/k     1e-5, relative
+    l1fit              1/k     1e-3, relative
+    rough              1/k     1e-6, relative
+    hidden             1/k     1e-6
+    ellipsoid          1       1e-8
+    rosenbrock         0.5     1e-8
+    sphere, coupled    1       1e-6 for each unknown
+    cstr               2/k     2e-4
+    catalyst           0.1     2e-4; it starts in the middle of its box
+    aristoff_bangerth  0.5     0.01
+    l_shape            Matérn  0.1
+    chain, bryson      1/k     1e-3
+    obstacle           1/k     1e-4
 """
 
 from benchmarks.problems.benchmark import Benchmark, cost, from_problem
