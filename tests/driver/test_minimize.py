@@ -256,3 +256,7 @@ def test_a_rare_outlier_is_not_returned_as_the_value(bowl):
     result = minimize(glitching, SineBasis(3), target=1e-6, max_evaluations=3_000, seed=0)
     assert result.success and 0 <= result.fun <= 1e-6
     assert result.fun == pytest.approx(bowl(result.x[None]).item())
+
+
+def test_a_callback_does_not_deny_a_target_that_is_reached(bowl):
+    assert minimize(bowl, SineBasis(2), target=1e3, callback=lambda _: True, seed=0).success

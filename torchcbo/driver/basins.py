@@ -15,6 +15,11 @@ _SAME_BASIN = 0.01
 _SAME_ENERGY = 3e-3
 # So many minima are kept, the lowest.
 _KEPT = 8
+# What tries may spend for each evaluation of a larger swarm: on `Terms`, whose descents are cheap,
+# and on one number.
+_SHARE_ON_TERMS, _SHARE_ON_ENERGY = 1.0, 0.2
+# On `Terms` the tries have so many evaluations before the first larger swarm.
+_HEAD_START = 6_000
 
 
 @stored("basins")
@@ -39,6 +44,13 @@ class Basins:
     polish_at: int | None = saved("polish_at", default=None)
     minima: Array | None = saved("minima", "m M", finite=True, default=None)
     energies: Array | None = saved("energies", "m", default=None)
+
+    def has_credit(self, run: Run) -> bool:
+        return self.credit + (_HEAD_START if run.on_terms else 0) > 0
+
+    def earn(self, run: Run, evaluations: int) -> None:
+        """A larger swarm has spent so many."""
+        self.credit += (_SHARE_ON_TERMS if run.on_terms else _SHARE_ON_ENERGY) * evaluations
 
     def compare(self, run: Run, lowest: float, rival: float) -> None:
         """Count a run that has reached `lowest`, where it was to beat `rival`."""

@@ -139,7 +139,7 @@ class Job:
             if self._progress:
                 self._show_progress()
         if evaluator.on_any_rank(opt.steps > steps and self._is_called_off()):
-            return Stop(Ending.CALLBACK)
+            return search.at_target() or Stop(Ending.CALLBACK)
         if evaluator.is_late():
             seconds = self.context.limits.seconds
             return search.decide() or Stop(Ending.TIME, f"max_seconds={seconds:g} have passed.")

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from torchcbo.driver import restarts
+from torchcbo.driver import restarts, setbacks
 from torchcbo.driver.check import Check, Verdict
 from torchcbo.driver.limits import Ending, Limits, Stop
 from torchcbo.driver.stages.confirmation import Confirmation, Continuation
@@ -25,6 +25,7 @@ _REASONS = {
     Why.GOAL: "the last run has done what it was to do",
     Why.OUTRUN: "the last run has found nothing better",
     Why.STALLED: "the energies have stopped improving",
+    Why.RAN_OFF: "the last run ran off, and the best point lies where it began",
     Why.FLAT: "all energies were equal, so the objective is flat wherever it was evaluated. Check "
     "that it depends on the particle, or change init or scale",
 }
@@ -32,16 +33,23 @@ _REASONS = {
 
 def following(stage: Stage, context: Context) -> Stage | Stop:
     """The stage that follows one that has finished, or why the search is over."""
+    state = context.state
+    ran = isinstance(stage, Descent)  # as are the runs of a check
+    if isinstance(stage, Draw):
+        return restarts.after_draw(stage, context) or _conclusion(context)
+    if ran and (state.course.why is Why.SLOW or state.basins.polish_at is not None):
+        return restarts.before_polish(context)
+    if ran and is_setback(context):
+        return setbacks.recover(context)
+    if _needs_check(context):
+        return _next_in_check(stage, context)
+    return restarts.next_run(context) or _conclusion(context)
+
+
+def _next_in_check(stage: Stage, context: Context) -> Stage:
+    """The best point has no verdict yet. A stage gives one in its `finish`, if it can."""
     run, state = context.run, context.state
     match stage:
-        case Draw():
-            return restarts.after_draw(stage, context) or _conclusion(context)
-        case Descent() if restarts.is_polish_postponed(context):
-            return restarts.before_polish(context)
-        case Descent() if is_setback(context):
-            return restarts.after_setback(context)
-        case _ if not _needs_check(context):
-            return restarts.next_run(context) or _conclusion(context)
         case Poll() | SideSearch() if stage.finds_lower() and state.course.may_tighten:
             state.course.tighten()
             state.check.verdict = Verdict.OPEN
@@ -54,6 +62,7 @@ def following(stage: Stage, context: Context) -> Stage | Stop:
             return Confirmation.beside(stage, context)
         case Confirmation() if not stage.finds_lower(run):
             return Confirmation.beside(stage.poll, context, stage.attempts + 1)
+    # A run has ended at a new best point.
     if run.collapses_anywhere:
         return SideSearch.beside(context, Search)
     return Poll.around_best(context)
@@ -102,7 +111,8 @@ class Search:
         """Go on from a checkpoint. A check under another `tol` no longer holds."""
         tol = self.context.limits.tol
         if state.tol != tol:
-            state.tol, state.check, state.course.why, stage = tol, Check(), None, Descent()
+            state.tol, state.check, stage = tol, Check(), Descent()
+            state.course.why, state.course.strictness = None, 1.0
         self.context.state, self.stage = state, stage
 
     def decide(self) -> Stop | None:
@@ -110,8 +120,8 @@ class Search:
         context = self.context
         if not context.evaluator.evaluations:
             return None
-        if self._is_at_target():
-            return Stop(Ending.TARGET, f"the objective is at {context.limits.target:g} or better.")
+        if stop := self.at_target():
+            return stop
         with uninterrupted():
             over = self.stage.is_over(context)
             while over:
@@ -121,6 +131,11 @@ class Search:
                     return stage
                 self.stage, over = stage, not stage.rows(context)
         return context.out_of_budget(self.stage.rows(context))
+
+    def at_target(self) -> Stop | None:
+        if not self._is_at_target():
+            return None
+        return Stop(Ending.TARGET, f"the objective is at {self.context.limits.target:g} or better.")
 
     def advance(self) -> None:
         """Evaluate one batch."""

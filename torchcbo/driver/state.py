@@ -30,6 +30,7 @@ class Why(Enum):
     SLOW = "slow"  # so that restarts come before its last digits
     STALLED = "stalled"
     FLAT = "flat"
+    RAN_OFF = "ran off"  # it diverged, but its best point lies near the start
     ALL_FAILED = "all failed"
     DIVERGED = "diverged"
 
@@ -58,11 +59,12 @@ class Course:
     Attributes:
         progress: after each step, its least feasible energy so far.
         medians, lows, violations: of each swarm that was drawn at random, and so shows the run's
-            progress: the median energy, the least, and the median violation.
+            progress: the median energy, the least, and the median violation. A model's steps are
+            left out, so a run can't stall while one leads it.
         recent: of its last swarms, the mean or the median, whichever is worse: rare failures
             escape a median.
-        began: the search's evaluations before it.
-        allowed: the search's evaluations up to which it may creep, before restarts have a turn.
+        began: the search's evaluations before it, or when it was last charged for.
+        creep_until: the search's evaluations up to which it may creep before restarts have a turn.
         rival: an energy that it is meant to beat, or else may be cut short.
         why: it is over, once it is.
         strictness: the share of `tol` that it is held to, which falls if it was too hopeful.
@@ -75,7 +77,7 @@ class Course:
     recent: list[float] = saved("recent", "_", default_factory=list)
     role: Role = saved("role", default=Role.FIRST, revisable=True)
     began: int = saved("began", default=0, revisable=True)
-    allowed: float = saved("allowed", default=0.0, revisable=True)
+    creep_until: int = saved("creep_until", default=0, revisable=True)
     rival: float | None = saved("rival", default=None, revisable=True)
     why: Why | None = saved("why", default=None, revisable=True)
     strictness: float = saved("strictness", default=1.0, revisable=True)
@@ -98,7 +100,7 @@ class SearchState:
     """
     Attributes:
         evaluations, best_energy, median_energy, variance: the history, an entry for each step.
-        particles: of the last run that was no check, once there has been another.
+        swarm_particles: of the first run, and then of the last larger swarm.
         tol: under which the check was made.
         setbacks: runs in a row that ended in an error or an infeasible point.
         diverged: whether any run has.
@@ -117,7 +119,7 @@ class SearchState:
     course: Course = saved("course", default_factory=Course)
     check: Check = saved("check", default_factory=Check, revisable=True)
     restarts: int = saved("restarts", default=0)
-    particles: int | None = saved("particles", default=None)
+    swarm_particles: int | None = saved("particles", default=None)
     basins: Basins = saved("basins", default_factory=Basins, revisable=True)
     tol: float | None = saved("tol", default=None, revisable=True)
     setbacks: int = saved("setbacks", default=0, revisable=True)

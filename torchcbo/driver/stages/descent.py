@@ -41,7 +41,7 @@ class Descent(Stage):
             with uninterrupted():
                 context.error, state.diverged, state.course.why = error, True, Why.DIVERGED
                 if unchecked and run.tally.feasible and run.is_best_near():
-                    state.course.why = Why.STALLED
+                    state.course.why = Why.RAN_OFF
 
     def is_over(self, context: Context) -> bool:
         course = context.state.course
@@ -49,15 +49,23 @@ class Descent(Stage):
         return course.why is not None
 
     def finish(self, context: Context) -> None:
-        run, state, course = context.run, context.state, context.state.course
+        """It is called again if the search stops here and is resumed, and then adds nothing."""
+        run, course, basins = context.run, context.state.course, context.state.basins
+        cost, course.began = context.searched - course.began, context.searched
+        if course.role is Role.TRY:
+            basins.credit -= cost
+        elif course.role is Role.SWARM:
+            basins.earn(run, cost)
         if is_setback(context):
             return
-        state.setbacks = 0
+        context.state.setbacks = 0
         if course.rival is not None:
-            state.basins.compare(run, course.lowest, course.rival)
-            course.rival = None  # so that it counts once, if the search stops here and resumes
+            basins.compare(run, course.lowest, course.rival)
+            course.rival = None
+        if course.why is not Why.SLOW and course.lowest <= run.tally.best_energy:
+            basins.polish_at = None  # it has overtaken the run that was cut short
         if context.limits.goal is not None and course.lowest < math.inf:
-            state.basins.keep(run, course.lowest)
+            basins.keep(run, course.lowest)
 
     def has_come_back(self, context: Context) -> bool:
         """Whether it has reached a point that it was to confirm."""
@@ -82,7 +90,7 @@ class Descent(Stage):
             why = Why.OUTRUN
         elif limits.tol and _expects_less(course.strictness * limits.tol * state.gained(), context):
             why = Why.WITHIN_TOL
-        elif context.searched >= course.allowed and _should_give_way(context):
+        elif context.searched >= course.creep_until and _should_give_way(context):
             why = Why.SLOW
         elif run.random and limits.budgeted and state.verdict(run) is not Verdict.UNDER_WAY:
             return None  # against noise, averaging on gains more than a new run would

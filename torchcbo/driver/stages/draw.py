@@ -8,11 +8,13 @@ from enum import Enum
 
 import numpy as np
 
+from torchcbo.driver.check import Verdict
 from torchcbo.driver.stages.stage import Context, Stage
 from torchcbo.host import Array, as_array
 from torchcbo.interrupts import uninterrupted
 from torchcbo.objectives.evaluator import Purpose
 from torchcbo.optim.adaptive.knowledge import first_modes
+from torchcbo.optim.handle import Run
 from torchcbo.schema import saved, stored
 
 # The points of a draw; more in the first, on which a run that creeps depends.
@@ -65,7 +67,14 @@ class Draw(Stage):
                 self.point, (self.energy, self.violation) = as_array(points[leader]), found
 
     def finish(self, context: Context) -> None:
-        """It leaves nothing but the best point."""
+        """A verdict holds for any point nearly as low, but must not for one in another basin."""
+        run, check = context.run, context.state.check
+        elsewhere = self.pattern is not Pattern.SINGLE_MODES and self.holds_best(run)
+        if elsewhere and self.energy < check.energy:
+            check.verdict = Verdict.OPEN
+
+    def holds_best(self, run: Run) -> bool:
+        return (self.energy, self.violation) == (run.tally.best_energy, run.tally.best_violation)
 
     def _points(self, context: Context) -> Array:
         run, rows = context.run, self.rows(context)

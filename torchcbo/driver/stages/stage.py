@@ -67,7 +67,7 @@ class Context:
         comparable = run.tally.feasible and not (run.collapses_anywhere or state.is_random(run))
         if comparable and role is not Role.POLISH:
             course.rival = run.tally.best_energy
-        state.particles = state.particles or run.particles
+        state.swarm_particles = state.swarm_particles or run.particles
         state.begin_run(run, course)
         try:
             run.restart(particles, start)
@@ -92,4 +92,3 @@ class Stage:
 
     def finish(self, context: Context) -> None:
         """Being over, leave in the state what it has found, such as a verdict."""
-        raise NotImplementedError
