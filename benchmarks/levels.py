@@ -3,7 +3,7 @@
 Gaps and deviations are measured against the fine model alone. `least_squares` starts from its own
 coarse answer, and stops at `GAP`, with no check. On 256 x 256, the time of the fine model alone is
 its count on 64 x 64 times the cost of a solve. The chains follow 16 x 16 and 64 x 64, and their
-effective size is the least of any coefficient's. `minimize` has three seeds.
+effective size is the least of any coefficient's. `minimize` has three seeds, and the 8 x 8 row one.
 """
 
 import argparse

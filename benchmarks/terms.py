@@ -2,6 +2,8 @@
 
 The peers' runs are kept in runs/peers, so only the first call makes them. For the published
 Aristoff-Bangerth measurements, name the folder of z_hat.txt in ARISTOFF_BANGERTH_DIR.
+
+We have twenty seeds on cstr. Where solves fail at random, the peers have five like us.
 """
 
 import argparse
