@@ -9,12 +9,16 @@ constraints it is sequential quadratic programming. One iteration takes these ba
 3. If the scouts must narrow a band down, more of them. Then the modes they chose are opened.
 
 It is SOLVED once a new Jacobian promises no fall beyond rounding, and the scouts open nothing.
+If the constraints can't be met, that is at the least violating point. It is FLAGGED at a constraint
+that only says pass or fail, and STUCK at a kink or after rounds in vain.
+
 The frame's `Accuracy` says what is rounding. It is measured at the start, and again with central
 differences after a round in vain. Under random noise the last steps are left to `Averaging`,
 and where rounding hides the gain of every short step, the `Watchdog` takes a long one.
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -33,6 +37,7 @@ from torchcbo.optim.adaptive.drift.linearization import Linearization
 from torchcbo.optim.adaptive.drift.model import Model, Outcome
 from torchcbo.optim.adaptive.drift.open_modes import ScoutedTerms
 from torchcbo.optim.adaptive.drift.stencil import Stencil
+from torchcbo.optim.adaptive.drift.subproblem import Step, Subproblem
 from torchcbo.optim.adaptive.drift.trials import Trials
 from torchcbo.optim.adaptive.drift.trust_region import FAIR, TrustRegion
 from torchcbo.optim.adaptive.drift.watchdog import Watchdog
@@ -65,13 +70,33 @@ _SCOUTS = 3
 _STIFFER = 10
 
 
+@dataclass(frozen=True)
+class _Offer:
+    """A step, the fall of the merit that it promises, and a change of that which means nothing.
+
+    The `first` on a Jacobian has had no trial rejected before it.
+    """
+
+    problem: Subproblem
+    step: Step
+    promise: float
+    rounding: float
+    first: bool
+
+    def is_too_short(self, frame: Frame) -> bool:
+        """For the swarm's precision."""
+        return bool((np.abs(self.step.offset) <= 2 * frame.grain()).all())
+
+
 @stored("gauss-newton")
 class GaussNewton(Model):
     """A batch is a round if there is a `stencil`, else `trials` or an averaged step, else scouts.
 
     Attributes:
         scouted: each scout's first and second derivatives of the outputs.
-        promised: by the last Jacobian's first step, unless a small radius held that back.
+        limited: whether the radius cut the last Jacobian's first step short. The `gain` that is
+            left is then unknown, and infinite.
+        promised: by that step; infinite if it was a small radius that cut it short.
         pace: the length of the last step, by the Hessian.
         successes: steps that kept a fair share of their promise.
         failures: rounds in a row after which no step gained anything.
@@ -91,9 +116,9 @@ class GaussNewton(Model):
     averaging: Averaging = saved("averaging", default_factory=Averaging)
     watchdog: Watchdog = saved("watchdog", default_factory=Watchdog)
     scouted: Array | None = saved("scouted", "_ _ T", default=None)
+    limited: bool = saved("limited", default=False)
     promised: float = saved("promised", default=math.inf)
     pace: float = saved("pace", default=0.0)
-    rounds: int = saved("rounds", default=0)
     successes: int = saved("successes", default=0)
     failures: int = saved("failures", default=0)
     steep: bool = saved("steep", default=False)
@@ -221,7 +246,7 @@ class GaussNewton(Model):
             linear.curvature = clear_curvature(stencil, found, here, rounding)
             linear.hessian = linear.columns.gauss_newton(linear.jacobian) + linear.curvature
         self._measure_scouts(frame, here, table)
-        self.stencil, self.rounds = None, self.rounds + 1
+        self.stencil = None
         if np.isfinite(linear.hessian).all():
             self.steps.review(frame, linear, stencil, rounding)
             self._plan_trials(frame, here, first=True)
@@ -232,53 +257,68 @@ class GaussNewton(Model):
 
     def _plan_trials(self, frame: Frame, here: Array, first: bool) -> None:
         """Plan trials of the step, if it is worth any. `first` says that the Jacobian is new."""
-        region, problem = self.region, self.linear.subproblem(frame)
-        step, rounding = (
-            problem.solve(here, region.radius),
-            merit_rounding(frame, self.linear, here),
-        )
-        if self.linear.columns.constraints:
-            self.infeasible = step.infeasible
-            if first:
-                self.linear.multipliers = step.multipliers
-            region.set_penalty(problem, here, step, rounding, relax=first)
-        promise, least = problem.fall(here, here, step.offset, region.penalty), rounding
+        linear, region, problem = self.linear, self.region, self.linear.subproblem(frame)
+        step, rounding = problem.solve(here, region.radius), merit_rounding(frame, linear, here)
         if first:
-            self.linear.signs = step.signs
-            self.gain = math.inf if step.limited else promise
-            self.promised = promise if region.radius >= self.steps.width else self.gain
-            self.steep = False
-            if frame.accuracy.exact:  # or else each digit counts, and is worth a trial
-                self.steep = self.linear.is_steep(frame, step.offset, self._slope_errors(frame))
-                least += min(
-                    self.steps.error_along(frame, self.linear, step.offset), _CLEAR_FALL * rounding
-                )
-        too_short = bool((np.abs(step.offset) <= 2 * frame.grain()).all())
-        stalled = step.infeasible and not (
-            problem.relief(here, here, step.offset) > _LEAST_RELIEF * problem.violation(here)
-        )
-        # A negligible gain is worth a few steps for the answer's last digits, but no rejection.
-        spent = self._is_nearly_solved(frame, here) and (region.is_idle or not first)
-        if least < promise < math.inf and not (too_short or stalled or spent):
+            linear.multipliers, linear.signs = step.multipliers, step.signs
+        if linear.columns.constraints:
+            self.infeasible = step.infeasible
+            region.set_penalty(problem, here, step, rounding, relax=first)
+        promise = problem.fall(here, here, step.offset, region.penalty)
+        offer = _Offer(problem, step, promise, rounding, first)
+        if first:
+            self._assess_jacobian(frame, offer)
+        if self._is_worth_a_trial(frame, here, offer):
             self.trials = Trials.around(step, problem, frame, here, region.penalty, not first)
-        elif first and step.limited and region.radius < self.steps.width:
-            region.widen_to(self.steps.width)  # it may be the radius that promises so little
-            self._plan_trials(frame, here, first)
-        elif frame.accuracy.is_worth_averaging and math.isfinite(promise):
-            self.averaging.plan(frame, step.offset)
-            self.left, self.pace, self.gain = promise / self.averaging.rounds, 0.0, math.inf
+        else:
+            self._fall_back(frame, here, offer)
+
+    def _assess_jacobian(self, frame: Frame, offer: _Offer) -> None:
+        """Note what its first step says of the gain that is left."""
+        self.limited = offer.step.limited
+        self.gain = math.inf if self.limited else offer.promise
+        self.promised = offer.promise if self.region.radius >= self.steps.width else self.gain
+        self.steep = frame.accuracy.exact and self.linear.is_steep(
+            frame, offer.step.offset, self._slope_errors(frame)
+        )
+
+    def _is_worth_a_trial(self, frame: Frame, here: Array, offer: _Offer) -> bool:
+        problem, offset, least = offer.problem, offer.step.offset, offer.rounding
+        if offer.first and frame.accuracy.exact:  # or else each digit counts, and is worth a trial
+            error = self.steps.error_along(frame, self.linear, offset)
+            least += min(error, _CLEAR_FALL * offer.rounding)
+        if not least < offer.promise < math.inf or offer.is_too_short(frame):
+            return False
+        if offer.step.infeasible and not (
+            problem.relief(here, here, offset) > _LEAST_RELIEF * problem.violation(here)
+        ):
+            return False
+        # A negligible gain is worth a few steps for the answer's last digits, but no rejection.
+        last_try = self.region.is_idle or not offer.first
+        return not (last_try and self._is_nearly_solved(frame, here))
+
+    def _fall_back(self, frame: Frame, here: Array, offer: _Offer) -> None:
+        """No trial could show a gain. In this order: widen a small radius; under random noise,
+        average; in a curved valley, let the watchdog step; on a steep slope, step blindly; end."""
+        region, step, finite = self.region, offer.step, math.isfinite(offer.promise)
+        if offer.first and step.limited and region.radius < self.steps.width:
             region.widen_to(self.steps.width)
-        elif self.watchdog.moves(frame, self.linear, self.steps, rounding):
+            self._plan_trials(frame, here, first=True)
+        elif frame.accuracy.is_worth_averaging and finite:
+            self.averaging.plan(frame, step.offset)
+            self.left, self.pace, self.gain = offer.promise / self.averaging.rounds, 0.0, math.inf
+            region.widen_to(self.steps.width)
+        elif self.watchdog.moves(frame, self.linear, self.steps, offer.rounding):
             region.widen_to(self.steps.width / _WATCHED_NARROWING)
             self.scouted = None
             self._plan_round(frame)
-        elif self.steep and not (too_short or step.infeasible):
-            if first and self.blind < _MOST_BLIND:
-                self.trials = Trials.around(step, problem, frame, here, region.penalty, False)
+        elif self.steep and not (offer.is_too_short(frame) or step.infeasible):
+            if offer.first and self.blind < _MOST_BLIND:
+                self.trials = Trials.around(step, offer.problem, frame, here, region.penalty, False)
                 self.trials.blind, self.blind = True, self.blind + 1
             else:
                 self._fail(frame, here)
-        elif math.isfinite(promise) and self._is_converged(frame, rounding, first or spent):
+        elif finite and self._is_converged(frame, here, offer):
             self.left, self.done = 0.0, True
             self._go_on(frame, here)
         else:
@@ -291,12 +331,16 @@ class GaussNewton(Model):
         negligible = self.promised <= self.linear.negligible_gain(here)
         return negligible and frame.accuracy.exact and not self.steep
 
-    def _is_converged(self, frame: Frame, rounding: float, foreseen: bool) -> bool:
+    def _is_converged(self, frame: Frame, here: Array, offer: _Offer) -> bool:
         """No step is worth a trial. Whether that is no fault of the model."""
-        if foreseen:
-            return self.steps.believed
-        explained = self.promised < EXPLAINED * (rounding + self.steps.error)
-        return explained and self.steps.believed and not frame.accuracy.exact
+        if not self.steps.believed:
+            return False
+        if offer.first:
+            return True
+        # Trials were rejected, which only a promise that meant nothing excuses.
+        if frame.accuracy.exact:
+            return self._is_nearly_solved(frame, here)
+        return self.promised < EXPLAINED * (offer.rounding + self.steps.error)
 
     def _learn_trials(self, frame: Frame, here: Array, trials: Trials, table: Array) -> None:
         region, rounding = self.region, merit_rounding(frame, self.linear, here)
@@ -309,7 +353,7 @@ class GaussNewton(Model):
         if frame.accuracy.exact:
             difference = float(np.linalg.norm(self.steps.lengths(frame, self.linear)))
         if region.accepts(trials):
-            region.after_step(trials, self.gain == math.inf)
+            region.after_step(trials, self.limited)
             region.count_step(trials, difference, self._is_nearly_solved(frame, here))
             self._take_step(frame, trials, rounding)
             return
@@ -336,8 +380,7 @@ class GaussNewton(Model):
 
     def _take_step(self, frame: Frame, trials: Trials, rounding: float) -> None:
         assert trials.step is not None and trials.outputs is not None
-        ratio = trials.fall / trials.promise
-        if ratio > FAIR:
+        if trials.ratio > FAIR:
             self.successes += 1
             if not frame.accuracy.exact:  # the model holds that far, so differences may go as far
                 self.steps.width = max(self.steps.width, float(np.sqrt(np.mean(trials.step**2))))
@@ -349,8 +392,8 @@ class GaussNewton(Model):
         self.averaging.rounds //= 2
         self.pace = math.sqrt(2 * trials.promise)
         self.left = trials.fall
-        if self.gain < math.inf:  # A whole step that kept its promise leaves little to gain.
-            self.left *= min(1.0, 3 * abs(1 - ratio))
+        if not self.limited:  # A model that kept its promise leaves little to gain.
+            self.left *= min(1.0, 3 * abs(1 - trials.ratio))
         self.gain = max(self.left, self.gain - trials.fall)
         self.linear.moved = trials.step
         frame.move(trials.step, trials.outputs)

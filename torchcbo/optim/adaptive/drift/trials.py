@@ -37,7 +37,7 @@ class Trials:
         corrections: how often they have been corrected.
         hoped: the fall that the best of them must reach, to show that correcting helps.
         step, outputs, fall, promise, radius: of the best so far.
-        shortest, longest: the radii that were tried.
+        shortest: of the radii that were tried.
     """
 
     penalty: float = saved("penalty")

@@ -96,7 +96,7 @@ class TrustRegion:
         self.radius = _AFTER_REJECTED * trials.shortest
 
     def after_step(self, trials: Trials, limited: bool) -> None:
-        """The best of the trials is taken. `limited` says that the radius cut the step short."""
+        """The best of the trials is taken. `limited` says that the radius cut the first short."""
         self.rejections, radius = 0, next_radius(trials.ratio, trials.length)
         # A good step that ended inside the region is no reason to shrink it.
         if trials.ratio > GOOD and not limited and trials.radius >= trials.radii.max():
