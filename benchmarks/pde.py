@@ -1,4 +1,8 @@
-"""Measure the sparse solvers and the two PDE examples, for the tables of docs/pde.md.
+"""Measure the sparse solvers and the two PDE examples, for the tables of docs/benchmarks.md.
+
+The solvers get a lognormal coefficient on each element, in batches of 24 on the first mesh and 6 on
+the others. The L-shape's errors are the worst of any node and five seeds, from 100,000 draws. Its
+last row costs more because the sensors respond to the finer modes too.
 
 DATA is the Aristoff-Bangerth benchmark's published data, in one folder: z_hat.txt, and input.N.txt
 and output.N.z.txt for N = 0..9. They are in the MCMC-Laplace program of deal.II's code gallery.
@@ -21,8 +25,6 @@ from skfem.models.poisson import laplace, unit_load
 import torchcbo
 from benchmarks import problems, report
 from torchcbo.pde import AffineOperator, ConjugateGradient, DirectSolver
-
-PAGE = report.ROOT / "docs" / "pde.md"
 
 
 def milliseconds(function, *arguments):
@@ -97,7 +99,7 @@ def spread(benchmark, seeds, scalar=False):
 
 
 def with_range(counts):
-    return f"{statistics.median(counts):,.0f} ({min(counts):,} to {max(counts):,})"
+    return report.with_range(statistics.median(counts), counts)
 
 
 def l_shape(args):
@@ -164,7 +166,7 @@ def main():
         print("No DATA folder was given, so the permeability table stays as it is.")
         del tables["permeability"]
     for name in [args.only] if args.only else tables:
-        report.publish(name, tables[name](args), args.quick, PAGE)
+        report.publish(f"pde-{name}", tables[name](args), args.quick)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,6 @@ import torchcbo
 from benchmarks import report
 from benchmarks.speed import ALPHA, LR, SIGMA, Stopwatch, medians
 
-PAGE = report.ROOT / "docs" / "variants.md"
 WIDTH = 1.0
 # The double well's least energy: each end costs half of the transition from -1 to 1.
 LEAST = math.sqrt(2) / 15
@@ -106,17 +105,15 @@ def main(argv=None):
     distances = [ackley_on_sphere(seed) for seed in range(3 if quick else 100)]
     rows.append(outcome("Ackley on the sphere: distance to the minimizer", distances, 0.1))
     header = ["problem and error", "tolerance", "seeds within it", "median", "worst"]
-    report.publish("solved", report.table(header, rows), quick, PAGE)
+    report.publish("variants-solved", report.table(header, rows), quick)
 
-    rows = []
+    rows, sizes = [], [(20, 2, 40), (100, 20, 20), (400, 100, 2)]
     for name in variants(0):
-        for particles, modes, burst in [(20, 2, 40), (100, 20, 20), (400, 100, 2)]:
-            ours, peer = step_times(name, particles, modes, 1 if quick else 7, burst)
-            rows.append(
-                [f"`{name}`", f"{particles} x {modes}", 1e3 * ours, 1e3 * peer, peer / ours]
-            )
-    header = ["variant", "N x M", "ours, ms", "CBXpy, ms", "ratio"]
-    report.publish("speed", report.table(header, rows), quick, PAGE)
+        times = [step_times(name, n, m, 1 if quick else 7, burst) for n, m, burst in sizes]
+        cells = [f"{1e3 * ours:.3g} ({peer / ours:.3g})" for ours, peer in times]
+        rows.append([f"`{name}`", *cells])
+    header = ["variant", *(f"{n} x {m}" for n, m, _ in sizes)]
+    report.publish("variants-speed", report.table(header, rows), quick)
 
 
 if __name__ == "__main__":
