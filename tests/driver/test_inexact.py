@@ -111,10 +111,11 @@ def test_a_noisy_fit_is_not_lost_again():
     assert (curve(result.x[None]) - data).square().sum() < 1.1 * min(misfits) + 3 * noise_adds
 
 
-def test_a_rounded_kink_is_not_taken_for_noise_that_excuses_a_stop():
+@pytest.mark.parametrize(("steepness", "digits"), [(1e2, 6), (1e6, 15)])
+def test_a_kink_is_not_taken_for_noise_that_excuses_a_stop(steepness, digits):
     def terms(x):
-        energy = x[:, 0] ** 2 + (x[:, 1] - 1) ** 2 + 100 * (x[:, 1] - x[:, 0] ** 2).abs()
-        return Terms(printed(energy, 6), nonpositive=x[:, 0] - 5)
+        energy = x[:, 0] ** 2 + (x[:, 1] - 1) ** 2 + steepness * (x[:, 1] - x[:, 0] ** 2).abs()
+        return Terms(printed(energy, digits), nonpositive=x[:, 0] - 5)
 
-    result = solved(terms, [0.1, -0.5], max_evaluations=2000, restarts=0)
+    result = solved(terms, [0.1, -0.5], max_evaluations=1200, restarts=0)
     assert result.fun < 0.751 or not result.success

@@ -78,6 +78,7 @@ def test_random_noise_is_told_by_a_repeat():
 def test_a_kink_is_no_noise(place, decimals):
     accuracy, _ = measured(lambda t: (smooth(t) + 2 * np.abs(t - place)).round(decimals))
     assert accuracy.total < max(10.0**-decimals * OUTPUTS**0.5, 1e-12)
+    assert accuracy.kinked == (place == 0)
 
 
 def test_a_model_that_fails_along_the_line_is_taken_as_exact():

@@ -80,6 +80,7 @@ class Accuracy:
         scatter: how much each changed when the point was last evaluated again.
         measured_at: the outputs at the point where a whole line was measured, if one was.
         confirmed: whether a second line has shown that the noise is no kink.
+        kinked: whether the lines found a kink at the point itself.
     """
 
     eps: float = saved("eps", finite=True)
@@ -88,6 +89,7 @@ class Accuracy:
     scatter: Array | None = saved("scatter", "T", default=None)
     measured_at: Array | None = saved("measured_at", "T", default=None)
     confirmed: bool = saved("confirmed", default=False)
+    kinked: bool = saved("kinked", default=False)
 
     @property
     def exact(self) -> bool:

@@ -117,18 +117,26 @@ class NoiseTable:
                 return Accuracy(eps=eps)
         line = self._line(_SPACING)
         noise = None if line is None else self._noise(line, silent)
+        kinked = line is not None and noise is not None and self._is_kinked(line)
         if len(self.wanted):
             return None
-        if line is None or noise is None or (relative := self._relative(line, noise)) < _EXACT:
-            return Accuracy(eps=eps, measured_at=here, confirmed=self.thorough)
-        return Accuracy(
-            eps=eps,
-            noise=noise,
-            relative=relative,
-            scatter=self._scatter(),
-            measured_at=here,
-            confirmed=self.thorough,
-        )
+        accuracy = Accuracy(eps=eps, measured_at=here, confirmed=self.thorough, kinked=kinked)
+        if line is not None and noise is not None:
+            # The rounding of float64 itself is no news, however short the line.
+            noise = noise * (noise > _AUDIBLE * np.finfo(np.float64).eps * np.abs(here))
+            if (relative := self._relative(line, noise)) > _EXACT:
+                accuracy.noise, accuracy.relative = noise, relative
+                accuracy.scatter = self._scatter()
+        return accuracy
+
+    def _is_kinked(self, line: Line) -> bool:
+        """Whether an output bends as sharply on a narrower line, where noise would be as large."""
+        sharp = line.left > _KINKED * line.span
+        narrower = self._line(_SPACING / _OTHER) if sharp.any() else None
+        if narrower is None:
+            return False
+        sharp &= (narrower.left > _KINKED * narrower.span) & narrower.moves
+        return bool((sharp & (narrower.left < line.left / _OTHER**0.5)).any())
 
     def _misses(self, rounding: Array) -> tuple[Array, Array]:
         """(T,) each: how far the rises over the shortest distance are from those that the longer

@@ -77,7 +77,8 @@ class Confirmation(Continuation):
     def beside(poll: Poll, context: Context, attempts: int = 0) -> "Confirmation":
         run, widths = context.run, poll.widths() * _CLOSER**attempts
         widening = 1.0
-        if poll.noise and poll.usual_rise and not context.state.is_random(run):
+        flat_bottom = (poll.rises == 0).any()  # which any run can find, however narrow
+        if poll.noise and poll.usual_rise and not flat_bottom and not context.state.is_random(run):
             wanted = math.sqrt(_ABOVE_NOISE * poll.noise / poll.usual_rise)
             widening = min(max(wanted, 1.0), _MOST_WIDENING)
         centre, widths = as_array(run.tally.best), widening * widths
@@ -94,7 +95,9 @@ class Confirmation(Continuation):
     def has_come_back(self, context: Context) -> bool:
         run, margin = context.run, self.poll.margin
         as_low = abs(context.state.course.lowest - self.poll.energy) <= margin
-        return as_low and run.expected_gain() <= margin and self._verdict(run) is Verdict.MINIMUM
+        return (
+            as_low and run.expected_gain() <= margin and self._verdict(context) is Verdict.MINIMUM
+        )
 
     def finds_lower(self, run: Run) -> bool:
         lower = run.tally.best_energy < self.poll.energy - self.poll.margin
@@ -107,13 +110,13 @@ class Confirmation(Continuation):
             return
         as_low = context.state.course.lowest <= self.poll.energy + self.poll.margin
         if as_low or self._is_polled_point(run.opt.consensus):
-            check.conclude(self._verdict(run), run, self.poll.margin)
+            check.conclude(self._verdict(context), run, self.poll.margin)
         elif self.attempts + 1 >= _MOST_ATTEMPTS:
             check.conclude(Verdict.UNCONFIRMED, run, self.poll.margin)
 
-    def _verdict(self, run: Run) -> Verdict:
+    def _verdict(self, context: Context) -> Verdict:
         """On the polled point, if this run has got as low."""
-        poll, margin = self.poll, self.poll.margin
+        run, poll, margin = context.run, self.poll, self.poll.margin
         # A parabola through the poll's rises is within the margin this far out.
         resolved = math.sqrt(margin / poll.usual_rise) if poll.usual_rise else 0.0
         resolved /= max(self.widening, 1.0)
@@ -127,7 +130,7 @@ class Confirmation(Continuation):
             return Verdict.STUCK
         # Noise hides the slope of a valley's floor from all but a Jacobian. A tie is a flat bottom.
         plain = run.tally.columns is None or run.tally.columns.is_plain
-        tied = (run.tally.energies == poll.energy).any()
+        tied = context.state.course.lowest == poll.energy
         stayed = ~self._is_within(max(_STAYED, EXPLAINED * resolved), run.opt.consensus)
         if run.noise and plain and not tied and stayed.any():
             return Verdict.STUCK

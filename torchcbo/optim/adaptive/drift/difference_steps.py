@@ -38,7 +38,8 @@ _WILD = 10
 class DifferenceSteps:
     """
     Attributes:
-        width: of the Gibbs swarm before the drift, in units of the prior.
+        width: the problem's length scale, in units of the prior. It begins as the Gibbs swarm's,
+            and for inexact outputs grows with the steps that keep their promise.
         central: whether forward differences have proved too poor.
         curvatures: of inexact residuals along the axes so far, for a move of the `sizes`.
         responsive: the outputs that any difference has changed.

@@ -211,7 +211,7 @@ class GaussNewton(Model):
         elif self.stencil is not None:
             self._learn_round(frame, here, self.stencil, table)
         else:
-            self._measure_scouts(frame, here, table)
+            self._measure_scouts(frame, here, table, self.rows(frame))
             self._go_on(frame, here)
 
     # A round.
@@ -245,7 +245,7 @@ class GaussNewton(Model):
         if shows_curvature and (linear.curvature is None or share is not None):
             linear.curvature = clear_curvature(stencil, found, here, rounding)
             linear.hessian = linear.columns.gauss_newton(linear.jacobian) + linear.curvature
-        self._measure_scouts(frame, here, table)
+        self._measure_scouts(frame, here, table, rows)
         self.stencil = None
         if np.isfinite(linear.hessian).all():
             self.steps.review(frame, linear, stencil, rounding)
@@ -423,9 +423,9 @@ class GaussNewton(Model):
 
     # The dormant modes.
 
-    def _measure_scouts(self, frame: Frame, here: Array, table: Array) -> None:
+    def _measure_scouts(self, frame: Frame, here: Array, table: Array, rows: Rows) -> None:
         if frame.scouts is not None:
-            rows, radius = self.rows(frame), frame.scouts.radius
+            radius = frame.scouts.radius
             plus, minus = table[rows["scouts"]] - here, table[rows["mirrored scouts"]] - here
             minus = minus if len(minus) else -plus
             self.scouted = np.stack([(plus - minus) / (2 * radius), (plus + minus) / radius**2])
@@ -449,7 +449,7 @@ class GaussNewton(Model):
 
     def _is_smooth(self, frame: Frame) -> bool:
         """Whether the outputs are smooth enough for the model's minimum to be one of theirs."""
-        if self.linear.curved and self.region.suspects_kink:
+        if self.linear.curved and (self.region.suspects_kink or frame.accuracy.kinked):
             return False
         if self.infeasible and not frame.accuracy.exact:
             return False  # the slope that leads off a saddle may have been rounded away
