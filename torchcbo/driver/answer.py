@@ -12,6 +12,9 @@ from torchcbo.driver.state import SearchState
 from torchcbo.objectives.accuracy import beyond_luck
 from torchcbo.optim.handle import Run
 
+# One repeat is a poor measure of the noise, so a consensus must be worse by this many times that.
+_ASTRAY = 30
+
 
 @dataclass(frozen=True)
 class Answer:
@@ -39,7 +42,7 @@ def choose(run: Run, state: SearchState, sample: FinalSample | None) -> Answer:
         if state.verdict(run) is Verdict.MINIMUM:
             margin = state.check.margin
         else:
-            margin = beyond_luck(tally.best_energy, np.array([sample.at_best]))
+            margin = _ASTRAY * beyond_luck(tally.best_energy, np.array([sample.at_best]))
         astray = sample.at_consensus > sample.at_best + margin
         # Parameters' consensus is an average, which one sample can't outweigh.
         if sample.random and astray and not run.collapses_anywhere and run.basis is not None:
