@@ -155,7 +155,8 @@ class AdaptiveScheme(Scheme):
     @property
     def random(self) -> bool:
         averaging = isinstance(self.phase, Drift) and self.phase.frame.accuracy.is_worth_averaging
-        return averaging or self.known.control.randomness.seen
+        randomness = self.known.control.randomness  # which takes over what a drift has averaged
+        return averaging or randomness.seen or randomness.averaged > 0
 
     @property
     def noise(self) -> float:
