@@ -61,6 +61,9 @@ def after_draw(draw: Draw, context: Context) -> Stage | Stop | None:
         if not draw.holds_best(run):
             return Descent()
         state.restarts, state.basins.tries = state.restarts + 1, state.basins.tries + 1
+        stage = _descend(context, Role.TRY, run.opt.best, _TRY_WIDTH)
+        state.course.creep_until = context.searched + _ALLOWANCE  # it takes the first run's place
+        return stage
     centre = run.start.centre if draw.point is None else run.admitted(draw.point[None])[0]
     return _descend(context, Role.TRY, centre, _TRY_WIDTH)
 
