@@ -15,7 +15,7 @@ from benchmarks import problems, report
 from benchmarks.evaluations import summary
 from benchmarks.peers import race, solvers, structured
 from benchmarks.problems import Benchmark
-from torchcbo import EuclideanBasis
+from torchcbo import EuclideanBasis, minimize
 
 BUDGET, RIPPLES_BUDGET = 6_000, 150_000
 # A loose tolerance leaves a wrong basin soonest.
@@ -41,13 +41,26 @@ def griewank(x: Tensor) -> Tensor:
     return 1 + (x - 50).square().sum(dim=1) / 4000 - waves
 
 
+def to_target(benchmark: Benchmark, budget: int, scalar: bool) -> float:
+    """The evaluations of `minimize` with the tolerance as its `target`; infinite if it misses."""
+    result = minimize(
+        benchmark.energy if scalar else benchmark.terms,
+        benchmark.basis,
+        target=benchmark.optimum + benchmark.tolerance,
+        max_evaluations=budget,
+        progress=False,
+        seed=0,
+        **benchmark.options,
+    )
+    return result.nfev if result.success else math.inf
+
+
 def pulses(quick: bool) -> str:
     budget = 600 if quick else BUDGET
     first, others = (range(1), range(1, 2)) if quick else (range(20), range(20, 60))
 
     def ours(instances: range, scalar: bool = False) -> str:
-        counts = [problems.cost(problems.pulses(i), budget, 0, scalar) for i in instances]
-        return summary(counts, budget)
+        return summary([to_target(problems.pulses(i), budget, scalar) for i in instances], budget)
 
     lines = [
         ["AdaptiveCBO on `Terms`", ours(first)],
