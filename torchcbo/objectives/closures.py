@@ -1,6 +1,7 @@
 """Call either kind of closure on a set of points, and leave everything else as it was."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -12,6 +13,7 @@ from torchcbo.interrupts import uninterrupted
 from torchcbo.objectives.energies import as_energies, explain_backward, takes_swarm
 from torchcbo.objectives.first_call import Batched, call_first_time
 from torchcbo.objectives.layout import Layout
+from torchcbo.objectives.observing import forked_generators
 from torchcbo.objectives.outputs import Outputs, join
 from torchcbo.objectives.table import Table
 from torchcbo.objectives.terms import Terms
@@ -77,7 +79,9 @@ def _call_on_each(closure: Callable[[], Any], points: Tensor, layout: Layout) ->
     try:
         for index, point in enumerate(points):
             layout.write(point)
-            blocks[index] = Outputs.of_point(closure())
+            again = layout.shares_draws and index < len(points) - 1  # the last moves on for all
+            with forked_generators(points.device) if again else nullcontext():
+                blocks[index] = Outputs.of_point(closure())
     finally:
         with uninterrupted():
             layout.write(before)

@@ -15,7 +15,12 @@ _stepping: ContextVar["Layout | None"] = ContextVar("stepping", default=None)
 
 
 class Layout:
-    """Tensors flattened end to end, in order. Frozen parameters and repeats are left out."""
+    """Tensors flattened end to end, in order. Frozen parameters and repeats are left out.
+
+    With `shares_draws`, all particles of a plain closure get the same draws from torch.
+    """
+
+    shares_draws = False
 
     def __init__(self, tensors: Iterable[Tensor]) -> None:
         self.tensors = [

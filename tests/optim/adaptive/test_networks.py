@@ -144,3 +144,11 @@ def test_the_drift_waits_while_ranks_are_faster(stiff, drifts, bowl):
         opt.step(lambda swarm: bowl(swarm[:, :stiff]))
         modelled |= Run(opt).modelled
     assert modelled == drifts
+
+
+@pytest.mark.parametrize("size", [12, 400])
+def test_only_a_wide_adaptive_swarm_shares_a_plain_closures_draws(method, size):
+    opt, draws = method([torch.ones(size)], particles=6), []
+    for _ in range(2):
+        opt.step(lambda: draws.append(torch.rand((), dtype=torch.float64).item()) or draws[-1])
+    assert len(set(draws)) == (2 if method is AdaptiveCBO and size == 400 else 12)

@@ -11,6 +11,7 @@ from torchcbo import checks
 from torchcbo.noise import Noise
 from torchcbo.optim import groups
 from torchcbo.optim.adaptive import format1, units
+from torchcbo.optim.adaptive.covariance import FULL_LIMIT
 from torchcbo.optim.adaptive.knowledge import first_modes
 from torchcbo.optim.adaptive.scheme import AdaptiveScheme
 from torchcbo.optim.base import Space, SwarmOptimizer
@@ -105,6 +106,8 @@ class AdaptiveCBO(SwarmOptimizer):
     def _prepared(self, start: Start) -> Start:
         if self._basis is None:
             start = replace(start, headroom=self._headroom(start.spread))
+            # In so many weights, a dropout mask for each particle would hide their differences.
+            self._layout.shares_draws = self._layout.dim > FULL_LIMIT
         # Where chance explains a dormant mode's mean in a given swarm, it is taken as zero.
         # Otherwise every such mode would have to be opened, only to undo that chance.
         if start.swarm is None:
