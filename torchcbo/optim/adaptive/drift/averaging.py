@@ -8,12 +8,15 @@ import numpy as np
 
 from torchcbo.host import Array
 from torchcbo.optim.adaptive.drift.frame import Frame
+from torchcbo.optim.adaptive.drift.stencil import Stencil
 from torchcbo.schema import saved, stored
 
 # So many rounds are averaged, over at most so many Jacobians, before Gibbs steps go on.
 _ROUNDS, _JACOBIANS = 24, 6
 # A step that does harm is cut by this factor, and given up after so many cuts.
 _CUT, _MOST_CUTS = 3, 3
+# It begins anew at most so often, since among many differences some are lower by chance.
+_MOST_JUMPS = 3
 
 
 @stored("averaging")
@@ -22,11 +25,13 @@ class Averaging:
     Attributes:
         rounds: whose step promised no more than the noise.
         step: to be evaluated next, after so many `cuts`.
+        jumps: how often it has begun anew at a lower point.
     """
 
     rounds: int = saved("rounds", default=0)
     step: Array | None = saved("step", "A", finite=True, default=None)
     cuts: int = saved("cuts", default=0)
+    jumps: int = saved("jumps", default=0)
 
     @property
     def is_over(self) -> bool:
@@ -53,6 +58,12 @@ class Averaging:
     def plan(self, frame: Frame, offset: Array) -> None:
         self.step, self.cuts = frame.reached(frame.lr * offset / (1 + self.rounds / 2)), 0
         self.rounds += 1
+
+    def prefer_lower(self, stencil: Stencil, falls: Array, rounding: float) -> None:
+        """If one of a round's long differences was lower than the centre, begin anew there."""
+        if len(falls) and falls.max() > rounding and self.jumps < _MOST_JUMPS:
+            self.step = stencil.offsets("pairs", np.array([falls.argmax()]))[0]
+            self.rounds, self.jumps = 0, self.jumps + 1
 
     def judge(self, frame: Frame, outputs: Array, harmless: bool) -> None:
         """Move to the step's end, where the `outputs` are, or else cut it."""

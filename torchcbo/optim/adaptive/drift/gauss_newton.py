@@ -250,6 +250,9 @@ class GaussNewton(Model):
         if np.isfinite(linear.hessian).all():
             self.steps.review(frame, linear, stencil, rounding)
             self._plan_trials(frame, here, first=True)
+            if self.averaging.step is not None and not linear.columns.constraints:
+                falls = linear.columns.values(here) - linear.columns.values(table[rows["pairs"]])
+                self.averaging.prefer_lower(stencil, falls, rounding)
         else:
             self.outcome = Outcome.STUCK
 
