@@ -122,6 +122,7 @@ def recorded():
 
 def inverted():
     """One rank is out of time, gets Ctrl-C between two batches, or draws. The others don't."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     calls, press_at, shared = [], [0], sharded(torch.sinh)
 
     def model(swarm):

@@ -12,8 +12,9 @@ _DOUBTS = {
     "or sigma, or use AdaptiveCBO.",
     Verdict.UNCONFIRMED: "But new runs from beside x don't come back to it, so it need not be a "
     "minimum.",
-    Verdict.STUCK: "But x lies on a kink or in a very narrow valley, where the search can't move, "
-    "so it need not be a minimum. If a penalty makes that valley, give its constraint to Terms.",
+    Verdict.STUCK: "But the search can't move near x, as on a kink, a plateau or in a very narrow "
+    "valley, so x need not be a minimum. If the objective has a penalty, give its constraint to "
+    "Terms instead.",
     Verdict.RUNAWAY: "But some unknowns have run far off along a valley in which the objective "
     "barely changes, so there may be no minimum that way. Give bounds, or another init.",
 }

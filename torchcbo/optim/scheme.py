@@ -29,7 +29,7 @@ class Status(Enum):
     CONTRACTED = "the swarm has contracted to the precision of its coefficients"
     RESOLVED = "the swarm's energies agree to their precision"
     SOLVED = "a model that fits the objective finds nothing more to gain"
-    FLAT_BOTTOM = "the objective is flat around the best point, and higher further out"
+    FLAT_BOTTOM = "the objective is flat around the best point, and worse further out"
 
     @property
     def converged(self) -> bool:

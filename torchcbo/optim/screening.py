@@ -37,8 +37,8 @@ def refuse_unusable(evaluation: Evaluation, maximize: bool, may_all_fail: bool) 
 def warn_of_failures(evaluation: Evaluation) -> None:
     warnings.warn(
         f"{evaluation.failures} of {len(evaluation.energies)} energies are non-finite (NaN or "
-        "infinitely bad). Such particles get weight zero, and are counted in optimizer.failures; "
-        "this is the only warning.",
+        "infinitely bad). Such particles get weight zero, and are counted in the optimizer's or "
+        "the result's failures; this is the only warning.",
         RuntimeWarning,
         stacklevel=4,
     )

@@ -35,6 +35,8 @@ _ABOVE_NOISE, _MOST_WIDENING = 1e4, 100
 _STAYED = 0.3
 # A displacement below this share of an unknown's size is too short for a slope to show.
 _TOO_SHORT = 1e-3
+# A run that ends so many times an unknown's size away has run off.
+_RAN_OFF = 100
 # After a run that doesn't come back, the next starts this much closer.
 _CLOSER = 0.03
 # A check gives up after so many runs in a row that don't come back, or so many lower points.
@@ -56,6 +58,10 @@ class Continuation(Descent):
 
     def finish(self, context: Context) -> None:
         super().finish(context)
+        self._count_find(context)
+
+    def _count_find(self, context: Context) -> None:
+        """It has ended lower, or in a setback. The check goes on, unless that is hopeless."""
         check = context.state.check
         check.finds += 1
         if is_setback(context) or check.finds >= _MOST_FINDS:
@@ -106,10 +112,13 @@ class Confirmation(Continuation):
     def finish(self, context: Context) -> None:
         run, check = context.run, context.state.check
         if is_setback(context) or self.finds_lower(run):
-            super().finish(context)
+            self._count_find(context)
             return
         as_low = context.state.course.lowest <= self.poll.energy + self.poll.margin
-        if as_low or self._is_polled_point(run.opt.consensus):
+        # Under constraints a run may pass through such a point, and end far off and infeasible.
+        distances = np.abs(as_array(run.opt.consensus) - self.poll.point)
+        ran_off = self.poll.constrained and (distances > _RAN_OFF * np.abs(self.poll.sizes)).any()
+        if (as_low and not ran_off) or self._is_polled_point(run.opt.consensus):
             check.conclude(self._verdict(context), run, self.poll.margin)
         elif self.attempts + 1 >= _MOST_ATTEMPTS:
             check.conclude(Verdict.UNCONFIRMED, run, self.poll.margin)
@@ -129,10 +138,9 @@ class Confirmation(Continuation):
         if (elsewhere & (self.widths < _TOO_SHORT * np.abs(poll.sizes))).any() and not solved:
             return Verdict.STUCK
         # Noise hides the slope of a valley's floor from all but a Jacobian. A tie is a flat bottom.
-        plain = run.tally.columns is None or run.tally.columns.is_plain
         tied = context.state.course.lowest == poll.energy
         stayed = ~self._is_within(max(_STAYED, EXPLAINED * resolved), run.opt.consensus)
-        if run.noise and plain and not tied and stayed.any():
+        if run.noise and not run.on_terms and not tied and stayed.any():
             return Verdict.STUCK
         return Verdict.MINIMUM
 
