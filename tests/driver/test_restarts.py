@@ -64,7 +64,7 @@ SMALL = {
         lambda x: Terms(x.square().sum(dim=1), zero=x[:, 0] + x[:, 1] - 1),
         3,
         1 / 2,
-        200,
+        160,
         {"bounds": (0, 2)},
     ),
     "equations with no objective": (
@@ -80,9 +80,9 @@ SMALL = {
 @pytest.mark.parametrize("case", SMALL)
 def test_a_small_problem_ends_soon(case):
     objective, dim, least, most, options = SMALL[case]
-    result = minimize(objective, EuclideanBasis(dim), seed=0, **options)
-    assert result.success and result.fun == pytest.approx(least, abs=1e-5)
-    assert result.nfev <= most
+    results = [minimize(objective, EuclideanBasis(dim), seed=seed, **options) for seed in range(5)]
+    assert all(each.success and each.fun == pytest.approx(least, abs=1e-5) for each in results)
+    assert np.median([each.nfev for each in results]) <= most
 
 
 def test_the_modes_that_a_jacobian_has_determined_are_not_polled():

@@ -62,9 +62,11 @@ def in_a_poll(path):
 @pytest.mark.filterwarnings("ignore:.*non-finite")
 def test_ctrl_c_inside_the_objective_loses_nothing(search, tmp_path, assert_same, case):
     path, polls = tmp_path / "search.pt", 0
-    for _ in range(400):
+    for attempt in itertools.count():
         # One call tells that the objective is the same. The first steps may all fail.
         calls, last = itertools.count(), 3 if path.exists() else 9
+        if attempt == 60:  # A side search is not saved, and must for once run to its end.
+            last = None
 
         def interrupt(calls=calls, last=last):
             if next(calls) == last:

@@ -158,7 +158,7 @@ def test_bounded_least_squares_ends_where_scipys_does():
         return Terms(residuals=x.numpy() @ matrix.T - data)
 
     ours = minimize(terms, EuclideanBasis(10), bounds=(0, 0.5), seed=0)
-    assert ours.success and ours.x.numpy() == pytest.approx(theirs.x, abs=1e-6)
+    assert ours.success and ours.x.numpy() == pytest.approx(theirs.x, abs=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Evaluations to the optimum, with the default settings."""
 
 import math
+import re
 import statistics
 
 import pytest
@@ -110,4 +111,4 @@ def test_the_table_has_a_row_for_each_problem_and_both_variants():
     header, _, source, l1fit = evaluations.measure(quick=True).splitlines()
     assert "without the drift" in header
     assert source.startswith("| source | 64 |")
-    assert l1fit.count(" to ") == 2
+    assert re.fullmatch(r"\| l1fit \| 256( \| [\d,]+){2} \|", l1fit)

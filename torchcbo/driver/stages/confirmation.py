@@ -133,12 +133,13 @@ class Confirmation(Continuation):
         # Far out, a valley may fall for ever by less than the rounding.
         if (elsewhere & run.far_out()).any():
             return Verdict.RUNAWAY
-        # In a kinked or very stiff valley a swarm stops wherever it lands. Only a model can tell.
-        solved = run.status() is Status.SOLVED
-        if (elsewhere & (self.widths < _TOO_SHORT * np.abs(poll.sizes))).any() and not solved:
+        # In a kinked or very stiff valley a swarm stops wherever it lands. A model can tell, and
+        # so can a search outwards from a flat bottom.
+        tied, status = context.state.course.lowest == poll.energy, run.status()
+        settled = status is Status.SOLVED or (status is Status.FLAT_BOTTOM and tied)
+        if (elsewhere & (self.widths < _TOO_SHORT * np.abs(poll.sizes))).any() and not settled:
             return Verdict.STUCK
         # Noise hides the slope of a valley's floor from all but a Jacobian. A tie is a flat bottom.
-        tied = context.state.course.lowest == poll.energy
         stayed = ~self._is_within(max(_STAYED, EXPLAINED * resolved), run.opt.consensus)
         if run.noise and not run.on_terms and not tied and stayed.any():
             return Verdict.STUCK

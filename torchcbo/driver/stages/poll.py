@@ -262,13 +262,14 @@ class Poll(Stage):
         return run.admitted(points)
 
     def _next_steps(self) -> Array:
-        steps, rises, flat = self.steps, self.rises, self.roundings
+        # The best point is a lucky sample, so chance alone gives rises of twice the noise.
+        steps, rises, flat = self.steps, self.rises, self.roundings + (self.noise or 0.0)
         with np.errstate(all="ignore"):
             level = np.where(np.abs(rises) <= flat, steps, 0).max(axis=0)
             steep = np.where(rises > flat, steps, math.inf).min(axis=0)
             rise = np.where(steps == steep, rises, 0).max(axis=0)
             gap, lowest = steep / level, np.fmin.reduce(rises, axis=0)
-            fell, last = lowest < -flat, steps[-1]
+            fell, last = lowest < -self.roundings, steps[-1]
             ladder = np.sort(steps, axis=0)
             skipped = (ladder[1:] > 2 * ladder[:-1]) & (ladder[:-1] > 0) & (ladder[1:] <= steep)
             doubled = 2 * np.where(skipped, ladder[:-1], math.inf).min(axis=0, initial=math.inf)
