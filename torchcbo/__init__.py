@@ -28,7 +28,7 @@ from torchcbo.objectives.terms import Terms
 from torchcbo.optim.adaptive import AdaptiveCBO
 from torchcbo.optim.hilbert import HilbertCBO
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AdaptiveCBO",

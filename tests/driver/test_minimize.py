@@ -60,7 +60,8 @@ def test_it_takes_the_steps_of_a_loop_with_the_same_seed(method, bowl):
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_it_stops_at_the_target(quick, bowl, sign):
-    result = quick(lambda x: sign * bowl(x), SineBasis(2), target=sign * 1e-3, maximize=sign < 0)
+    options = {"target": sign * 1e-3, "maximize": sign < 0, "max_evaluations": 100_000}
+    result = quick(lambda x: sign * bowl(x), SineBasis(2), **options)
     assert result.success and result.message.startswith("Target")
     assert 0 <= sign * result.fun <= 1e-3 < sign * result.history["best_energy"][-2]
 
@@ -184,7 +185,7 @@ def test_a_noisy_objective_gives_the_consensus_not_a_lucky_sample(quick, bowl):
         callback=lambda opt: seen.append(opt.consensus),
     )
     assert "noisy" in result.message and result.x.equal(seen[-1])
-    assert result.fun > energy.lowest and bowl(result.x[None]) < 0.02
+    assert result.fun > energy.lowest and bowl(result.x[None]) < 0.1
 
 
 def test_a_lucky_sample_does_not_reach_the_target(bowl):

@@ -73,7 +73,12 @@ SOLVED = {
     "a huge bound": (lambda x: squares(x - 0.3), 2, 0, {"init": [1, 1], "bounds": (0, 1e20)}),
     "a rounded unknown": (with_a_count, 3, 0, {}),
     "all unknowns rounded": (lambda x: squares(x.round() - [7, -3, 12]), 3, 0, {}),
-    "a result printed to three places": (lambda x: rosenbrock(x).round(3), 2, 0, {}),
+    "a result printed to three places": (
+        lambda x: rosenbrock(x).round(3),
+        2,
+        0,
+        {"max_evaluations": 6_000},
+    ),
     "a saddle between the axes": (lambda x: x.prod(axis=1) + squares(x**2), 2, -1 / 8, {}),
     "a stiff diagonal valley": (lambda x: squares(x @ [[1e6, 1], [1e6, -1]] - [1e6, 4]), 2, 0, {}),
     "a wall of failures": (in_the_ball, 2, -math.sqrt(2), {}),
@@ -253,7 +258,9 @@ def test_tol_is_a_share_of_the_gain_whatever_the_objectives_units():
         pytest.param(rosenbrock, 2, {"init": [-1.2, 1]}, id="curved valley"),
         pytest.param(with_a_count, 3, {}, id="rounded"),
         pytest.param(in_units(1e6, 1), 2, {}, id="units"),
-        pytest.param(lambda x: squares(x - 0.3), 2, PAPER, id="HilbertCBO"),
+        pytest.param(
+            lambda x: squares(x - 0.3), 2, {**PAPER, "max_evaluations": 10**5}, id="HilbertCBO"
+        ),
     ],
 )
 def test_tol_is_not_met_by_a_pause(energy, dim, options):

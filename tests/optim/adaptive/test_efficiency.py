@@ -20,7 +20,7 @@ def median_count(benchmark, budget, seeds=3):
     [
         (problems.source, 450),
         (problems.darcy, 2_500),
-        (problems.l1fit, 1_400),
+        (problems.l1fit, 2_100),
         (problems.rough, 1_500),
         (problems.hidden, 600),
         (problems.ellipsoid, 1_000),

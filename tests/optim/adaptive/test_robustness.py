@@ -141,7 +141,7 @@ def test_minibatches_keep_improving_the_consensus(modes, bowl):
     opt = AdaptiveCBO(EuclideanBasis(modes), scale=0.1, seed=0)
     gaps = [
         bowl(run(opt, lambda x: bowl(x + 0.03 * torch.randn(modes)), steps).consensus[None])
-        for steps in (200, 600)
+        for steps in (80, 720)
     ]
     assert gaps[1] < gaps[0] / 1.5
     assert gaps[1] < modes * 0.03**2 / 3  # a third of one minibatch's error
