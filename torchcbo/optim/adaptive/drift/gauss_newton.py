@@ -268,6 +268,9 @@ class GaussNewton(Model):
             self.infeasible = step.infeasible
             region.set_penalty(problem, here, step, rounding, relax=first)
         promise = problem.fall(here, here, step.offset, region.penalty)
+        level = not linear.jacobian[:, : linear.columns.total - linear.columns.constraints].any()
+        if level and not problem.is_infeasible(here):
+            promise = 0.0  # With nothing to minimize, any feasible point will do.
         offer = _Offer(problem, step, promise, rounding, first)
         if first:
             self._assess_jacobian(frame, offer)
