@@ -18,12 +18,14 @@ from benchmarks.problems import Benchmark
 from torchcbo import EuclideanBasis, minimize
 
 BUDGET, RIPPLES_BUDGET = 6_000, 150_000
-# A loose tolerance leaves a wrong basin soonest.
+# Each peer is shown at its best setting. A loose tolerance leaves a wrong basin sooner.
 PEERS = {
-    "`least_squares`, from many starts": partial(
-        structured.least_squares, method="trf", tolerance=1e-3
-    ),
-    "pycma, with restarts": partial(solvers.pycma, CMA_diagonal_decoding=1),
+    "`least_squares`, from many starts": [
+        partial(structured.least_squares, method=method, tolerance=tolerance)
+        for method in ("lm", "trf")
+        for tolerance in (1e-2, 1e-4)
+    ],
+    "pycma, with restarts": [partial(solvers.pycma, CMA_diagonal_decoding=1)],
 }
 
 
@@ -67,10 +69,11 @@ def pulses(quick: bool) -> str:
         [f"the same, on {len(others)} more instances", ours(others)],
         ["AdaptiveCBO on one number", ours(first, scalar=True)],
     ]
-    for name, setting in PEERS.items():
-        rows = [race.Row(problems.pulses(i), 1, budget) for i in first]
-        entries = [race.enter([setting], row, None if quick else race.CACHE) for row in rows]
-        lines.append([name, summary([entry.evaluations for entry in entries], budget)])
+    rows = [race.Row(problems.pulses(i), 1, budget) for i in first]
+    cache = None if quick else race.CACHE
+    for name, settings in PEERS.items():
+        runs = [[race.enter([each], row, cache).evaluations for row in rows] for each in settings]
+        lines.append([name, summary(min(runs, key=lambda run: run.count(math.inf)), budget)])
     return report.table([f"pulses, {len(first)} instances", "evaluations"], lines)
 
 
