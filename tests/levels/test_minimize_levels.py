@@ -222,3 +222,9 @@ def test_each_level_has_its_bar_and_its_logs(tmp_path, capsys, monkeypatch):
     for folder, level in zip((tmp_path / "level-1", tmp_path), result.levels, strict=True):
         logged = EventAccumulator(str(folder)).Reload().Scalars("energy/best")
         assert logged[-1].value == pytest.approx(level.fun, abs=GAP)
+
+
+def test_levels_that_are_solved_exactly_need_no_tol():
+    levels = [lambda x, at=at: Terms(residuals=x - at) for at in (0.79, 0.8)]
+    result = minimize(levels, EuclideanBasis(3), seed=0)
+    assert result.success and result.x.tolist() == pytest.approx([0.8] * 3)

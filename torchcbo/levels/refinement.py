@@ -103,7 +103,7 @@ class _Handover:
         allowed, left = (limits.tol or 0.0) * self.gain, math.inf
         enough = max(_SETTLED * allowed, _ROUNDING * self.gain)
         corrected = correct(objective, self.lesson, self.ours, enough)
-        settled = objective.is_feasible(corrected.sample) and corrected.promise < allowed
+        settled = objective.is_feasible(corrected.sample) and max(corrected.promise, 0) < allowed
         if limits.target is not None:
             if objective.fidelity.is_last and self._is_at(limits.target):
                 return Stop(Ending.TARGET, f"the objective is at {limits.target:g} or better.")
