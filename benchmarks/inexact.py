@@ -28,43 +28,9 @@ from benchmarks.evaluations import summary
 from benchmarks.peers import meter
 from benchmarks.peers.structured import DFO_LS
 from benchmarks.problems import Benchmark, inexact, regressions
-from benchmarks.problems.inexact import Fit
+from benchmarks.problems.inexact import BUDGET, inversion, search
 
-GAP = 0.1  # in half the sum of squares: under half a posterior deviation
-BUDGET, NIST_BUDGET, DIGITS = 15_000, 2_000, 6
-
-
-def search(fit: Fit, how: str, seed: int, scalar: bool, gap: float = GAP) -> tuple[float, float]:
-    """The evaluations to a true `gap`, and to an end with `success` there; or infinity."""
-    spoiled, spent, found = fit.spoiled(how), 0, math.inf
-
-    def objective(swarm: torch.Tensor):
-        nonlocal spent
-        spent += len(swarm)
-        return spoiled.energy(swarm) if scalar else spoiled.terms(swarm)
-
-    def watch(opt) -> bool:
-        nonlocal found
-        if found == math.inf and fit.gap(opt.best) < gap:
-            found = spent
-        return spent > BUDGET
-
-    options = {"seed": seed, "callback": watch, "progress": False, **fit.options}
-    result = torchcbo.minimize(objective, fit.space, **options)
-    return found, result.nfev if result.success and fit.gap(result.x) < gap else math.inf
-
-
-def inversion(fit: Fit, how: str, seed: int) -> tuple[float, float]:
-    """The runs of the model, and the largest share by which a posterior deviation is off."""
-    options = {"error": fit.error, "seed": seed, "progress": False}
-    exact, found = (
-        torchcbo.invert(fit.spoiled(name).model, fit.data, fit.space, **options)
-        for name in ("exact", how)
-    )
-    if not (found.success and fit.gap(found.x) < GAP):
-        return math.inf, math.inf
-    ratios = found.draw(20_000).std(dim=0) / exact.draw(20_000).std(dim=0)
-    return found.nfev, float((ratios - 1).abs().max())
+NIST_BUDGET, DIGITS = 2_000, 6
 
 
 def costs(quick: bool) -> str:

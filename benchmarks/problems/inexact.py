@@ -1,6 +1,7 @@
-"""Two fits, and the ways in which a real simulator spoils its predictions."""
+"""Two fits, the ways in which a real simulator spoils their predictions, and what they cost."""
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,6 +13,9 @@ from torch import Tensor
 
 import torchcbo
 from torchcbo import Terms
+
+GAP = 0.1  # in half the sum of squares: under half a posterior deviation
+BUDGET = 15_000
 
 
 def printed(values: Tensor, digits: int) -> Tensor:
@@ -119,3 +123,36 @@ def peak() -> Fit:
 
 def _errors(count: int) -> Tensor:
     return torch.from_numpy(np.random.default_rng(0).standard_normal(count))
+
+
+def search(fit: Fit, how: str, seed: int, scalar: bool, gap: float = GAP) -> tuple[float, float]:
+    """The evaluations to a true `gap`, and to an end with `success` there; or infinity."""
+    spoiled, spent, found = fit.spoiled(how), 0, math.inf
+
+    def objective(swarm: torch.Tensor):
+        nonlocal spent
+        spent += len(swarm)
+        return spoiled.energy(swarm) if scalar else spoiled.terms(swarm)
+
+    def watch(opt) -> bool:
+        nonlocal found
+        if found == math.inf and fit.gap(opt.best) < gap:
+            found = spent
+        return spent > BUDGET
+
+    options = {"seed": seed, "callback": watch, "progress": False, **fit.options}
+    result = torchcbo.minimize(objective, fit.space, **options)
+    return found, result.nfev if result.success and fit.gap(result.x) < gap else math.inf
+
+
+def inversion(fit: Fit, how: str, seed: int) -> tuple[float, float]:
+    """The runs of the model, and the largest share by which a posterior deviation is off."""
+    options = {"error": fit.error, "seed": seed, "progress": False}
+    exact, found = (
+        torchcbo.invert(fit.spoiled(name).model, fit.data, fit.space, **options)
+        for name in ("exact", how)
+    )
+    if not (found.success and fit.gap(found.x) < GAP):
+        return math.inf, math.inf
+    ratios = found.draw(20_000).std(dim=0) / exact.draw(20_000).std(dim=0)
+    return found.nfev, float((ratios - 1).abs().max())

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks.inexact import GAP, inversion, search
-from benchmarks.problems.inexact import peak, printed, rod
+from benchmarks.problems.inexact import GAP, inversion, peak, printed, rod, search
 from torchcbo import EuclideanBasis, Terms, invert, minimize
 
 ROUGH = "rough by 1% of `error`"
