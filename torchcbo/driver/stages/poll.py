@@ -32,7 +32,7 @@ _UNDONE = 1e-6
 _CONTINUOUS = 10
 # The power of the precision that is lost in a rise from an energy.
 _RISE_DIGITS = 0.75
-# A model has determined a mode if a first step along it would rise by so many roundings.
+# A model has determined a mode if the next step up its ladder would rise by so many roundings.
 _DETERMINED = 10
 # Two places are the same if they differ by this share of the sizes.
 _SAME_PLACE = 1e-5
@@ -298,4 +298,4 @@ def _foreseen_rises(run: Run, point: Array, sizes: Array) -> Array:
     rounding = run.tally.eps**LEAST_DIGITS * abs(energy) + run.noise
     # A mode that has never moved may rest on a saddle, which a Jacobian can't see.
     moved = np.abs(point - as_array(run.start.centre)) > _SAME_PLACE * sizes
-    return np.where(moved & (rises > _DETERMINED * rounding), rises, 0.0)
+    return np.where(moved & (_UP**2 * rises > _DETERMINED * rounding), rises, 0.0)
