@@ -272,3 +272,11 @@ def test_tol_is_not_met_by_a_pause(energy, dim, options):
 def test_a_tol_that_is_no_share_is_refused(tol):
     with pytest.raises(ValueError, match="tol"):
         search(squares, 2, tol=tol)
+
+
+def test_a_dip_at_the_edge_of_a_plateau_is_not_missed():
+    def terms(x):  # level from 3 on; the second residual vanishes at 1.5, and then soars
+        return Terms(residuals=np.stack([x[:, 0] - 1, 1 - (3 - x[:, 1]).clip(0) / 1.5], axis=1))
+
+    result = search(terms, 2, init=[0, 20], scale=0.01, restarts=0, seed=0)
+    assert result.success and result.fun < 1e-12

@@ -2,8 +2,9 @@
 
 Each side of each direction has a ladder of steps. It goes down while the energy rises, and up while
 that stays flat or keeps falling. Where it jumps from flat to steep, the flat stretch is walked by
-doubling, which can't miss the next value of a rounded unknown. A mode that a solved model of the
-residuals has determined is not polled: its Jacobian has shown more than the steps would.
+doubling, which can't miss the next value of a rounded unknown. Its edge is then bisected, since a
+dip may lie just before the rise. A mode that a solved model of the residuals has determined is not
+polled: its Jacobian has shown more than the steps would.
 """
 
 import math
@@ -28,6 +29,8 @@ _FIRST, _DOWN, _UP = 1e-2, 100.0, 30.0
 _LONGEST, _SHORTEST = 2.0**27, 1e-30
 # A step is undone if no more than this share of it is left.
 _UNDONE = 1e-6
+# The edge of a flat stretch is found once the steps on either side differ by this factor.
+_EDGE = 1.02
 # A rise within so many times a parabola's is no jump.
 _CONTINUOUS = 10
 # The power of the precision that is lost in a rise from an energy.
@@ -280,7 +283,7 @@ class Poll(Stage):
                     last * _UP * ((rises[-1] == lowest) & (last == steps.max(axis=0))),
                     level * _UP,
                     steep / _DOWN * ((rise > self.enough) | self._banded().repeat(2)),
-                    np.where(doubled < math.inf, doubled, 0),
+                    np.where(doubled < math.inf, doubled, (level + steep) / 2 * (gap > _EDGE)),
                 ],
             )
         following[: 2 * self.foreseen] = 0
