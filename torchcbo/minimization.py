@@ -34,9 +34,9 @@ def minimize(
     """Minimize `objective` over `space`, with nothing to tune.
 
     With no limit it stops once its answer has been checked to be a minimum, or when it stagnates.
-    A budget of evaluations or seconds is spent, until the target is reached, on restarts with
-    larger swarms, or on averaging a noisy objective. Ctrl-C returns the best so far. Parameters
-    are left holding the result.
+    A budget of evaluations or seconds is spent, until the target is reached, on restarts,
+    or on averaging a noisy objective. Ctrl-C returns the best so far. Parameters are left
+    holding the result.
 
     Args:
         objective: either kind of closure that `step` takes. It returns energies or `Terms`.

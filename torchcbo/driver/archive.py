@@ -7,17 +7,49 @@ import shutil
 import time
 import warnings
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from torchcbo.interrupts import uninterrupted
+from torchcbo.schema import DamageError
 
 # Seconds to wait before each try at replacing the file. A virus scanner soon lets go of it.
 _WAITS = (0.0, 0.02, 0.1, 0.3)
 # What a disk says that is full, or over a quota or a limit on a file's size.
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+# The time between two saves is at least so many times what a save takes.
+_IDLE = 9
+REMEDY = "The file was left as it is. To start afresh, delete it or give another checkpoint path."
+
+
+@contextlib.contextmanager
+def resuming_from(name: Path) -> Iterator[None]:
+    """Add the file's name and the remedy to whatever the block finds wrong with it."""
+    try:
+        yield
+    except (ValueError, DamageError) as error:
+        cause = error if isinstance(error, ValueError) else f"It is damaged: {error}."
+        raise ValueError(f"Can't resume from {name}. {cause} {REMEDY}") from error
+
+
+class Pace:
+    """When the next save is due, if saving is to take at most a tenth of the time."""
+
+    def __init__(self) -> None:
+        self._due = 0.0
+
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._due
+
+    @contextlib.contextmanager
+    def saving(self) -> Iterator[None]:
+        began = time.monotonic()
+        yield
+        now = time.monotonic()
+        self._due = now + _IDLE * (now - began)
 
 
 class Archive:

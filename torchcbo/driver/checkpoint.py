@@ -3,7 +3,6 @@
 import hashlib
 import inspect
 import math
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -12,7 +11,7 @@ import torch
 
 from torchcbo import checks
 from torchcbo.checks import CPU
-from torchcbo.driver.archive import Archive
+from torchcbo.driver.archive import REMEDY, Archive, Pace, resuming_from
 from torchcbo.driver.check import Check
 from torchcbo.driver.search import Search
 from torchcbo.driver.stages.descent import Descent
@@ -31,7 +30,6 @@ from torchcbo.schema import DamageError, dump, member
 _KIND = "minimize"
 # How often a saved point is evaluated again, at most, to see whether it is noise that changed it.
 _REPEATS, _REPEATS_IF_RANDOM = 4, 12
-REMEDY = "The file was left as it is. To start afresh, delete it or give another checkpoint path."
 
 
 class Checkpoint:
@@ -44,16 +42,19 @@ class Checkpoint:
         self.path, self.search = self._archive.name, search
         self.problem = _describe_problem(search.context.run, method, options)
         self._defaults = _describe_problem(search.context.run, method, {})
-        self._due = 0.0
+        self._pace = Pace()
         self.sequel: Any = None
 
     def save_if_due(self) -> None:
         """Save after every step, unless that would take more than a tenth of the time."""
-        if time.monotonic() >= self._due:
+        if self._pace.is_due():
             self.save()
 
     def save(self) -> None:
-        began = time.monotonic()
+        with self._pace.saving():
+            self._archive.write(self._contents())
+
+    def _contents(self) -> dict[str, Any]:
         context, stage = self.search.context, self.search.stage
         revisable = {"revision": snapshot.REVISION, "sequel": self.sequel}
         state = context.state
@@ -62,7 +63,7 @@ class Checkpoint:
         # A resumed search takes the final sample anew too, and so counts like an unbroken one.
         counts = context.evaluator.counts.without(Purpose.SIDE_SEARCH, Purpose.FINAL_SAMPLE)
         revisable["stage"] = dump(stage)
-        contents = {
+        return {
             "format": snapshot.FORMAT,
             "optimizer": _KIND,
             "problem": self.problem,
@@ -71,9 +72,6 @@ class Checkpoint:
             "revisable": revisable,
             "state_dict": context.run.opt.state_dict(),
         }
-        self._archive.write(contents)
-        now = time.monotonic()
-        self._due = now + 9 * (now - began)
 
     def resume(self) -> None:
         """Load the file into the search, if there is one."""
@@ -84,14 +82,13 @@ class Checkpoint:
         try:
             self._load()
             self._check_objective()
-            self.search.context.evaluator.counts.remove(Purpose.RESUME)
         except BaseException:
             layout.write(before)
             raise
 
     def _load(self) -> None:
         run = self.search.context.run
-        try:
+        with resuming_from(self.path):
             saved = self._archive.read()
             snapshot.check_header(saved, {"optimizer": _KIND})
             self._check_problem(member(saved, "problem", "it"))
@@ -107,9 +104,6 @@ class Checkpoint:
                 )
                 self.sequel = member(revisable, "sequel", "revisable")
             self.search.resume(state, stage)
-        except (ValueError, DamageError) as error:
-            cause = error if isinstance(error, ValueError) else f"It is damaged: {error}."
-            raise ValueError(f"Can't resume from {self.path}. {cause} {REMEDY}") from error
 
     def _check_problem(self, saved: dict[str, str]) -> None:
         if not isinstance(saved, dict):

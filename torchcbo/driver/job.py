@@ -141,8 +141,7 @@ class Job:
         if evaluator.on_any_rank(opt.steps > steps and self._is_called_off()):
             return search.at_target() or Stop(Ending.CALLBACK)
         if evaluator.is_late():
-            seconds = self.context.limits.seconds
-            return search.decide() or Stop(Ending.TIME, f"max_seconds={seconds:g} have passed.")
+            return search.decide() or self.context.limits.out_of_time()
         return None
 
     def _is_called_off(self) -> bool:

@@ -80,6 +80,15 @@ class Limits:
     def budgeted(self) -> bool:
         return min(self.evaluations, self.seconds) < math.inf
 
+    def at_target(self) -> Stop:
+        return Stop(Ending.TARGET, f"the objective is at {self.target:g} or better.")
+
+    def out_of_budget(self) -> Stop:
+        return Stop(Ending.BUDGET, f"another step would pass max_evaluations={self.evaluations}.")
+
+    def out_of_time(self) -> Stop:
+        return Stop(Ending.TIME, f"max_seconds={self.seconds:g} have passed.")
+
     def most_restarts(self, satisfied: bool) -> float:
         """By default a budget is spent on restarts, unless the search is `satisfied` by `tol`."""
         if self.restarts is not None:

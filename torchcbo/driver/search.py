@@ -135,7 +135,7 @@ class Search:
     def at_target(self) -> Stop | None:
         if not self._is_at_target():
             return None
-        return Stop(Ending.TARGET, f"the objective is at {self.context.limits.target:g} or better.")
+        return self.context.limits.at_target()
 
     def advance(self) -> None:
         """Evaluate one batch."""

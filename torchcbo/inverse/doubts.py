@@ -41,6 +41,10 @@ class Fit:
     z: Array
     residuals: Array
 
+    @staticmethod
+    def of(laplace: Laplace) -> "Fit":
+        return Fit(laplace.forward.data, laplace.likelihood, laplace.z, laplace.residuals)
+
     @property
     def outliers(self) -> Mask:
         return np.abs(self.residuals) > OUTLIER * self.likelihood.factor
@@ -106,7 +110,7 @@ def _come_in_runs(large: Mask, products: Array, count: int) -> bool:
 
 def doubts(laplace: Laplace, fit_error: bool) -> str:
     """All that the user should be warned of after a fit that has converged."""
-    fit = _fit(laplace)
+    fit = Fit.of(laplace)
     found = [_doubt_of_error(laplace) if fit_error else ""]
     if fit.is_too_poor:
         found.append(_poor_fit(laplace, fit_error))
@@ -130,14 +134,14 @@ def doubts(laplace: Laplace, fit_error: bool) -> str:
 
 def doubt_of_unconverged(laplace: Laplace) -> str:
     """Steps converge slowly where large residuals are left, so a poor fit may be the cause."""
-    if laplace.tangent is None or laplace.energy == math.inf or not _fit(laplace).is_too_poor:
+    if laplace.tangent is None or laplace.energy == math.inf or not Fit.of(laplace).is_too_poor:
         return ""
     return _poor_fit(laplace, laplace.fit_error)
 
 
 def findings(laplace: Laplace) -> str:
     """What `robust` and `fit_error` have found, for the message."""
-    fit, fitted, found = _fit(laplace), laplace.fitted, []
+    fit, fitted, found = Fit.of(laplace), laplace.fitted, []
     if fitted is not None:
         found.append(
             f"The error is {fitted.likelihood.factor:.3g} times the one given, to within "
@@ -146,10 +150,6 @@ def findings(laplace: Laplace) -> str:
     if fit.likelihood.robust and fit.outliers.any():
         found.append(f"As outliers, the fit misses {fit.worst(fit.likelihood.factor)}.")
     return " ".join(found)
-
-
-def _fit(laplace: Laplace) -> Fit:
-    return Fit(laplace.forward.data, laplace.likelihood, laplace.z, laplace.residuals)
 
 
 def _misfit(fit: Fit) -> float:
@@ -189,7 +189,7 @@ def _is_too_good(laplace: Laplace) -> bool:
 
 
 def _poor_fit(laplace: Laplace, fit_error: bool) -> str:
-    fit = _fit(laplace)
+    fit = Fit.of(laplace)
     remedy, better = _remedy(laplace, fit_error)
     # A fit that follows the outliers misses their neighbours too, so it would name the wrong data.
     who, worst = "A robust" if better else "The", (better or fit).worst(fit.likelihood.factor)

@@ -80,9 +80,7 @@ class Forward:
 
     def again(self, z: Array) -> Array:
         """The residuals of points from before a resume. Like an unbroken job, it counts none."""
-        residuals = self._evaluate(z, Purpose.RESUME)
-        self.evaluator.counts.remove(Purpose.RESUME)
-        return residuals
+        return self._evaluate(z, Purpose.RESUME)
 
     def terms(self, likelihood: Likelihood, swarm: Tensor) -> Terms:
         """The negative log posterior, as an objective for the search."""

@@ -23,7 +23,6 @@ from torchcbo.inverse.correction import NEAR, Correction
 from torchcbo.inverse.doubts import Fit
 from torchcbo.inverse.estimate import INTERRUPTED, Estimate, trouble_of
 from torchcbo.inverse.forward import Forward, Unfinished
-from torchcbo.inverse.laplace import Laplace
 from torchcbo.inverse.minima import Minima
 from torchcbo.levels.extrapolation import discretization_error
 from torchcbo.levels.hierarchy import Fidelity, did_not_help
@@ -140,7 +139,9 @@ class Ladder:
             return False
         correction.run(lower.random)
         # A poor fit may be a wrong basin, unless the coarse search has tried and found no better.
-        if _is_poor(laplace) and not (correction.confirmed and _is_poor(coarse)):
+        if Fit.of(laplace).is_too_poor and not (
+            correction.confirmed and Fit.of(coarse).is_too_poor
+        ):
             return False
         if not correction.confirmed and correction.gap < NEAR:
             laplace.response = None
@@ -185,10 +186,6 @@ def too_coarse(error: float | None, levels: int) -> str:
         f"The last level is too coarse for these data: an infinitely fine model would move x by "
         f"about {error:.2g} deviations, which the error bars leave out. Add a finer level."
     )
-
-
-def _is_poor(laplace: Laplace) -> bool:
-    return Fit(laplace.forward.data, laplace.likelihood, laplace.z, laplace.residuals).is_too_poor
 
 
 def _summary(level: _Level) -> Level:

@@ -83,7 +83,7 @@ class Lesson:
         if lowest < self.lowest:
             self.lowest, tally = lowest, context.run.tally
             # If a poll has found a lower point than this run's, that one stands in.
-            self.points[scheme.phase.active_modes(scheme.known)] = as_array(tally.best)
+            self.points[scheme.active_modes] = as_array(tally.best)
         if isinstance(scheme.phase, Drift):
             self.last_drift = scheme.phase
 

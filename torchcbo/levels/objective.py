@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from torchcbo.driver.limits import Ending, Stop
+from torchcbo.driver.limits import Stop
 from torchcbo.driver.result import Result
 from torchcbo.host import Array, as_array
 from torchcbo.levels.hierarchy import Fidelity
@@ -80,7 +80,7 @@ class LevelObjective:
         """Evaluate (N, M) points. If that is `urgent`, it is done even when the time is up."""
         budget = self.fidelity.limits.evaluations
         if self.evaluations + len(points) > budget:
-            raise Stopped(out_of_budget(self.fidelity))
+            raise Stopped(self.fidelity.limits.out_of_budget())
         points, size = as_array(self.run.admitted(points)), self.run.particles
         tables = [self._batch(points[i : i + size], urgent) for i in range(0, len(points), size)]
         columns = self.columns or Columns()
@@ -147,16 +147,14 @@ class LevelObjective:
         if journal and (table := journal.replay(points, self._again)) is not None:
             return table
         if not urgent and self.evaluator.is_late():
-            raise Stopped(out_of_time(self.fidelity))
+            raise Stopped(self.fidelity.limits.out_of_time())
         table = self._table(points, Purpose.ERROR_BARS)
         if journal:
             journal.add(points, table)
         return table
 
     def _again(self, points: Array) -> Array:
-        table = self._table(points, Purpose.RESUME)
-        self.evaluator.counts.remove(Purpose.RESUME)
-        return table
+        return self._table(points, Purpose.RESUME)
 
     def _table(self, points: Array, purpose: Purpose) -> Array:
         """With NaN where a point failed."""
@@ -178,12 +176,3 @@ def require_same_outputs(objectives: list[LevelObjective]) -> None:
                 "must give the same outputs: read them at the same sensors or points, and add up "
                 "what depends on the mesh into the energy."
             )
-
-
-def out_of_budget(fidelity: Fidelity) -> Stop:
-    budget = fidelity.limits.evaluations
-    return Stop(Ending.BUDGET, f"another step would pass max_evaluations={budget}.")
-
-
-def out_of_time(fidelity: Fidelity) -> Stop:
-    return Stop(Ending.TIME, f"max_seconds={fidelity.limits.seconds:g} have passed.")

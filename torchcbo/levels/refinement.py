@@ -106,7 +106,7 @@ class _Handover:
         settled = objective.is_feasible(corrected.sample) and max(corrected.promise, 0) < allowed
         if limits.target is not None:
             if objective.fidelity.is_last and self._is_at(limits.target):
-                return Stop(Ending.TARGET, f"the objective is at {limits.target:g} or better.")
+                return limits.at_target()
         elif checked and settled:
             left = gain_left(objective, corrected, self.below, self.theirs, self.lesson, allowed)
         if left < allowed:

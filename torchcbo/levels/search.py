@@ -11,7 +11,7 @@ from torchcbo.driver.state import SearchState
 from torchcbo.host import Array, as_array
 from torchcbo.levels.hierarchy import Fidelity
 from torchcbo.levels.lesson import Lesson
-from torchcbo.levels.objective import LevelObjective, Stopped, out_of_budget, out_of_time
+from torchcbo.levels.objective import LevelObjective, Stopped
 from torchcbo.optim.base import Space
 from torchcbo.optim.handle import Run
 
@@ -76,7 +76,7 @@ def search(objective: LevelObjective, space: Space, warm: WarmStart | None = Non
     fidelity, spent = objective.fidelity, objective.evaluations
     limits = _own_limits(fidelity, fidelity.limits_left(spent))
     if limits.evaluations < objective.run.particles:
-        raise Stopped(out_of_budget(fidelity))
+        raise Stopped(fidelity.limits.out_of_budget())
     section = fidelity.section("search")
     if warm is not None:
         limits = replace(limits, restarts=0)
@@ -119,7 +119,7 @@ def search(objective: LevelObjective, space: Space, warm: WarmStart | None = Non
 def _in_users_terms(result: Result, fidelity: Fidelity, spent: int) -> Result:
     """With the limits that were given, and with counts that include those `spent` before."""
     message = result.message
-    for stop in (out_of_budget(fidelity), out_of_time(fidelity)):
+    for stop in (fidelity.limits.out_of_budget(), fidelity.limits.out_of_time()):
         if message.startswith(stop.ending.value):
             message = f"{stop.message} {message.partition('. ')[2]}".strip()
     counts = [spent + count for count in result.history["evaluations"]]

@@ -1,17 +1,13 @@
 """The checkpoint of a list of models: one file, with a section for each search and each journal."""
 
-import time
 from collections.abc import Callable
 from typing import Any
 
-from torchcbo.driver.archive import Archive
-from torchcbo.driver.checkpoint import REMEDY
+from torchcbo.driver.archive import Archive, Pace, resuming_from
 from torchcbo.optim import snapshot
 from torchcbo.schema import DamageError, member
 
 _KIND = "levels"
-# The time between two saves is at least so many times what a save takes.
-_IDLE = 9
 
 
 class SectionedFile:
@@ -21,13 +17,9 @@ class SectionedFile:
         self.archive, self.is_open = Archive(path), False
         self._header = {"optimizer": _KIND, "levels": levels}
         self.sections: dict[str, dict[str, Any]] = {}
-        if not self.archive.exists():
-            return
-        try:
-            self.sections = self._checked(self.archive.read())
-        except (ValueError, DamageError) as error:
-            cause = error if isinstance(error, ValueError) else f"It is damaged: {error}."
-            raise ValueError(f"Can't resume from {self.archive.name}. {cause} {REMEDY}") from error
+        if self.archive.exists():
+            with resuming_from(self.archive.name):
+                self.sections = self._checked(self.archive.read())
 
     def section(self, name: str, key: str) -> "Section":
         """Whatever was saved under `name` for another `key` is out of date, and dropped."""
@@ -61,7 +53,8 @@ class Section(Archive):
     """
 
     def __init__(self, file: SectionedFile, contents: dict[str, Any]) -> None:
-        self._file, self._contents, self.name, self._due = file, contents, file.archive.name, 0.0
+        self._file, self._contents, self.name = file, contents, file.archive.name
+        self._pace = Pace()
         self.sequel: Any = contents["notes"] if contents["revision"] == snapshot.REVISION else None
         self.before_saving: Callable[[], None] = lambda: None
 
@@ -76,13 +69,11 @@ class Section(Archive):
         self.save()
 
     def save(self) -> None:
-        began = time.monotonic()
-        self.before_saving()
-        self._contents.update(revision=snapshot.REVISION, notes=self.sequel)
-        self._file.save()
-        now = time.monotonic()
-        self._due = now + _IDLE * (now - began)
+        with self._pace.saving():
+            self.before_saving()
+            self._contents.update(revision=snapshot.REVISION, notes=self.sequel)
+            self._file.save()
 
     def save_if_due(self) -> None:
-        if time.monotonic() >= self._due:
+        if self._pace.is_due():
             self.save()

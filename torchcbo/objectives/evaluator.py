@@ -26,7 +26,7 @@ class Purpose(Enum):
     SIDE_SEARCH = "side search"  # the same, by another optimizer, until that has ended
     FINAL_SAMPLE = "final sample"
     LOG = "log"
-    RESUME = "resume"  # to recognize a checkpoint's objective
+    RESUME = "resume"  # to recognize a checkpoint's objective; uncounted, as in an unbroken job
     ERROR_BARS = "error bars"
     CHAINS = "chains"
 
@@ -102,7 +102,8 @@ class Evaluator:
     ) -> tuple[Evaluation, float]:
         """Call the closure on (N, M) `points` as `evaluation.evaluate` does, and count them."""
         evaluation, carried = evaluate(closure, points, layout, maximize, first=first, rider=rider)
-        self.counts.add(purpose, len(evaluation.energies), evaluation.failures)
+        if purpose is not Purpose.RESUME:
+            self.counts.add(purpose, len(evaluation.energies), evaluation.failures)
         self._knows_groups = self._knows_groups or not is_observing()
         return evaluation, carried
 

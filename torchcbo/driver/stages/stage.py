@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchcbo.driver.limits import Ending, Limits, Stop
+from torchcbo.driver.limits import Limits, Stop
 from torchcbo.driver.state import Course, Role, SearchState
 from torchcbo.objectives.evaluation import Evaluation
 from torchcbo.objectives.evaluator import Evaluator, Purpose
@@ -38,7 +38,8 @@ class Context:
     @property
     def searched(self) -> int:
         """The evaluations so far, but for those of logs, which must not change a search."""
-        return sum(self.evaluator.counts.without(Purpose.LOG).evaluations.values())
+        logged = self.evaluator.counts.evaluations.get(Purpose.LOG.value, 0)
+        return self.evaluator.evaluations - logged
 
     @property
     def final_points(self) -> int:
@@ -52,8 +53,7 @@ class Context:
         """The stop, if the budget can't pay for so many more rows and the final sample."""
         if rows + 2 * self.final_points <= self.evaluator.remaining:
             return None
-        budget = self.limits.evaluations
-        return Stop(Ending.BUDGET, f"another step would pass max_evaluations={budget}.")
+        return self.limits.out_of_budget()
 
     def begin_run(self, role: Role, start: Start, particles: int | None = None) -> None:
         """Restart the optimizer; by default, with no more particles than at first."""
