@@ -21,7 +21,7 @@ import torchcbo
 from benchmarks import report
 from benchmarks.problems import darcy_pressures
 from benchmarks.problems.ingredients import midpoints
-from torchcbo.inverse.diagnostics import diagnose
+from torchcbo.inverse.sampling.diagnostics import diagnose
 
 CACHE = report.ROOT / "runs" / "inverse"
 ERROR = 0.01

@@ -8,8 +8,8 @@ import pytest
 import torch
 
 from torchcbo import EuclideanBasis, invert
-from torchcbo.inverse.diagnostics import diagnose
-from torchcbo.inverse.transport import Transport
+from torchcbo.inverse.sampling.diagnostics import diagnose
+from torchcbo.inverse.sampling.transport import Transport
 
 
 @pytest.fixture(scope="module")

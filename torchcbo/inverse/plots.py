@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchcbo import checks
 from torchcbo.bases import Basis, EuclideanBasis
-from torchcbo.inverse.chains import Chains
 from torchcbo.inverse.posterior import Posterior, data_and_predictions
+from torchcbo.inverse.sampling.chains import Chains
 from torchcbo.inverse.tangent import OUTLIER
 from torchcbo.monitor.pictures import Picture, panels, pictures
 from torchcbo.monitor.plots import plot_field

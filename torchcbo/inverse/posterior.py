@@ -10,9 +10,9 @@ from torch import Tensor
 from torchcbo import checks
 from torchcbo.bases import Basis
 from torchcbo.driver.result import Level, of_levels, summary
-from torchcbo.inverse.chains import Chains, run_chains
 from torchcbo.inverse.laplace import Laplace
 from torchcbo.inverse.minima import Minima
+from torchcbo.inverse.sampling.chains import Chains, run_chains
 from torchcbo.objectives.ranks import is_first_process
 
 # `draw` warns if other minima hold more than this share of the probability.

@@ -17,7 +17,7 @@ import numpy as np
 from torchcbo.host import Array
 from torchcbo.inverse.forward import Forward
 from torchcbo.inverse.laplace import Laplace
-from torchcbo.inverse.walkers import Walkers
+from torchcbo.inverse.sampling.walkers import Walkers
 
 # The least and the most moves on the surrogate for each evaluation of the fine model.
 _FEWEST_MOVES, _MOST_MOVES = 2, 30

@@ -9,7 +9,7 @@ import numpy as np
 
 from torchcbo.host import Array, Mask, Modes
 from torchcbo.inverse.gaussian import Gaussian
-from torchcbo.inverse.transport import Transport
+from torchcbo.inverse.sampling.transport import Transport
 
 # Each proposal's step is the tuned one times a factor down to this, so that no chain sticks.
 _SHORTEST_STEP = 0.2

@@ -14,12 +14,12 @@ from torchcbo import checks
 from torchcbo.bases import Basis
 from torchcbo.driver.result import summary
 from torchcbo.host import Array
-from torchcbo.inverse.delayed import DelayedChains, Surrogate, acceptance_of
-from torchcbo.inverse.diagnostics import SHORTEST, diagnose
 from torchcbo.inverse.forward import Forward
 from torchcbo.inverse.minima import MOST_MINIMA, Minima
-from torchcbo.inverse.transport import Transport
-from torchcbo.inverse.walkers import Walkers
+from torchcbo.inverse.sampling.delayed import DelayedChains, Surrogate, acceptance_of
+from torchcbo.inverse.sampling.diagnostics import SHORTEST, diagnose
+from torchcbo.inverse.sampling.transport import Transport
+from torchcbo.inverse.sampling.walkers import Walkers
 from torchcbo.objectives.evaluator import Purpose
 
 # The most of the budget that goes to finding and measuring further minima.

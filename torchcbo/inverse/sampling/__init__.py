@@ -1,0 +1,1 @@
+"""Markov chains of the exact posterior, which start from the Gaussians that `invert` has found."""
