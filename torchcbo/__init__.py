@@ -23,10 +23,10 @@ from torchcbo.monitor import TensorBoardMonitor, plot_convergence, plot_field, p
 from torchcbo.noise import AnisotropicNoise, IsotropicNoise, TraceClassNoise
 from torchcbo.objectives.cluster import sharded
 from torchcbo.objectives.network import vectorize
-from torchcbo.objectives.simulator import per_particle
 from torchcbo.objectives.terms import Terms
 from torchcbo.optim.adaptive import AdaptiveCBO
 from torchcbo.optim.hilbert import HilbertCBO
+from torchcbo.simulators.simulator import per_particle
 
 __version__ = "0.3.0"
 

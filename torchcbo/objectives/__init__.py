@@ -1,1 +1,1 @@
-"""Turn a network, a simulator or a cluster into a batched objective."""
+"""The contract with an objective: how it is called, checked and counted, also across ranks."""

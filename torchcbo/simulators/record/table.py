@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchcbo.objectives.call import Call, Label
-from torchcbo.objectives.failures import Failure
 from torchcbo.objectives.outputs import Outputs
 from torchcbo.objectives.packing import pack, unpack
-from torchcbo.objectives.record.database import Database
+from torchcbo.simulators.call import Call, Label
+from torchcbo.simulators.failures import Failure
+from torchcbo.simulators.record.database import Database
 
 # Rows read at once. A reader on a network's disk holds up the writer for that long.
 _PAGE = 256

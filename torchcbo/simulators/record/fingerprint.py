@@ -10,7 +10,7 @@ from contextlib import suppress
 from types import CodeType, FunctionType, MethodType
 from typing import Any
 
-from torchcbo.objectives.record.table import short_hash
+from torchcbo.simulators.record.table import short_hash
 
 
 def fingerprint(function: Any, *settings: Any) -> int:

@@ -6,7 +6,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any
 
-from torchcbo.objectives import worker
+from torchcbo.simulators import worker
 
 # One place in the code warns of at most so many messages, since they may all differ.
 _MESSAGES = 10

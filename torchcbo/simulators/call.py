@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from torchcbo.objectives.failures import Failure
 from torchcbo.objectives.outputs import Outputs
+from torchcbo.simulators.failures import Failure
 
 
 @dataclass(slots=True)

@@ -13,19 +13,19 @@ from torch import Tensor
 
 from torchcbo import checks
 from torchcbo.host import on_device
-from torchcbo.objectives.call import Call
 from torchcbo.objectives.energies import as_tensor
-from torchcbo.objectives.failures import ON_RECORD, Failure, Warner, warn
 from torchcbo.objectives.first_call import Batched
-from torchcbo.objectives.folders import Folders, remove_folder
-from torchcbo.objectives.forms import Forms
 from torchcbo.objectives.outputs import Outputs, join
-from torchcbo.objectives.pool import Pool
-from torchcbo.objectives.record.fingerprint import fingerprint
-from torchcbo.objectives.record.replay import Replay
-from torchcbo.objectives.runner import Map, Task, run
 from torchcbo.objectives.scope import close_after_search
 from torchcbo.objectives.terms import Terms
+from torchcbo.simulators.call import Call
+from torchcbo.simulators.failures import ON_RECORD, Failure, Warner, warn
+from torchcbo.simulators.folders import Folders, remove_folder
+from torchcbo.simulators.forms import Forms
+from torchcbo.simulators.pool import Pool
+from torchcbo.simulators.record.fingerprint import fingerprint
+from torchcbo.simulators.record.replay import Replay
+from torchcbo.simulators.runner import Map, Task, run
 
 
 def per_particle(

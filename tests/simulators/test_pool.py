@@ -15,7 +15,7 @@ import pytest
 import torch
 
 from torchcbo import AdaptiveCBO, EuclideanBasis, minimize, per_particle
-from torchcbo.objectives import worker
+from torchcbo.simulators import worker
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="uses signals and sleep")
 

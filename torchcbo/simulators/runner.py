@@ -11,13 +11,13 @@ from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from torchcbo.objectives import worker
-from torchcbo.objectives.call import Call
-from torchcbo.objectives.failures import Failure
-from torchcbo.objectives.folders import Folders, remove_folder
 from torchcbo.objectives.outputs import Outputs
-from torchcbo.objectives.pool import Pool
-from torchcbo.objectives.record.table import CallTable
+from torchcbo.simulators import worker
+from torchcbo.simulators.call import Call
+from torchcbo.simulators.failures import Failure
+from torchcbo.simulators.folders import Folders, remove_folder
+from torchcbo.simulators.pool import Pool
+from torchcbo.simulators.record.table import CallTable
 
 Map = Callable[[Callable[[Any], Any], list[Any]], Iterable[Any]]
 

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 
 from torchcbo.host import Array
-from torchcbo.objectives.call import Call
 from torchcbo.objectives.outputs import Outputs
-from torchcbo.objectives.record.table import CallTable
+from torchcbo.simulators.call import Call
+from torchcbo.simulators.record.table import CallTable
 
 # An input is chosen among so many at one end of the record, about a swarm.
 _CANDIDATES = 32

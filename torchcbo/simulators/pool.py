@@ -21,8 +21,8 @@ from typing import Any
 import torch
 
 from torchcbo.interrupts import uninterrupted
-from torchcbo.objectives import worker
-from torchcbo.objectives.failures import Failure
+from torchcbo.simulators import worker
+from torchcbo.simulators.failures import Failure
 
 # Seconds between two checks that the workers are alive. A result doesn't wait for one.
 _POLL = 0.2

@@ -13,14 +13,14 @@ from typing import Any
 import torch.distributed as dist
 from torch import Tensor
 
-from torchcbo.objectives.call import Call, Label
 from torchcbo.objectives.observing import is_observing
 from torchcbo.objectives.outputs import Outputs
 from torchcbo.objectives.ranks import is_distributed
-from torchcbo.objectives.record.recognition import recognize
-from torchcbo.objectives.record.table import CallTable, pack_input, short_hash, unpack_input
 from torchcbo.objectives.scope import is_searching
 from torchcbo.objectives.terms import Terms
+from torchcbo.simulators.call import Call, Label
+from torchcbo.simulators.record.recognition import recognize
+from torchcbo.simulators.record.table import CallTable, pack_input, short_hash, unpack_input
 
 Run = Callable[[Call], Call]
 

@@ -18,7 +18,7 @@ import pytest
 import torch
 
 from torchcbo import DirectSum, EuclideanBasis, SineBasis, Terms, invert, minimize, per_particle
-from torchcbo.objectives.record import database
+from torchcbo.simulators.record import database
 
 SWARM = torch.arange(12, dtype=torch.float64).view(6, 2)
 

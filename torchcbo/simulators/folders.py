@@ -8,8 +8,8 @@ import uuid
 from pathlib import Path
 from typing import Any
 
-from torchcbo.objectives import worker
-from torchcbo.objectives.call import Call
+from torchcbo.simulators import worker
+from torchcbo.simulators.call import Call
 
 # The most copies of failed calls that a simulator keeps. Each may be large, and most are alike.
 KEPT = 10

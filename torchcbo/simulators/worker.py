@@ -54,7 +54,7 @@ def left_out(paths: tuple[str, ...], parent: str, names: list[str]) -> set[str]:
 
 def report(error: BaseException) -> Report:
     start = error.__traceback__
-    while start and start.tb_frame.f_globals.get("__package__") == "torchcbo.objectives":
+    while start and start.tb_frame.f_globals.get("__package__") == "torchcbo.simulators":
         start = start.tb_next  # the traceback begins in the user's function
     frames = traceback.walk_tb(start)
     lines = frozenset((frame.f_code.co_filename, line) for frame, line in frames)
