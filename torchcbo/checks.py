@@ -3,6 +3,7 @@
 import math
 import numbers
 import os
+import sys
 from pathlib import Path
 from typing import Any, cast
 
@@ -48,6 +49,13 @@ def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, got {value!r}.")
     return bool(value)
+
+
+def progress(value: Any) -> bool:
+    """Whether to show a bar. By default it is shown on a terminal."""
+    if value is None:
+        return sys.stderr is not None and sys.stderr.isatty()
+    return flag("progress", value)
 
 
 def tensor(

@@ -10,6 +10,7 @@ from torchcbo.driver.result import Level, Result
 from torchcbo.levels import hierarchy
 from torchcbo.levels.minimizing import minimize_on_levels
 from torchcbo.objectives.evaluator import Evaluator
+from torchcbo.objectives.scope import one_search
 from torchcbo.optim.adaptive import AdaptiveCBO
 from torchcbo.optim.base import Space, SwarmOptimizer
 
@@ -72,5 +73,6 @@ def minimize(
     options |= {"progress": progress, "log_dir": log_dir, "minimum": minimum}
     if isinstance(given, list | tuple):
         return minimize_on_levels(hierarchy.parse(given, limits, options), space)
-    result = Job(given, space, Limits.parse(*limits), Evaluator(), **options).run()
+    with one_search():  # a checkpoint that is refused has started the workers too
+        result = Job(given, space, Limits.parse(*limits), Evaluator(), **options).run()
     return replace(result, levels=(Level(result.x, result.fun, result.nfev),))

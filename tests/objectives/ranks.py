@@ -140,6 +140,8 @@ def inverted():
     dist.barrier()
     found = [run(checkpoint=folder / "invert.pt"), run(1), run(batches - 1)]
     found.append(run(max_seconds=1e-9 if rank == 1 else 1e9))
+    press_at[0] = len(calls) + 2
+    found.append(minimize(lambda x: model(x).square().sum(dim=1), SineBasis(2), seed=0))
     whole.draw(rank)
     press_at[0] = len(calls) + 60
     return [one.message for one in found], whole.sample(1000).draws

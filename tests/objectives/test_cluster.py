@@ -89,10 +89,11 @@ def test_ranks_share_a_record_and_no_value_is_served_twice(three):
         assert set(outputs[:21]) == set(values)
 
 
-def test_ranks_stop_together_in_invert_and_sample(three, assert_same):
+def test_ranks_stop_together_in_invert_minimize_and_sample(three, assert_same):
     messages, draws = three["inverted"][0]
     assert_same(three["inverted"], [(messages, draws)] * 3)
-    assert [text.split()[0] for text in messages] == ["Converged:", *["Interrupted"] * 2, "Time"]
+    endings = ["Converged:", "Interrupted", "Interrupted", "Time", "Interrupted"]
+    assert [text.split()[0] for text in messages] == endings
     assert 0 < draws.shape[1] < 60
 
 

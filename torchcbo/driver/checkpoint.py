@@ -39,7 +39,7 @@ class Checkpoint:
         self, path: Any, search: Search, method: Callable[..., Any], options: dict[str, Any]
     ) -> None:
         self._archive = path if isinstance(path, Archive) else Archive(path)
-        self.path, self.search = self._archive.name, search
+        self.name, self.search = self._archive.name, search
         self.problem = _describe_problem(search.context.run, method, options)
         self._defaults = _describe_problem(search.context.run, method, {})
         self._pace = Pace()
@@ -88,7 +88,7 @@ class Checkpoint:
 
     def _load(self) -> None:
         run = self.search.context.run
-        with resuming_from(self.path):
+        with resuming_from(self.name):
             saved = self._archive.read()
             snapshot.check_header(saved, {"optimizer": _KIND})
             self._check_problem(member(saved, "problem", "it"))
@@ -145,7 +145,7 @@ class Checkpoint:
                     if len(seen) > 1 or (same and agree(energy, saved, run.tally.eps, slack)):
                         return
         raise ValueError(
-            f"Can't resume from {self.path}. The checkpoint belongs to another problem: one of its "
+            f"Can't resume from {self.name}. The checkpoint belongs to another problem: one of its "
             f"points had energy {run.sign * saved:.17g}, and this objective gives "
             f"{run.sign * energy if math.isfinite(energy) else math.nan:.17g}"
             + (" or other constraints" if run.tally.violations is not None else "")

@@ -1,7 +1,6 @@
 """A search's loop, and all that happens between two batches: saving, showing and calling back."""
 
 import math
-import sys
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -67,9 +66,7 @@ class Job:
             raise TypeError(f"callback must be callable, got {type(callback).__name__}.")
         for name in options.keys() & _INSTEAD.keys():
             raise TypeError(f"minimize has no argument {name}=. {_INSTEAD[name]}")
-        if progress is None:
-            progress = sys.stderr is not None and sys.stderr.isatty()
-        self._progress, self._callback = checks.flag("progress", progress), callback
+        self._progress, self._callback = checks.progress(progress), callback
         self._log_dir = log_dir
         self._minimum = None if minimum is None else checks.number("minimum", minimum)
         opt = method(space, **options) if callable(method) else None

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from torchcbo.host import Array
-from torchcbo.inverse.ctrl_c import SharedCtrlC
 from torchcbo.inverse.likelihood import Likelihood
 from torchcbo.inverse.measurements import Measurements
 from torchcbo.inverse.prior import USE_A_FIELD, Prior
@@ -37,8 +36,7 @@ class Forward:
     ) -> None:
         self.model, self.data, self.prior, self.batch = model, data, prior, batch
         self.evaluator, self._purpose = Evaluator(), Purpose.ERROR_BARS
-        self._journal: Journal | None = None
-        self.ctrl_c = SharedCtrlC(self.evaluator)
+        self._journal = Journal(None, self.evaluator)
         self.show: Callable[[int], object] | None = None  # is told the count after each batch
         self._precision = prior.dtype
         self._lowest = math.inf, np.zeros(prior.dim), np.full(data.count, math.nan)
@@ -55,7 +53,8 @@ class Forward:
             raise Unfinished("Budget used: raise max_evaluations.")
         rows = [np.empty((0, self.data.count))]
         for first in range(0, len(z), self.batch):
-            rows.append(self._batch(z[first : first + self.batch]))
+            points = z[first : first + self.batch]
+            rows.append(self._journal.outputs(points, self._batch, self.again))
             if self.show:
                 self.show(self.evaluations)
         return (np.concatenate(rows) + self._offset) * self._weights
@@ -75,7 +74,7 @@ class Forward:
     def sibling(self, model: Callable[[Tensor], Any]) -> "Forward":
         """That of another `model` in the same job, with counts of its own."""
         other = Forward(model, self.data, self.prior, self.batch)
-        other.evaluator, other.ctrl_c = self.evaluator.sibling(), self.ctrl_c
+        other.evaluator = self.evaluator.sibling()
         return other
 
     def again(self, z: Array) -> Array:
@@ -119,25 +118,19 @@ class Forward:
             self.evaluator.budget = budget
 
     @contextmanager
-    def keeping(self, journal: Journal | None) -> Iterator[None]:
+    def keeping(self, journal: Journal) -> Iterator[None]:
         """Replay what is in the journal, add to it, and save it however the block ends."""
-        self._journal = journal
+        before, self._journal = self._journal, journal
         try:
-            yield
+            with journal:
+                yield
         finally:
-            self._journal = None
-            if journal:
-                journal.save()
+            self._journal = before
 
     def _batch(self, z: Array) -> Array:
-        if self._journal and (replayed := self._journal.replay(z, self.again)) is not None:
-            return replayed
         if self.evaluator.is_late():
             raise Unfinished("Time is up: raise max_seconds.")
-        residuals = self._evaluate(z, self._purpose)
-        if self._journal:
-            self._journal.add(z, residuals)
-        return residuals
+        return self._evaluate(z, self._purpose)
 
     def _evaluate(self, z: Array, purpose: Purpose) -> Array:
         table = self.evaluator.evaluate(self._misfit, self.prior.points(z), purpose)[0].table
@@ -148,7 +141,6 @@ class Forward:
 
     def _residuals(self, points: Tensor) -> Array:
         """The model may write to `points`."""
-        self.ctrl_c.deliver()
         result = self.model(points)
         if isinstance(result, Terms):
             raise ValueError(

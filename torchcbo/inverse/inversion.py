@@ -148,15 +148,14 @@ def _search(
     """Search with one model, and measure the error bars with it."""
     goal = PlausibleFit(forward, likelihood, fit_error, limits.restarts, limits.budgeted)
     objective = functools.partial(forward.terms, likelihood)
-    with one_search(), forward.ctrl_c.shared():
+    with one_search():
         job = Job(objective, space, _search_limits(limits, goal), forward.evaluator, **options)
         job.title = title
-        journal = Journal(job.checkpoint, forward.evaluator, seed) if job.checkpoint else None
+        journal = Journal(job.checkpoint, forward.evaluator, seed)
         # Not the stream of default_rng(seed), from which a user may have drawn the truth.
-        random = np.random.default_rng(journal.seed if journal else seed).spawn(1)[0]
+        random = np.random.default_rng(journal.seed).spawn(1)[0]
         found = job.run()
-        z = forward.prior.standardized(found.x)
-        z = journal.start(z, found.nit) if journal else z
+        z = journal.start(forward.prior.standardized(found.x), found.nit)
         minima = Minima([Laplace(forward, likelihood, z, fit_error)])
         with (
             forward.within(Purpose.ERROR_BARS, limits.evaluations, began + limits.seconds),

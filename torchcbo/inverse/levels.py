@@ -65,7 +65,7 @@ class Ladder:
     ) -> tuple[Estimate, tuple[Level, ...], float]:
         """The last level's estimate, what each level gave, and the error of the discretization."""
         levels = [_Level(fidelity, like.sibling(fidelity.model)) for fidelity in fidelities]
-        with one_search(), like.ctrl_c.shared(), ExitStack() as working:
+        with one_search(), ExitStack() as working:
             for level in levels:
                 fidelity, forward = level.fidelity, level.forward
                 budget = fidelity.limits.evaluations

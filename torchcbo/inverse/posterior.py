@@ -1,6 +1,5 @@
 """What `invert` returns."""
 
-import sys
 import warnings
 from dataclasses import InitVar, dataclass
 
@@ -119,14 +118,12 @@ class Posterior:
             progress: whether to show a bar; by default, on a terminal.
             seed: by default it goes on from that of `invert`.
         """
-        if progress is None:
-            progress = sys.stderr is not None and sys.stderr.isatty()
         self._measured()
         return run_chains(
             self._minima,
             checks.count("max_evaluations", max_evaluations),
             self._chains if chains is None else checks.count("chains", chains, least=2),
-            checks.flag("progress", progress) and is_first_process(),
+            checks.progress(progress) and is_first_process(),
             _generator(seed, self._for_chains),
         )
 

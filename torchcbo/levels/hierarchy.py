@@ -2,7 +2,6 @@
 
 import math
 import os
-import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -48,10 +47,9 @@ class Fidelity:
         """Its part of the checkpoint for the work of this `name`, if that was done for `key`."""
         return None if self.file is None else self.file.section(f"{name} {self.number}", key)
 
-    def journal(self, evaluator: Evaluator) -> Journal | None:
+    def journal(self, evaluator: Evaluator) -> Journal:
         """For its evaluations outside any search."""
-        section = self.section("journal")
-        return None if section is None else Journal(section, evaluator, seed=0)
+        return Journal(self.section("journal"), evaluator)
 
     @contextmanager
     def named_in_errors(self) -> Iterator[None]:
@@ -66,10 +64,7 @@ class Fidelity:
         """Gives a function that shows the count of evaluations outside any search."""
         from tqdm.auto import tqdm
 
-        shown = self.options.get("progress")
-        if shown is None:
-            shown = sys.stderr is not None and sys.stderr.isatty()
-        hidden = not (shown and is_first_process())
+        hidden = not (checks.progress(self.options.get("progress")) and is_first_process())
         with tqdm(desc=f"{self.title}, correcting", unit=" evaluations", disable=hidden) as bar:
             yield lambda evaluations: bar.update(evaluations - bar.n)
 
@@ -105,8 +100,7 @@ def parse(
             f"max_evaluations has {len(budgets)} entries for {count} levels. Give one number that "
             "holds for each level, or one for each; None is no limit."
         )
-    if options.get("progress") is not None:
-        checks.flag("progress", options["progress"])
+    checks.progress(options.get("progress"))
     parsed = [Limits.parse(budget, *others) for budget in budgets]
     deadline = time.monotonic() + parsed[0].seconds if parsed[0].seconds < math.inf else math.inf
     options = dict(options)

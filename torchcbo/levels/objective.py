@@ -61,12 +61,8 @@ class LevelObjective:
 
     @contextmanager
     def working(self) -> Iterator[None]:
-        with self.evaluator.within(math.inf, self.fidelity.deadline):
-            try:
-                yield
-            finally:
-                if self._journal:
-                    self._journal.save()
+        with self.evaluator.within(math.inf, self.fidelity.deadline), self._journal:
+            yield
 
     def restore_parameters(self) -> None:
         """A search starts from their values, and leaves its answer in them."""
@@ -143,15 +139,12 @@ class LevelObjective:
         )
 
     def _batch(self, points: Array, urgent: bool) -> Array:
-        journal = self._journal
-        if journal and (table := journal.replay(points, self._again)) is not None:
-            return table
-        if not urgent and self.evaluator.is_late():
-            raise Stopped(self.fidelity.limits.out_of_time())
-        table = self._table(points, Purpose.ERROR_BARS)
-        if journal:
-            journal.add(points, table)
-        return table
+        def evaluate(points: Array) -> Array:
+            if not urgent and self.evaluator.is_late():
+                raise Stopped(self.fidelity.limits.out_of_time())
+            return self._table(points, Purpose.ERROR_BARS)
+
+        return self._journal.outputs(points, evaluate, self._again)
 
     def _again(self, points: Array) -> Array:
         return self._table(points, Purpose.RESUME)

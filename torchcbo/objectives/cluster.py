@@ -16,7 +16,7 @@ from torchcbo.objectives.energies import takes_swarm
 from torchcbo.objectives.first_call import Batched, call_first_time
 from torchcbo.objectives.observing import is_observing
 from torchcbo.objectives.outputs import Outputs, join
-from torchcbo.objectives.ranks import Ranks, is_distributed
+from torchcbo.objectives.ranks import Ranks, ctrl_c, is_distributed
 from torchcbo.objectives.terms import Terms
 
 # The first byte of a rank's report says what follows.
@@ -71,6 +71,7 @@ class _Sharded(Batched):
         mine = slices[ranks.rank]
         failure: BaseException | None = None
         try:
+            ctrl_c.is_safe = True
             report = _ROWS + self._evaluate(mine).packed() if len(mine) else _IDLE
         except BaseException as error:  # the other ranks are waiting, whatever it is
             failure = error
@@ -78,6 +79,7 @@ class _Sharded(Batched):
             error.add_note(f"On rank {ranks.rank}, row 0 is particle {first} of the swarm.")
             text = f"{error!r} {error.__notes__[-1]}".encode(errors="replace")
             report = _INTERRUPTED if isinstance(error, KeyboardInterrupt) else _RAISED + text
+        ctrl_c.is_safe = False
         with uninterrupted():  # a rank that left between two collectives would strand the others
             reports = ranks.exchange(report)
         _raise_everywhere(reports, failure)
@@ -108,10 +110,10 @@ def _check_same_swarm(ranks: Ranks, swarm: Tensor) -> None:
 
 
 def _raise_everywhere(reports: list[bytes], failure: BaseException | None) -> None:
+    if _INTERRUPTED in reports:
+        ctrl_c.strike()
     if failure is not None:
         raise failure
     for rank, report in enumerate(reports):
         if report.startswith(_RAISED):
             raise RuntimeError(f"The objective raised on rank {rank}: {report[1:].decode()}")
-    if _INTERRUPTED in reports:
-        raise KeyboardInterrupt

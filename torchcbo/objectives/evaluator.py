@@ -13,7 +13,8 @@ from torch import Tensor
 from torchcbo.objectives.evaluation import Evaluation, evaluate
 from torchcbo.objectives.layout import Layout
 from torchcbo.objectives.observing import is_observing
-from torchcbo.objectives.ranks import Ranks, watching_ranks
+from torchcbo.objectives.ranks import Ranks, ctrl_c, watching_ranks
+from torchcbo.objectives.scope import one_search
 from torchcbo.schema import saved, stored
 
 
@@ -101,6 +102,8 @@ class Evaluator:
         rider: Tensor | None = None,
     ) -> tuple[Evaluation, float]:
         """Call the closure on (N, M) `points` as `evaluation.evaluate` does, and count them."""
+        if not is_observing() and self.on_any_rank(ctrl_c.pressed):
+            ctrl_c.strike()
         evaluation, carried = evaluate(closure, points, layout, maximize, first=first, rider=rider)
         if purpose is not Purpose.RESUME:
             self.counts.add(purpose, len(evaluation.energies), evaluation.failures)
@@ -114,7 +117,7 @@ class Evaluator:
         `budget` counts all evaluations, earlier ones too, and `deadline` is by `time.monotonic`.
         """
         self.budget, self.deadline = budget, deadline
-        with watching_ranks(self._groups):
+        with one_search(), watching_ranks(self._groups):
             yield
 
     def on_any_rank(self, flag: bool) -> bool:

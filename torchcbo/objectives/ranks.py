@@ -1,18 +1,19 @@
 """The ranks of `torch.distributed` that work on one swarm."""
 
+import signal
+import threading
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 from torchcbo.checks import CPU
-from torchcbo.objectives.scope import one_search
 
 _seen: ContextVar["set[Ranks] | None"] = ContextVar("groups", default=None)
 # The last collectives are kept, so that gloo's threads never free their tensors. That takes the
@@ -73,13 +74,46 @@ class Ranks:
 
 @contextmanager
 def watching_ranks(groups: set[Ranks]) -> Iterator[None]:
-    """Add to `groups` those that evaluate inside the block, however the objective wraps them.
-
-    The block is one search, so the worker processes that it uses end with it.
-    """
+    """Add to `groups` those that evaluate inside the block, however the objective wraps them."""
     token = _seen.set(groups)
     try:
-        with one_search():
-            yield
+        yield
     finally:
         _seen.reset(token)
+
+
+class _CtrlC:
+    """Ctrl-C under ranks, where one that stopped alone would leave the others waiting for it.
+
+    Attributes:
+        pressed: whether this rank holds one. Before each batch, the `Evaluator` asks all ranks.
+        is_safe: whether it may strike at once, as in a rank's own slice, whose end all ranks hear.
+    """
+
+    pressed = is_safe = False
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        main = threading.current_thread() is threading.main_thread()
+        if not (is_distributed() and usual and main):
+            yield
+            return
+        signal.signal(signal.SIGINT, self._hold)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+            self.pressed = False
+
+    def strike(self) -> NoReturn:
+        self.pressed = False
+        raise KeyboardInterrupt
+
+    def _hold(self, *_: object) -> None:
+        if self.pressed or self.is_safe:  # a second press means that the user insists
+            self.strike()
+        self.pressed = True
+
+
+ctrl_c = _CtrlC()

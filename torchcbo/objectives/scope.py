@@ -6,6 +6,8 @@ from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+from torchcbo.objectives.ranks import ctrl_c
+
 _working: ContextVar["weakref.WeakSet[Any] | None"] = ContextVar("working", default=None)
 
 
@@ -18,7 +20,8 @@ def one_search() -> Iterator[None]:
     working: weakref.WeakSet[Any] = weakref.WeakSet()
     token = _working.set(working)
     try:
-        yield
+        with ctrl_c.held():
+            yield
     finally:
         _working.reset(token)
         with ExitStack() as closing:

@@ -98,7 +98,7 @@ def run_chains(
         bar.update(forward.evaluations - first - bar.n)
         return first + budget - forward.evaluations
 
-    with bar, forward.ctrl_c.shared(), forward.within(Purpose.CHAINS, first + budget, batch=count):
+    with bar, forward.within(Purpose.CHAINS, first + budget, batch=count):
         try:
             if not minima.complete(min(_FOR_MINIMA * budget, budget - least), random):
                 doubts.append(
