@@ -92,6 +92,8 @@ def _unmasked(value: Any) -> Any:
         return np.ma.filled(floating, np.nan)
     if isinstance(value, list | tuple) and not set(map(type, value)) <= {float, int}:
         return [_unmasked(entry) for entry in value]
+    if hasattr(value, "iloc") and np.asarray(value).dtype == object:  # pandas' nullable dtypes
+        return value.to_numpy(dtype=object, na_value=np.nan).tolist()
     return value
 
 

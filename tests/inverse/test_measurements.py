@@ -12,6 +12,8 @@ from torchcbo import EuclideanBasis, invert
 
 GRID = xr.DataArray(np.ones((2, 2)), {"sensor": ["a", "b"]}, ("sensor", "time"))
 TABLE = pd.DataFrame(np.ones((2, 2)), ["a", "b"], ["early", "late"])
+SQUARE = pd.DataFrame(np.ones((2, 2)))  # both axes have the labels 0 and 1
+NAMED = SQUARE.rename_axis(index="time", columns="sensor")
 BY_SENSOR = pd.Series([2.0, 1.0], ["b", "a"])
 
 
@@ -34,6 +36,12 @@ def fitted(data, error, **options):
         (TABLE, BY_SENSOR, [0.5, 0.5, 0.2, 0.2]),
         (TABLE, pd.Series([2.0, 1.0], ["late", "early"]), [0.5, 0.2, 0.5, 0.2]),
         (TABLE["late"], BY_SENSOR, [0.5, 0.2]),
+        (NAMED, pd.Series([1.0, 2.0]).rename_axis("time"), [0.5, 0.5, 0.2, 0.2]),
+        (NAMED, NAMED.T * np.array([[1, 2], [1, 3]]), [0.5, 0.5, 0.2, 0.1]),
+        (SQUARE, SQUARE * np.array([[1, 2], [1, 3]]), [0.5, 0.2, 0.5, 0.1]),
+        (SQUARE, pd.Series([2.0, 2.0]), [0.2] * 4),
+        (SQUARE[[0]], pd.Series([1.0, 2.0]), [0.5, 0.2]),
+        (TABLE.where(np.eye(2) > 0).convert_dtypes(), TABLE.convert_dtypes(), [0.5, 0, 0, 0.5]),
         (TABLE["late"], pd.DataFrame([[0, 4], [1, 0]], ["b", "a"], ["a", "b"]), [0.5, 0.2]),
     ],
 )
@@ -49,6 +57,9 @@ def test_masks_labels_and_infinite_errors_are_honoured(data, error, expected):
     [
         (GRID, xr.DataArray([1.0, 2.0], dims="depth"), "'depth' of error"),
         (TABLE["late"], pd.Series([1.0, 2.0]), "to_numpy"),
+        (SQUARE, pd.Series([1.0, 2.0]), "rename_axis"),
+        (SQUARE, pd.Series([1.0, 2.0, 3.0]), "rename_axis"),
+        (TABLE.astype(str), 1.0, "array of numbers"),
         (TABLE["late"], pd.DataFrame(np.eye(2)), "to_numpy"),
         ([1.0, 1.0], np.ma.array([1.0, 1.0], mask=[0, 1]), "masked"),
         ([1.0, 1.0], math.inf, "no measurement"),
