@@ -24,16 +24,19 @@ the file that only the same revision of the heuristics reads.
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from enum import Enum
 from types import NoneType, UnionType
-from typing import Any, TypeVar, Union, dataclass_transform, get_args, get_origin, get_type_hints
+from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchcbo.checks import CPU, has_values
+from torchcbo.fields import KINDS
+from torchcbo.fields import saved as saved
+from torchcbo.fields import stored as stored
 from torchcbo.host import Array, Mask, Modes, Single
 
 T = TypeVar("T")
@@ -48,7 +51,6 @@ _DTYPES: dict[Any, torch.dtype] = {
     list[int]: torch.int64,
 }
 _COUNTS = dict[str, int]
-_KINDS: dict[type, str] = {}
 
 
 class DamageError(Exception):
@@ -69,41 +71,6 @@ class Entry:
     revisable: bool
 
 
-def saved(
-    key: str,
-    shape: str = "",
-    *,
-    finite: bool = False,
-    since: int = 1,
-    revisable: bool = False,
-    default: Any = dataclasses.MISSING,
-    default_factory: Any = dataclasses.MISSING,
-) -> Any:
-    """A field that is saved under `key`. With `finite`, a NaN or an infinity in it is damage.
-
-    It takes its default from a file of a format before `since`; and, if it is `revisable`, from a
-    file of another revision.
-    """
-    metadata = {"saved": (key, tuple(shape.split()), finite, since, revisable)}
-    return dataclasses.field(default=default, default_factory=default_factory, metadata=metadata)
-
-
-@dataclass_transform(kw_only_default=True, field_specifiers=(saved, dataclasses.field))
-def stored(kind: str | None) -> Callable[[type[T]], type[T]]:
-    """Make a dataclass that files call `kind`; None is for a base class.
-
-    If it has a method `damage()`, that names a fault among its loaded fields, or returns None.
-    If it has `revised()`, that is called once its revisable fields have taken their defaults.
-    """
-
-    def decorate(cls: type[T]) -> type[T]:
-        if kind is not None:
-            _KINDS[cls] = kind
-        return dataclasses.dataclass(kw_only=True, eq=False, repr=False)(cls)
-
-    return decorate
-
-
 @functools.cache
 def entries(cls: type) -> tuple[Entry, ...]:
     """The saved fields of a stored class."""
@@ -121,7 +88,7 @@ def entries(cls: type) -> tuple[Entry, ...]:
 
 def kinds(base: type) -> dict[str, type]:
     """The classes that may stand where `base` is declared, by their names in a file."""
-    return {kind: cls for cls, kind in _KINDS.items() if issubclass(cls, base)}
+    return {kind: cls for cls, kind in KINDS.items() if issubclass(cls, base)}
 
 
 def dump(record: Any, revisable: dict[str, Any] | None = None) -> dict[str, Any]:
@@ -129,7 +96,7 @@ def dump(record: Any, revisable: dict[str, Any] | None = None) -> dict[str, Any]
 
     Revisable fields go to `revisable[kind]` instead, or nowhere if that is None.
     """
-    kind = _KINDS[type(record)]
+    kind = KINDS[type(record)]
     data: dict[str, Any] = {"kind": kind}
     for entry in entries(record.__class__):
         value = getattr(record, entry.attribute)
@@ -281,7 +248,7 @@ def describe(*roots: type, revisable: bool = False) -> Iterator[tuple[str, list[
                 text = entry.type.__name__
             text = f"finite {text}" if entry.finite else text
             lines.append(f"{entry.key}: {text}{' or None' if entry.optional else ''}")
-        yield _KINDS[cls], lines
+        yield KINDS[cls], lines
 
 
 def _package(cls: type) -> str:

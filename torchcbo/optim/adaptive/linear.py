@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchcbo.host import Array
-from torchcbo.optim.convex.cholesky import cholesky
+from torchcbo.local.convex.cholesky import cholesky
 
 
 def orthogonal_normals(rng: np.random.Generator, count: int, modes: int) -> Array:

@@ -6,11 +6,11 @@ Moves teach it by their secants, and second differences rescale it along the axe
 import numpy as np
 
 from torchcbo.host import Array, Mask, Single
+from torchcbo.local.convex.cholesky import cholesky
 from torchcbo.optim.adaptive.covariance import FULL_LIMIT
 from torchcbo.optim.adaptive.drift.model import finite_or
 from torchcbo.optim.adaptive.drift.stencil import Derivatives, Stencil
 from torchcbo.optim.adaptive.linear import bordered
-from torchcbo.optim.convex.cholesky import cholesky
 from torchcbo.schema import saved, stored
 
 # Powell's damping: a move's curvature counts as at least this share of what was expected.

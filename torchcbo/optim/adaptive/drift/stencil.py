@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchcbo.host import Array, Mask, Modes
+from torchcbo.local.convex.cholesky import cholesky
 from torchcbo.optim.adaptive.drift.frame import Frame
 from torchcbo.optim.adaptive.linear import row_norms, upper_inverse
 from torchcbo.optim.adaptive.rows import Rows
-from torchcbo.optim.convex.cholesky import cholesky
 from torchcbo.schema import saved, stored
 
 

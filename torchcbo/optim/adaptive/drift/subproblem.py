@@ -12,9 +12,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchcbo.host import Array
+from torchcbo.local import convex
 from torchcbo.objectives.table import Columns
-from torchcbo.optim import convex
-from torchcbo.optim.convex.trust_region import damped_to, least_violation
+from torchcbo.optim.adaptive.drift.radius import damped_to, least_violation, solve
 
 # The share of the radius that the normal stage may use.
 _NORMAL_SHARE = 0.7
@@ -114,7 +114,7 @@ class Subproblem:
 
         def tangential(damping: float) -> convex.Solution:
             damped = self.hessian + damping * np.eye(len(self.hessian))
-            return convex.solve(replace(program, hessian=damped))
+            return solve(replace(program, hessian=damped))
 
         if damping is None:
             enough = max(steepness / radius, self._negligible_damping(kink_rows, radius))

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchcbo.host import Array
-from torchcbo.optim.convex.cholesky import cholesky, solve_factored
-from torchcbo.optim.convex.program import Program, Solution
+from torchcbo.local.arrays import Array
+from torchcbo.local.convex.cholesky import cholesky, solve_factored
+from torchcbo.local.convex.program import Program, Solution
 
 # It usually ends after 10 to 25 iterations.
 _MOST_ITERATIONS = 80
@@ -57,8 +57,6 @@ class _Iterate:
 
 def solve(program: Program) -> Solution:
     """The best answer that it came to, unchecked."""
-    if not len(program.kink_values) and not len(program.room):
-        return Solution(-solve_factored(program.root, program.slopes), np.empty(0))
     all_rows = np.concatenate([program.kink_rows, program.rows])
     iterate = _first_iterate(program)
     best, least_error, idle = _solution(program, iterate), math.inf, 0

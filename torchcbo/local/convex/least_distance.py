@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
-from torchcbo.host import Array
-from torchcbo.optim.convex.cholesky import solve_lower
-from torchcbo.optim.convex.program import Program, Solution
+from torchcbo.local.arrays import Array
+from torchcbo.local.convex.cholesky import solve_lower
+from torchcbo.local.convex.program import Program, Solution
 
 # Below this squared residual, the answer is so much longer than was guessed that it lacks digits.
 _ACCURATE = 1e-4

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchcbo.host import Array
+from torchcbo.local.arrays import Array
 
 # The share of its diagonal that a factorization adds to a matrix; if that fails, more.
 _RIDGE, _RIDGE_TRIES = 1e-14, 7

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchcbo.host import Array, Mask
-from torchcbo.optim.convex import Program, Solution, solve
+from torchcbo.local import convex
+from torchcbo.local.convex import Program, Solution
 
 # A step between these multiples of the radius is as long as it should be.
 _SHORTEST, _LONGEST = 0.7, 1.2
@@ -25,6 +26,12 @@ _UNRELIEVED = 0.01
 _LEEWAY = 0.01
 # If it can't fall at all, the leeway is this share of itself.
 _LEAST_LEEWAY = 1e-8
+
+
+def solve(program: Program) -> Solution:
+    if (solution := convex.solve(program)) is None:
+        raise np.linalg.LinAlgError("the convex program was not solved")
+    return solution
 
 
 def damped_to(

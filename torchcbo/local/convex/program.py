@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from torchcbo.host import Array
-from torchcbo.optim.convex.cholesky import cholesky, solve_lower
+from torchcbo.local.arrays import Array
+from torchcbo.local.convex.cholesky import cholesky, solve_lower
 
 # An answer's objective may be off by this share of what it gains.
 _OF_GAIN = 1e-2

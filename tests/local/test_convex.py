@@ -5,8 +5,8 @@ import pytest
 from scipy import optimize
 
 from torchcbo import EuclideanBasis, Terms, minimize
-from torchcbo.optim import convex
-from torchcbo.optim.convex import interior_point, least_distance
+from torchcbo.local import convex
+from torchcbo.local.convex import interior_point, least_distance
 
 
 @pytest.fixture
@@ -58,8 +58,8 @@ def test_the_tip_of_a_thin_wedge_is_found():
 
 def test_contradictory_inequalities_get_no_answer():
     rows, room = np.array([[1.0], [-1.0]]), np.array([-1.0, -1.0])
-    with np.errstate(all="ignore"), pytest.raises(np.linalg.LinAlgError):
-        convex.solve(convex.Program(np.eye(1), np.zeros(1), rows, room, 1.0))
+    with np.errstate(all="ignore"):
+        assert not convex.solve(convex.Program(np.eye(1), np.zeros(1), rows, room, 1.0))
 
 
 @pytest.fixture(params=[0.0, 0.5, 1.1])

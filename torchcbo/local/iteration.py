@@ -1,0 +1,111 @@
+"""One iteration of the method: measure, widen, descend, and judge whether to stop.
+
+A run ends only after a *check*: an iteration with central differences, a new noise line, scouts in
+all bands, and the radius made wide again.
+"""
+
+import math
+
+import numpy as np
+
+from torchcbo.local import noise
+from torchcbo.local.arrays import Array, Batches, Modes
+from torchcbo.local.descent import descend, restore
+from torchcbo.local.differences import random_move
+from torchcbo.local.measure import Plan, adopt, affordable_order, measure
+from torchcbo.local.problem import Problem
+from torchcbo.local.scouts import bands_to_scout, widen
+from torchcbo.local.state import FIRST_LENGTH, Ending, State, noise_in_value, unresolved
+from torchcbo.local.verdict import is_kinked, kink_test, verdict
+
+# A check follows an iteration that gains less than so many times what is unresolved.
+_NEARLY = 1e3
+# The least radius of a check.
+_CHECK_RADIUS = 0.1
+# Differences were too short or too long if the noise calls for this many times more or less.
+_WRONG_LENGTH = 5
+# Under random noise each point is repeated up to so often.
+_MOST_REPEATS = 256
+# The run has stalled after so many iterations in a row without a gain.
+_MOST_IDLE = 12
+# It goes back to the constraints at this iteration, and whenever it has grown by this factor.
+_FIRST_RESTORATION, _RESTORATION_GROWTH = 8, 1.3
+
+
+def begin(problem: Problem, start: Array, active: Modes) -> State:
+    """A state close beside `start`. A symmetric point would stay so, and may end on a saddle."""
+    move = random_move(problem, start, active, 0.75 * FIRST_LENGTH, _rng(problem, 0))
+    return State.at(start + move, active)
+
+
+def iterate(problem: Problem, state: State) -> Batches[None]:
+    """Take the state one iteration on. It has an `ending` if that was the last."""
+    state.iteration += 1
+    rng, length, kinked = _rng(problem, state.iteration), state.length, False
+    if state.checking or not state.brought:
+        kinked, state.brought = (yield from measure_here(problem, state, rng)), 1.0
+    if np.isnan(state.y[0]):
+        state.ending = Ending.FAILED
+        return
+    model = yield from widen(problem, state, rng)
+
+    if state.checking:
+        state.radius = max(state.radius, _CHECK_RADIUS)
+    long_enough = state.length < (2 if state.checking else _WRONG_LENGTH) * length
+    ending = yield from descend(problem, state, model, long_enough and state.brought == 1, rng)
+    if ending is None and problem.parts.constraints and _is_restoration_due(state.iteration):
+        yield from restore(problem, state)
+
+    state.idle = 0 if state.gain > unresolved(problem, state) else state.idle + 1
+    if state.idle > _MOST_IDLE:
+        state.ending = Ending.NOISY if state.repeats else Ending.STALLED
+    elif ending is not Ending.STALLED or _WRONG_LENGTH * state.length >= length:
+        if ending is not None and long_enough and state.checking:
+            _conclude(problem, state, ending, kinked)
+        nearly = state.gain < max(_NEARLY * unresolved(problem, state), state.gap)
+        state.checking = long_enough and (ending is not None or nearly)
+
+
+def measure_here(problem: Problem, state: State, rng: np.random.Generator) -> Batches[bool]:
+    """Renew the Jacobian and the scouts at x. Returns whether a check has found a kink there.
+
+    At the start and in a check a noise line goes along, and in a check a test for a kink too.
+    """
+    first, nothing = not len(state.y), np.empty((0, len(state.x)))
+    order = 1 if first else max(affordable_order(problem, state), 1 + state.checking)
+    line = noise.line(problem, state, rng) if first or state.checking else nothing
+    pair = kink_test(problem, state, order) if state.checking else nothing
+    y = None if first or noise.may_be_random(state) else state.y
+    bands, others = bands_to_scout(problem, state), np.concatenate([line, pair])
+    survey = yield from measure(
+        problem, state, Plan(state.x, y, state.active, order, bands, others), rng
+    )
+    if first:
+        state.take_first_outputs(problem, survey.y)
+    if np.isnan(survey.y[0]):  # x has failed, perhaps by chance, and so the differences say nothing
+        return False
+    noise.hear_noise(problem, state, survey, survey.others[: len(line)])
+    if y is None:
+        noise.hear_repeat(state, survey.y)
+    adopt(problem, state, survey)
+    return is_kinked(state, pair, survey.others[len(line) :])
+
+
+def _conclude(problem: Problem, state: State, ending: Ending, kinked: bool) -> None:
+    """A check has found no step. End the run, unless more repeats could make the noise smaller."""
+    if 0 < state.repeats < _MOST_REPEATS and noise_in_value(problem, state) > state.gap:
+        state.repeats, state.noise, state.idle = 2 * state.repeats, state.noise / 2**0.5, 0
+    else:
+        state.ending = verdict(problem, state, ending, kinked)
+
+
+def _is_restoration_due(iteration: int) -> bool:
+    due = _FIRST_RESTORATION
+    while due < iteration:
+        due = math.ceil(_RESTORATION_GROWTH * due)
+    return due == iteration
+
+
+def _rng(problem: Problem, iteration: int) -> np.random.Generator:
+    """Each iteration has its own stream, so that a state need hold none."""
+    return np.random.default_rng([problem.seed, iteration])

@@ -1,0 +1,82 @@
+"""Noise is what a cubic leaves of an output along a short line (Moré and Wild).
+
+Rounding, roughness and randomness all count. The noise sets the length of the differences.
+"""
+
+import numpy as np
+
+from torchcbo.local.arrays import Array, known, norm, row_norms
+from torchcbo.local.differences import LONGEST, random_move
+from torchcbo.local.measure import Survey
+from torchcbo.local.problem import Problem
+from torchcbo.local.state import State
+
+# The places on a line, as multiples of a move. They are uneven, so as to fit no regular stairs.
+_PLACES = np.array([0.83, 2.09, 2.87, 4.21, 5.03, 6.31, 6.97])
+# A cubic has so many coefficients, and a line needs one point more.
+_CUBIC = 4
+# No difference is shorter than this, in units.
+_SHORTEST = 1e-8
+# If a whole line lies on one stair, differences grow by this factor.
+_OFF_THE_STAIR = 30
+# Random noise is worth averaging if it needs longer differences than this.
+_AVERAGED_FROM = 1e-2
+
+
+def line(problem: Problem, state: State, rng: np.random.Generator) -> Array:
+    """The points of a line from x: a few at the start, and more and closer ones in a check."""
+    count, length = _CUBIC, state.length
+    if state.checking:
+        count, length = len(_PLACES) if state.inexact else _CUBIC + 1, length / 10
+    move = random_move(problem, state.x, state.active, length, rng)
+    return state.x + _PLACES[:count, None] * move
+
+
+def roughness(places: Array, rises: Array) -> Array:
+    """(T,) the deviation of each column of (n, T) `rises` from its nearest cubic in `places`."""
+    cubics = np.linalg.qr(np.vander(places / places[-1], _CUBIC))[0]
+    left = rises - cubics @ (cubics.T @ rises)
+    return row_norms(left.T) / np.sqrt(len(places) - _CUBIC)
+
+
+def hear_noise(problem: Problem, state: State, survey: Survey, rows: Array) -> None:
+    """Set the noise from the outputs of a `line`, and from that the length of the differences.
+
+    A forward difference errs least at twice the root of the noise, taken as a share of the
+    outputs' change over a unit.
+    """
+    parts, alive = problem.parts, np.isfinite(rows[:, 0])
+    places = np.append(0, _PLACES[: len(rows)][alive])
+    if len(places) <= _CUBIC:
+        return
+    rises = np.vstack([survey.y, rows[alive]]) - survey.y
+    state.noise = np.maximum(roughness(places, rises), parts.eps * np.abs(survey.y))
+    unit = problem.units(state.x)[state.active]
+    change = row_norms(survey.jacobian * unit) + row_norms(known(survey.bends) * unit**2)
+    matters = np.ones(parts.total)
+    matters[parts.fits] = np.abs(survey.y[parts.fits])
+    shares = [
+        norm((matters * state.noise)[part]) / size
+        for part in (slice(1), parts.fits, parts.kinks, parts.limits)
+        if (size := norm((matters * change)[part]))
+    ]
+    wanted = 2 * max(shares, default=1.0) ** 0.5 if rises.any() else _OFF_THE_STAIR * state.length
+    state.length = min(max(wanted, _SHORTEST), LONGEST)
+
+
+def may_be_random(state: State) -> bool:
+    """Whether x should be evaluated anew with its differences."""
+    return (
+        bool(state.repeats) or (state.checking and state.inexact) or state.length > _AVERAGED_FROM
+    )
+
+
+def hear_repeat(state: State, again: Array) -> None:
+    """Take the outputs of x, evaluated anew. What changes from batch to batch is noise too."""
+    scatter = np.abs(again - state.y) / 2**0.5
+    state.y, state.noise = (
+        again,
+        np.maximum(state.noise, scatter) if state.checking else state.noise,
+    )
+    if scatter.any() and state.length > _AVERAGED_FROM:
+        state.repeats = max(state.repeats, 1)

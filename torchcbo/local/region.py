@@ -1,0 +1,132 @@
+"""The trust region, which steps are held to by damping, as in Levenberg and Marquardt's method;
+and the limits that linearized constraints and bounds put on a step."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from torchcbo.local import convex
+from torchcbo.local.arrays import Array, Mask, norm
+from torchcbo.local.convex import Program, Solution
+
+# A step between these multiples of the radius is as long as it should be.
+SHORTEST, LONGEST = 0.8, 1.1
+# The first damping that is tried, as a share of one that would surely do.
+_LEAST_DAMPING = 1e-10
+# At most so many dampings are tried for one step.
+_TRIES = 24
+# At most so many Newton steps look for the least miss.
+_MOST_NEWTON_STEPS = 12
+
+
+def within(
+    radius: float, solve: Callable[[float], Solution | None], enough: float
+) -> Solution | None:
+    """`solve(damping)` for the least damping whose point is within about `radius`.
+
+    `enough` is a guess at a damping that would do. None, from `solve` too, is a failure.
+    """
+    low, high, found, damping = 0.0, math.inf, None, _LEAST_DAMPING * enough
+    for tries in range(_TRIES):
+        solution = solve(damping)
+        if solution is None and not low and damping < enough / 100:  # too ill-conditioned
+            damping *= 1e3
+            continue
+        length = math.inf if solution is None else norm(solution.point)
+        if length <= LONGEST * radius:
+            high, found = damping, solution
+            if not low or length >= SHORTEST * radius or high < 1.2 * low:
+                break
+        else:
+            low = damping
+        guess = damping * length / radius  # which is right once the damping dominates
+        if high == math.inf:
+            damping = max(enough, min(max(guess, 3 * low), 1e3 * low))
+        elif tries % 3 == 1 and 1.1 * low < guess < high / 1.1:
+            damping = guess
+        else:
+            damping = math.sqrt(low) * math.sqrt(high)
+    return found
+
+
+@dataclass(frozen=True)
+class Limits:
+    """`low <= rows @ move <= high`. The `soft` rows are constraints, which a step may have to miss.
+    The others are bounds."""
+
+    rows: Array
+    low: Array
+    high: Array
+    soft: Mask
+
+    def only(self, chosen: Mask) -> "Limits":
+        return Limits(self.rows[chosen], self.low[chosen], self.high[chosen], self.soft[chosen])
+
+    def excess(self, move: Array) -> Array:
+        """How far each row is beyond its limits, with the sign of that side."""
+        values = self.rows @ move
+        return values - np.minimum(np.maximum(values, self.low), self.high)
+
+    def widened_to(self, move: Array) -> "Limits":
+        """Limits that `move` meets, with a little leeway for rounding."""
+        reached, leeway = self.rows @ move, 1e-9 * norm(move) * self.soft
+        low, high = np.minimum(self.low, reached - leeway), np.maximum(self.high, reached + leeway)
+        return replace(self, low=low, high=high)
+
+    def program(self, matrix: Array, slope: Array, length: float) -> Program:
+        """Least `slope @ move + move @ matrix @ move / 2` within these limits."""
+        upper, lower = self.high < math.inf, self.low > -math.inf
+        rows = np.concatenate([self.rows[upper], -self.rows[lower]])
+        room = np.concatenate([self.high[upper], -self.low[lower]])
+        return Program(matrix, slope, rows, room, length)
+
+    def forces(self, solution: Solution) -> Array:
+        """A multiplier for each row, from that program's: positive where `high` holds it back."""
+        forces, upper = np.zeros(len(self.rows)), self.high < math.inf
+        count = np.count_nonzero(upper)
+        forces[upper] = solution.multipliers[:count]
+        forces[self.low > -math.inf] -= solution.multipliers[count:]
+        return forces
+
+
+def normal_step(limits: Limits, radius: float) -> Array:
+    """The move within `radius` that misses the soft limits least, in the sum of squares."""
+    nothing = np.zeros(limits.rows.shape[1])
+    before = norm(limits.excess(nothing))
+    if not before:
+        return nothing
+    shortest = convex.least_norm(limits.program(np.eye(len(nothing)), nothing, before))
+    if shortest is not None and norm(shortest.point) <= LONGEST * radius:
+        return shortest.point
+    found = within(radius, lambda damping: _least_miss(limits, damping, radius), 1.0)
+    if found is None:
+        return nothing
+    # It falls short anyway, so ask a little less: with no choice left, multipliers explode.
+    return found.point * (1 - min(0.1, norm(limits.excess(found.point)) / before))
+
+
+def _least_miss(limits: Limits, damping: float, radius: float) -> Solution | None:
+    """The least `|miss|^2 + damping |move|^2`, by Newton's method on the rows that are missed."""
+    soft, bounds = limits.only(limits.soft), limits.only(~limits.soft)
+
+    def cost(move: Array) -> float:
+        return norm(soft.excess(move)) ** 2 + damping * float(move @ move)
+
+    move = np.zeros(limits.rows.shape[1])
+    for _ in range(_MOST_NEWTON_STEPS):
+        excess = soft.excess(move)
+        missed = (excess != 0) | (soft.low == soft.high)
+        rows, matrix = soft.rows[missed], damping * np.eye(len(move))
+        slope = (excess[missed] - rows @ move) @ rows
+        if (found := convex.solve(bounds.program(matrix + rows.T @ rows, slope, radius))) is None:
+            return None
+        if np.array_equal(missed, (soft.excess(found.point) != 0) | (soft.low == soft.high)):
+            return found
+        shares = 0.5 ** np.arange(12.0)
+        better = min((move + share * (found.point - move) for share in shares), key=cost)
+        if not cost(better) < (1 - 1e-6) * cost(move):
+            break
+        move = better
+    return Solution(move, np.empty(0))

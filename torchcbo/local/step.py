@@ -1,0 +1,133 @@
+"""The step that a model proposes, and whether it is worth a trial.
+
+It has two stages, as in the method of Byrd and Omojokun: how nearly the linearized constraints can
+be met within the radius, and then the best step that meets them so nearly. So there is a step even
+if they are flat, repeated or contradictory. Absolute values are linearized inside their kinks.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from torchcbo.local import convex
+from torchcbo.local.arrays import Array, Modes, norm, row_norms
+from torchcbo.local.convex import Solution
+from torchcbo.local.model import LimitedMemory, Model
+from torchcbo.local.problem import Problem
+from torchcbo.local.region import LONGEST, Limits, normal_step, within
+from torchcbo.local.state import State, merit, negligible, violation
+
+# The share of the radius that meeting the constraints may take.
+_NORMAL_SHARE = 0.8
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """A `move` in units, and the fall in merit that the model has `expected` of it."""
+
+    move: Array
+    expected: float
+    worthwhile: bool
+
+
+def propose(problem: Problem, state: State, model: Model, fresh: bool = True) -> Proposal:
+    """The step from x. A `fresh` model, as measured, also sets the weights and the penalty."""
+    parts, y = problem.parts, state.y
+    move, weights = step(problem, state, model, y)
+    promised = model.outputs(y, move)
+    if fresh:
+        state.weights = weights
+    if fresh and parts.constraints:  # the penalty must exceed the multipliers, and make it a gain
+        needed = 1.5 * norm(weights[parts.limits] * state.steepness)
+        relief = violation(problem, state, y) - violation(problem, state, promised)
+        if relief > 0:
+            needed = max(needed, 2 * (parts.value(promised) - parts.value(y)) / relief)
+        state.penalty = max(needed, math.sqrt(needed * state.penalty), state.penalty / 10) or 1.0
+    expected = merit(problem, state, y) - merit(problem, state, promised)
+    mends = not parts.is_feasible(y) and parts.worst_miss(promised) < 0.99 * parts.worst_miss(y)
+    return Proposal(move, expected, expected > (0 if mends else negligible(problem, state)))
+
+
+def step(problem: Problem, state: State, model: Model, y: Array) -> tuple[Array, Array]:
+    """The best move from x if its outputs were `y`, and the outputs' weights at its end."""
+    if isinstance(model.extra, LimitedMemory):
+        return _wide_step(problem, state, model, model.extra), np.ones(1)
+    parts, radius = problem.parts, state.radius
+    fit, kinks = model.jacobian[parts.fits], model.jacobian[parts.kinks]
+    slope, matrix = model.jacobian[0] + y[parts.fits] @ fit, fit.T @ fit + model.extra
+    limits, constraints = _limits(problem, state, model, y)
+    normal = normal_step(limits, _NORMAL_SHARE * radius) if len(constraints) else 0 * slope
+    limits = limits.widened_to(normal)
+    program, eye = limits.program(matrix, slope, radius), np.eye(len(slope))
+
+    def solve(damping: float) -> Solution | None:
+        damped = matrix + damping * eye
+        return convex.solve(
+            replace(program, hessian=damped, kink_rows=kinks, kink_values=y[parts.kinks])
+        )
+
+    enough = norm(slope + np.sign(y[parts.kinks]) @ kinks) / radius or abs(matrix.trace()) or 1.0
+    solution = within(radius, solve, enough)
+    state.solved, move, weights = solution is not None, normal, np.eye(1, parts.total)[0]
+    if solution is not None:
+        move, forces = solution.point, limits.forces(solution)
+        if not parts.absolute and forces.any():  # onto what holds it back, to the last digit
+            held = forces != 0
+            gaps = np.where(forces > 0, limits.high, limits.low)[held] - limits.rows[held] @ move
+            move = move + np.linalg.lstsq(limits.rows[held], gaps, rcond=1e-8)[0]
+        weights[parts.kinks] = solution.signs
+        weights[parts.limits][constraints] = forces[limits.soft] / state.steepness[constraints]
+    weights[parts.fits] = y[parts.fits] + fit @ move
+    return move, weights
+
+
+def _limits(problem: Problem, state: State, model: Model, y: Array) -> tuple[Limits, Modes]:
+    """The constraints and bounds that a step can reach, and which constraints those are."""
+    parts, reach = problem.parts, LONGEST * state.radius
+    rows = model.jacobian[parts.limits] / state.steepness[:, None]
+    high = -y[parts.limits] / state.steepness
+    low = np.where(np.arange(len(high)) < parts.zero, high, -math.inf)
+    (near,) = (np.minimum(high, -low) <= reach * row_norms(rows)).nonzero()
+    below, above = _room(problem, state, model)
+    (close,) = (np.minimum(above, -below) <= reach).nonzero()
+    sides = (close[:, None] == np.arange(len(above))).astype(float)
+    limits = Limits(
+        rows=np.concatenate([rows[near], sides]),
+        low=np.concatenate([low[near], np.where(below < -reach, -math.inf, below)[close]]),
+        high=np.concatenate([high[near], np.where(above > reach, math.inf, above)[close]]),
+        soft=np.arange(len(near) + len(close)) < len(near),
+    )
+    return limits, near
+
+
+def _room(problem: Problem, state: State, model: Model) -> tuple[Array, Array]:
+    """The least and the greatest move in each active mode."""
+    x, active = state.x, state.active
+    return (problem.lower - x)[active] / model.unit, (problem.upper - x)[active] / model.unit
+
+
+def _wide_step(problem: Problem, state: State, model: Model, hessian: LimitedMemory) -> Array:
+    """For an energy alone, in time linear in the modes, by Woodbury's identity.
+
+    Modes that press against a bound stay there, and the others are clipped to theirs.
+    """
+    slope, (below, above) = model.jacobian[0], _room(problem, state, model)
+    free = np.where(slope > 0, -below, above) > state.length
+    vectors, weights = hessian.updates.used()
+
+    def solve(damping: float) -> Solution:
+        inverse = free / (hessian.diagonal + damping)
+        scaled = vectors * inverse
+        inner = np.diag(1 / weights) + scaled @ vectors.T
+        sizes = np.sqrt(np.abs(weights))
+        shares = np.linalg.lstsq(inner * sizes * sizes[:, None], sizes * (scaled @ slope))[0]
+        return Solution((sizes * shares) @ scaled - inverse * slope, np.empty(0))
+
+    solution = within(state.radius, solve, norm(slope) / state.radius or 1.0)
+    state.solved = solution is not None
+    newton = 0 * slope if solution is None else solution.point
+    # Clipping can spoil a Newton step, but never a short one down the slope.
+    length = min(state.radius / (norm(slope * free) or 1.0), 1 / (hessian.diagonal.max() or 1e-300))
+    moves = [move.clip(below, above) for move in (newton, newton / 4, -length * slope)]
+    return min(moves, key=lambda move: model.outputs(np.zeros(1), move)[0])
