@@ -78,9 +78,10 @@ def test_diagnostics_agree_with_arviz_however_the_chains_mix(arviz, memory, leng
     draws = np.random.default_rng(0).standard_normal((4, length, 3))
     for step in range(1, length):
         draws[:, step] += memory * draws[:, step - 1]
-    data, (sizes, r_hats) = arviz.convert_to_dataset(draws), diagnose(draws)
+    data, (sizes, r_hats, tail_sizes) = arviz.convert_to_dataset(draws), diagnose(draws)
     np.testing.assert_allclose(sizes, arviz.ess(data).x, rtol=0.03)
     np.testing.assert_allclose(r_hats, arviz.rhat(data).x)
+    np.testing.assert_allclose(tail_sizes, arviz.ess(data, method="tail").x, rtol=0.03)
 
 
 def test_short_chains_keep_their_budget_show_progress_and_warn(counted, capsys):

@@ -28,6 +28,8 @@ _FOR_MINIMA = 1 / 4
 _JUMP_EVERY = 4
 # The share of the budget for tuning, and the most draws on which the transports are compared.
 _WARM_UP, _MOST_TRIALS = 1 / 6, 128
+# The posterior is curved if a shift raises the acceptance by this factor.
+_CURVED = 1.03
 # The share of proposals that tuning aims to have accepted.
 _ACCEPTANCE = 0.35
 # A step of 1 is an independent draw. Tuned to this, one step in six is still shorter.
@@ -50,6 +52,7 @@ class Chains:
         draws: (chains, length, M) coefficients, on the CPU, in the order of ArviZ's axes.
         effective_size: (M,) how many independent draws they are worth, for each coefficient.
         r_hat: (M,) the spread of all chains over that within each. It is near 1 once they mix.
+        tail_size: (M,) the effective size for the 5% and 95% quantiles, whichever is less.
         nfev: the evaluations of this call, with those for tuning.
         space: that of the posterior.
         message: whether they have mixed, and what ended them early, if anything.
@@ -58,6 +61,7 @@ class Chains:
     draws: Tensor
     effective_size: Tensor
     r_hat: Tensor
+    tail_size: Tensor
     nfev: int
     space: Basis | None
     message: str = ""
@@ -124,18 +128,19 @@ def run_chains(
         )
     empty = torch.empty(count, 0, len(prior.centre), dtype=prior.dtype, device=checks.CPU)
     stacked = torch.stack(draws, dim=1) if draws else empty
-    sizes, r_hats = diagnose(stacked.numpy())
-    if not (r_hats.max() <= _MOST_R_HAT and sizes.min() >= _LEAST_SIZE):
+    sizes, r_hats, tail_sizes = diagnose(stacked.numpy())
+    if not (r_hats.max() <= _MOST_R_HAT and min(sizes.min(), tail_sizes.min()) >= _LEAST_SIZE):
         doubts.append(
-            f"The chains have not mixed: the largest r_hat is {r_hats.max():.3f} and the least "
-            f"effective_size {sizes.min():.0f}, where at most {_MOST_R_HAT} and at least "
-            f"{_LEAST_SIZE} are needed. Raise max_evaluations, or use fewer chains."
+            f"The chains have not mixed: the largest r_hat is {r_hats.max():.3f}, the least "
+            f"effective_size {sizes.min():.0f} and the least tail_size {tail_sizes.min():.0f}, "
+            f"where at most {_MOST_R_HAT} and at least {_LEAST_SIZE} are needed. Raise "
+            "max_evaluations, or use fewer chains."
         )
     for doubt in doubts:
         warnings.warn(doubt, RuntimeWarning, stacklevel=3)
     between = f", between {len(minima.measured)} minima" if len(minima.measured) > 1 else ""
     message = " ".join(doubts) or f"The chains have mixed{between}."
-    diagnostics = torch.from_numpy(sizes), torch.from_numpy(r_hats)
+    diagnostics = torch.from_numpy(sizes), torch.from_numpy(r_hats), torch.from_numpy(tail_sizes)
     return Chains(stacked, *diagnostics, forward.evaluations - first, prior.basis, message)
 
 
@@ -216,11 +221,12 @@ def _started(
     if_gaussian = np.array([one.energy for one in minima])[regions] + (normal**2).sum(axis=1) / 2
     excesses = [transport(normal, regions)[1] - if_gaussian for transport in transports]
 
-    def promise(index: int) -> float:
-        # A low acceptance also means places where chains stick, hence the cube.
-        return acceptance_of(excesses[index]) ** 3 / transports[index].cost
-
-    best = max(range(len(transports)), key=promise)
+    acceptances = np.array([acceptance_of(excess) for excess in excesses])
+    # A low acceptance also means places where chains stick, hence the cube.
+    promises = acceptances**3 / [transport.cost for transport in transports]
+    if acceptances.max() > _CURVED * acceptances[0]:
+        promises[0] = 0  # with no shift the chains would miss a curved tail, and yet seem mixed
+    best = int(promises.argmax())
     # Start apart, so that r_hat can tell; but at no wild draw, and for a failed one at the centre.
     excess = excesses[best]
     chosen = np.sort(np.argsort(excess)[: max(count, trials // 2)])[:count]

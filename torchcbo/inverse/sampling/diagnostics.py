@@ -1,6 +1,6 @@
-"""Whether chains have mixed: the rank-normalized split R-hat and bulk effective sample size.
+"""Whether chains have mixed: the rank-normalized split R-hat, and effective sample sizes.
 
-Both are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), and ArviZ's defaults.
+All are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), and ArviZ's defaults.
 """
 
 import math
@@ -13,14 +13,16 @@ from torchcbo.host import Array
 SHORTEST = 4
 # The numbers that are ranked at once, which bounds the memory.
 _BLOCK = 2**20
+# The tails are what lies beyond these quantiles.
+_TAILS = (0.05, 0.95)
 
 
-def diagnose(draws: np.ndarray) -> tuple[Array, Array]:
-    """The effective sizes and R-hats, each (M,), of `draws` (chains, length, M)."""
+def diagnose(draws: np.ndarray) -> tuple[Array, Array, Array]:
+    """The bulk's effective sizes, R-hats and the tails' sizes, (M,), of (chains, length, M)."""
     chains, length, dim = draws.shape
-    sizes, r_hats = np.full(dim, math.nan), np.full(dim, math.nan)
+    sizes, r_hats, tail_sizes = np.full((3, dim), math.nan)
     if length < SHORTEST:
-        return sizes, r_hats
+        return sizes, r_hats, tail_sizes
     width, half = max(1, _BLOCK // (chains * length)), length // 2
     for first in range(0, dim, width):
         columns = slice(first, first + width)
@@ -28,11 +30,14 @@ def diagnose(draws: np.ndarray) -> tuple[Array, Array]:
         halves = np.concatenate([block[..., :half], block[..., -half:]], axis=1)
         bulk = _scores(halves)
         tails = _scores(np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
+        quantiles = np.quantile(block, _TAILS, axis=(1, 2), keepdims=True)
         with np.errstate(all="ignore"):
             fixed = np.ptp(halves, axis=(1, 2)) == 0
             sizes[columns] = np.where(fixed, 2 * chains * half, _effective_size(bulk))
             r_hats[columns] = np.where(fixed, 1.0, np.fmax(_r_hat(bulk), _r_hat(tails)))
-    return sizes, r_hats
+            low, high = (_effective_size(1.0 * (halves <= edge)) for edge in quantiles)
+            tail_sizes[columns] = np.where(fixed, 2 * chains * half, np.fmin(low, high))
+    return sizes, r_hats, tail_sizes
 
 
 def _scores(values: Array) -> Array:
