@@ -1,4 +1,5 @@
 import contextlib
+import errno
 import os
 import random
 import signal
@@ -12,7 +13,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchcbo import CosineBasis, HilbertCBO, SineBasis, TraceClassNoise, minimize
+from torchcbo import CosineBasis, HilbertCBO, SineBasis, Terms, TraceClassNoise, minimize
 from torchcbo.driver import archive
 
 
@@ -180,6 +181,41 @@ def test_a_nearby_objective_is_told_apart_from_a_distant_start(path, noise):
         search(1.3, 0.0)
 
 
+def constrained(limit=5.0, bump=0.0, noise=0.0, batch=0.0, tolerance=1e-3):
+    def objective(x):
+        energy = (x - 2).square().sum(dim=1) + noise * torch.randn(len(x))
+        energy = energy + bump * (x.sum(dim=1) > 4) + batch * len(x)
+        return Terms(energy, nonpositive=x.sum(dim=1) - limit + batch * len(x), tolerance=tolerance)
+
+    return objective
+
+
+@pytest.mark.parametrize("same", [{}, {"noise": 0.01}, {"batch": 1e-4}])
+def test_a_change_that_shows_only_at_the_answer_is_refused(path, same):
+    def search(**change):
+        options = {"init": -300.0, "scale": 30.0, "max_evaluations": 600, "checkpoint": path}
+        return minimize(constrained(**same, **change), SineBasis(3), seed=0, **options)
+
+    first = search()
+    changes = [{"limit": 4.0}, {"limit": 6.0}]
+    for change in changes if "noise" in same else [*changes, {"bump": 0.5}]:
+        with pytest.raises(ValueError, match="another problem: its best point had"):
+            search(**change)
+    assert search().nit == first.nit
+
+
+def test_a_tolerance_that_the_answer_misses_is_refused(path):
+    def search(tolerance):
+        def objective(x):
+            return Terms(x[:, 0].square(), zero=x[:, 1].square() + 0.01, tolerance=tolerance)
+
+        return minimize(objective, SineBasis(2), max_evaluations=200, checkpoint=path, seed=0)
+
+    assert search(0.5).violation <= 0.5 and search(0.6).violation <= 0.5
+    with pytest.raises(ValueError, match="misses a constraint"):
+        search(1e-3)
+
+
 def continues(bowl, path):
     """Whether a search from the file goes on, where a new one would begin at step 1."""
     steps = []
@@ -230,6 +266,17 @@ def test_an_objective_that_changes_folder_does_not_move_the_file(bowl, tmp_path,
 
     minimize(energy, SineBasis(3), max_evaluations=100, checkpoint="search.pt")
     assert continues(bowl, tmp_path / "search.pt")
+
+
+@pytest.mark.parametrize("step", ["os.fsync", "os.replace"])
+def test_any_failure_to_save_warns_once_and_the_search_goes_on(bowl, path, monkeypatch, step):
+    def fail(*_):
+        raise OSError(errno.ESTALE, "Stale file handle")
+
+    monkeypatch.setattr(step, fail)
+    with pytest.warns(RuntimeWarning, match="Stale file handle.*goes on") as caught:
+        assert minimize(bowl, SineBasis(3), max_evaluations=100, checkpoint=path).nit > 1
+    assert len(caught) == 1 and not os.listdir(path.parent)
 
 
 def test_a_file_that_another_program_holds_open_does_not_end_the_run(bowl, path, monkeypatch):

@@ -1,7 +1,6 @@
 """A file of `torch.save` that is replaced whole or not at all, and checked when it is read."""
 
 import contextlib
-import errno
 import os
 import shutil
 import time
@@ -18,8 +17,6 @@ from torchcbo.schema import DamageError
 
 # Seconds to wait before each try at replacing the file. A virus scanner soon lets go of it.
 _WAITS = (0.0, 0.02, 0.1, 0.3)
-# What a disk says that is full, or over a quota or a limit on a file's size.
-_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 # The time between two saves is at least so many times what a save takes.
 _IDLE = 9
 REMEDY = "The file was left as it is. To start afresh, delete it or give another checkpoint path."
@@ -70,26 +67,25 @@ class Archive:
         return self.path.exists()
 
     def write(self, contents: Any) -> None:
+        """A failure only warns, since the search is worth more than its file."""
         with uninterrupted():
             try:
                 self._write_partial(contents)
-            except (OSError, RuntimeError) as error:
+                with contextlib.suppress(OSError):  # there is no file yet, or no modes on this disk
+                    shutil.copymode(self.path, self._partial)
+                self._replace()
+            except (OSError, RuntimeError, MemoryError) as error:
                 # torch raises an error of its own while it closes an archive that it can't write.
-                cause = error if isinstance(error, OSError) else error.__context__
-                if not isinstance(cause, OSError) or cause.errno not in _FULL:
-                    raise
+                cause = error.__context__ if isinstance(error, RuntimeError) else error
                 with contextlib.suppress(OSError):
                     self._partial.unlink()
                 self._warn(
-                    f"{self.path} can't be saved: {cause.strerror}. The search goes on, and the "
-                    "file keeps its last whole state until there is room."
+                    f"{self.path} can't be saved: {getattr(cause, 'strerror', '') or repr(error)}. "
+                    "The search goes on, and until a save succeeds the file keeps its last state."
                 )
-                return
-            with contextlib.suppress(OSError):  # there is no file yet, or no modes on this disk
-                shutil.copymode(self.path, self._partial)
-            self._replace()
 
     def _write_partial(self, contents: Any) -> None:
+        self.path.parent.mkdir(parents=True, exist_ok=True)  # it may have been cleaned away
         checksums = torch.serialization.get_crc32_options()
         torch.serialization.set_crc32_options(True)
         try:

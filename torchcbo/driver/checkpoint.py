@@ -2,7 +2,6 @@
 
 import hashlib
 import inspect
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -19,8 +18,8 @@ from torchcbo.driver.stages.side_search import SideSearch
 from torchcbo.driver.stages.stage import Stage
 from torchcbo.driver.state import SearchState
 from torchcbo.driver.upgrade import upgraded
+from torchcbo.driver.witnesses import objection
 from torchcbo.noise import Noise
-from torchcbo.objectives.accuracy import agree, batch_effect
 from torchcbo.objectives.evaluator import Counts, Purpose
 from torchcbo.objectives.observing import observing
 from torchcbo.optim import snapshot
@@ -28,8 +27,6 @@ from torchcbo.optim.handle import Run
 from torchcbo.schema import DamageError, dump, member
 
 _KIND = "minimize"
-# How often a saved point is evaluated again, at most, to see whether it is noise that changed it.
-_REPEATS, _REPEATS_IF_RANDOM = 4, 12
 
 
 class Checkpoint:
@@ -63,6 +60,8 @@ class Checkpoint:
         # A resumed search takes the final sample anew too, and so counts like an unbroken one.
         counts = context.evaluator.counts.without(Purpose.SIDE_SEARCH, Purpose.FINAL_SAMPLE)
         revisable["stage"] = dump(stage)
+        if (constraints := context.run.tally.best_constraints) is not None:
+            revisable["constraints"] = torch.from_numpy(constraints)
         return {
             "format": snapshot.FORMAT,
             "optimizer": _KIND,
@@ -81,7 +80,13 @@ class Checkpoint:
         before = layout.read()
         try:
             self._load()
-            self._check_objective()
+            with observing(before.device):
+                cause = objection(self.search.context)
+            if cause:
+                raise ValueError(
+                    f"Can't resume from {self.name}. The checkpoint belongs to another problem: "
+                    f"{cause}. {REMEDY}"
+                )
         except BaseException:
             layout.write(before)
             raise
@@ -103,6 +108,11 @@ class Checkpoint:
                     Stage, member(revisable, "stage", "revisable"), "revisable.stage"
                 )
                 self.sequel = member(revisable, "sequel", "revisable")
+                if (constraints := revisable.get("constraints")) is not None:
+                    shape = (run.tally.columns and run.tally.columns.constraints,)
+                    if not isinstance(constraints, torch.Tensor) or constraints.shape != shape:
+                        raise DamageError("revisable.constraints are not those of the objective")
+                    run.tally.best_constraints = constraints.numpy()
             self.search.resume(state, stage)
 
     def _check_problem(self, saved: dict[str, str]) -> None:
@@ -118,39 +128,6 @@ class Checkpoint:
                     f"The checkpoint belongs to another problem or optimizer: its {name} is "
                     f"{then}, and this call's is {now}."
                 )
-
-    def _check_objective(self) -> None:
-        """Code can't be compared, so evaluate a saved point again."""
-        context = self.search.context
-        run, state = context.run, context.state
-        if state.witness is None or state.best_energy[0] == math.inf:
-            return
-        saved = state.best_energy[0]
-        rounding = 256 * torch.finfo(state.witness.dtype).eps * abs(saved)
-        slack = rounding + batch_effect(saved, state.median_energy[0])
-        seen = set()
-        with observing(state.witness.device):
-            # A value that differs may be noise; the same one, time and again, is another objective.
-            for _ in range(_REPEATS_IF_RANDOM if state.is_random(run) else _REPEATS):
-                evaluation = context.evaluate(state.witness.clone()[None], Purpose.RESUME)
-                energy, violation = float(evaluation.energies[0]), evaluation.violation(0)
-                if math.isfinite(energy):
-                    seen.add((energy, violation))
-                    same = math.isclose(
-                        violation,
-                        state.witness_violation,
-                        rel_tol=1e-3,
-                        abs_tol=run.tally.tolerance,
-                    )
-                    if len(seen) > 1 or (same and agree(energy, saved, run.tally.eps, slack)):
-                        return
-        raise ValueError(
-            f"Can't resume from {self.name}. The checkpoint belongs to another problem: one of its "
-            f"points had energy {run.sign * saved:.17g}, and this objective gives "
-            f"{run.sign * energy if math.isfinite(energy) else math.nan:.17g}"
-            + (" or other constraints" if run.tally.violations is not None else "")
-            + f". {REMEDY}"
-        )
 
 
 def _describe_problem(

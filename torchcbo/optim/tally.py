@@ -18,6 +18,7 @@ class Tally:
 
     Attributes:
         best_violation: the largest miss of a constraint at `best`, that of number `worst`.
+        best_constraints: their values there. Only the checkpoint of `minimize` saves these.
         columns: what the objective returns, once that is known.
         energies, violations: of the last swarm.
         eps: their precision.
@@ -30,6 +31,7 @@ class Tally:
     energies: Array = saved("energies", "n", default_factory=lambda: np.empty(0))
     best_violation: float = saved("best_violation", default=math.inf)
     worst: int = saved("worst", default=0)
+    best_constraints: Array | None = None
     columns: Columns | None = saved("columns", default=None)
     violations: Array | None = saved("violations", "n", default=None)
     eps: float = saved("energy_eps", finite=True)
@@ -83,6 +85,7 @@ class Tally:
             self.best = points[leader].clone()
             self.best_energy, self.best_violation = lowest, violation
             if columns.constraints:
-                misses = columns.misses(columns.split(evaluation.table[leader])[2])
+                self.best_constraints = columns.split(evaluation.table[leader])[2].copy()
+                misses = columns.misses(self.best_constraints)
                 self.worst = int(np.abs(misses).argmax())
         return lowest
