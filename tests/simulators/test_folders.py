@@ -98,6 +98,33 @@ def test_copies_do_not_pile_up_and_may_lie_in_the_template(tmp_path, copies):
     assert counts(SWARM).max() <= 3 and copies() == []
 
 
+def test_links_lead_where_they_do_in_the_template(template, tmp_path):
+    (tmp_path / "shared").write_text("1000")
+    (tmp_path / "shared").chmod(0o444)
+    inside = {"near": "mesh/log", "far": template / "mesh/log", "mesh/up": "../mesh/log"}
+    others = {"outside": "../shared", "result": "step-9", "loop": ".", "grid": "mesh"}
+    for name, target in (inside | others).items():
+        (template / name).symlink_to(target)
+
+    def simulate(point):
+        np.savetxt("mesh/log", point)
+        np.savetxt("step-9", point)
+        return [float(np.loadtxt(name)) for name in (*inside, "loop/grid/up", "result", "outside")]
+
+    found = per_particle(simulate, folder=template, record=tmp_path / "runs")(SWARM[1:3])
+    assert found.tolist() == [[k] * 5 + [1000] for k in (1, 2)]
+    assert (template / "mesh/log").read_text() == "100 "
+    assert (tmp_path / "shared").stat().st_mode & 0o777 == 0o444
+
+
+def test_a_call_sees_its_copy_as_pwd_and_the_caller_its_own(template, monkeypatch):
+    monkeypatch.setenv("PWD", "as the shell set it")
+    assert per_particle(lambda x: Path.cwd().samefile(os.environ["PWD"]), folder=template)(
+        SWARM
+    ).all()
+    assert os.environ["PWD"] == "as the shell set it"
+
+
 def test_a_changed_template_is_another_simulator(template, tmp_path):
     per_particle(add, folder=template, record=tmp_path / "runs")(SWARM[:3])
     (template / "mesh" / "log").unlink()

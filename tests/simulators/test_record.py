@@ -12,6 +12,7 @@ import signal
 import sqlite3
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import PureWindowsPath
 
 import numpy as np
 import pytest
@@ -210,8 +211,8 @@ def test_a_resumed_search_gets_no_old_value_for_a_repeat(tmp_path, path):
     for stop in (1, 2, 5):
         search(callback=lambda opt, stop=stop: opt.steps == stop)
     assert "noisy" in search().message
-    # Each check of the checkpoint but the first is served its predecessor's values.
-    assert len(seen) - len(set(seen)) <= 4
+    # Each check of the checkpoint but the first is served its predecessor's values, at two points.
+    assert len(seen) - len(set(seen)) <= 2 * 4
 
 
 def test_calls_for_a_log_are_replayed_apart_from_the_searchs(tmp_path, path):
@@ -309,6 +310,15 @@ def test_on_a_networks_disk_it_needs_no_shared_memory(job, path, monkeypatch):
     monkeypatch.setattr(database, "is_networked", lambda path: True)
     files = job(lambda x: len(list(path.parent.iterdir())))
     assert files.max() == 1 and runs(path)["output"] == files.tolist()
+
+
+def test_a_windows_share_is_a_networks_disk_and_sqlite_takes_its_address(job, path):
+    job(np.sum)
+    # On POSIX, //tmp/a/b is /tmp/a/b. So this "share" on the "host" tmp is the local file.
+    share = PureWindowsPath(f"/{path}")
+    assert database.is_networked(share) and not database.is_networked(PureWindowsPath("C:/runs"))
+    with contextlib.closing(sqlite3.connect(database.uri_of(share), uri=True)) as connection:
+        assert connection.execute("SELECT count(*) FROM calls").fetchone() == (6,)
 
 
 def execute(statement):

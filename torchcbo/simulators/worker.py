@@ -7,6 +7,7 @@ replaces a crashed one, starts without importing torch.
 import contextlib
 import functools
 import os
+import pathlib
 import pickle
 import shutil
 import stat
@@ -37,13 +38,41 @@ def call(function: Callable[[Any], Any], order: tuple[Any, Copy | None]) -> Any:
     if copy is None:
         return function(point)
     template, folder, paths = copy
-    shutil.copytree(template, folder, ignore=functools.partial(left_out, paths))
-    for parent, _, files in os.walk(folder):  # a template may be read-only, to protect it
-        for path in (parent, *(os.path.join(parent, name) for name in files)):
-            os.chmod(path, os.stat(path).st_mode | stat.S_IWUSR)
+    shutil.copytree(template, folder, symlinks=True, ignore=functools.partial(left_out, paths))
+    for parent, folders, files in os.walk(folder):
+        _make_writable(parent)
+        for path in (os.path.join(parent, name) for name in folders + files):
+            if os.path.islink(path):
+                _redirect(os.path.relpath(path, folder), template, folder)
+            else:
+                _make_writable(path)
     os.chmod(folder, stat.S_IRWXU)  # others can look into the temporary directory
-    with contextlib.chdir(folder):
-        return function(point)
+    before, os.environ["PWD"] = os.environ.get("PWD"), folder  # some programs go by this instead
+    try:
+        with contextlib.chdir(folder):
+            return function(point)
+    finally:
+        os.environ.pop("PWD", None)
+        if before is not None:
+            os.environ["PWD"] = before
+
+
+def _make_writable(path: str) -> None:
+    """A template may be read-only, to protect it."""
+    os.chmod(path, os.stat(path).st_mode | stat.S_IWUSR)
+
+
+def _redirect(link: str, template: str, folder: str) -> None:
+    """Let a copied link lead where it does in the template: into the copy, or to the same place."""
+    path = os.path.join(folder, link)
+    written = pathlib.Path(os.readlink(path))
+    if not written.is_absolute() and os.pardir not in written.parts:
+        return
+    target = pathlib.Path(os.path.realpath(os.path.join(template, link)))
+    if target.is_relative_to(template):
+        target = folder / target.relative_to(template)
+    os.remove(path)
+    os.symlink(target, path, target.is_dir())
 
 
 def left_out(paths: tuple[str, ...], parent: str, names: list[str]) -> set[str]:

@@ -7,7 +7,7 @@ import time
 import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
 FORMAT = 1
@@ -127,7 +127,7 @@ class Database:
 
     def _connect(self, mode: str, patience: float = _PATIENCE) -> bool:
         self.close()
-        address = f"{self.path.as_uri()}?{mode}"
+        address = f"{uri_of(self.path)}?{mode}"
         self._connection = sqlite3.connect(
             address, patience, isolation_level=None, check_same_thread=False, uri=True
         )
@@ -164,9 +164,17 @@ class Database:
             raise self.refusal(f"It is damaged, or not a record of torchcbo: {error}.") from error
 
 
-def is_networked(path: Path) -> bool:
-    """Whether other machines may have this file open. Only Linux tells."""
-    kinds = {}
+def uri_of(path: PurePath) -> str:
+    """SQLite refuses a host in a URI, so that of a Windows share must be a part of the path."""
+    uri = path.as_uri()
+    return uri if uri.startswith("file:///") else uri.replace("file://", "file:////", 1)
+
+
+def is_networked(path: PurePath) -> bool:
+    """Whether other machines may have this file open. Only Linux and Windows tell."""
+    if path.drive.startswith("\\\\"):
+        return True
+    kinds: dict[PurePath, str] = {}
     with suppress(OSError):
         for line in Path("/proc/self/mounts").read_text(errors="replace").splitlines():
             _, place, kind, *_ = line.split()
