@@ -15,6 +15,7 @@ from torchcbo.bases import (
     OrthonormalizedBasis,
     SineBasis,
     TensorProductBasis,
+    Unknowns,
 )
 from torchcbo.driver import Result
 from torchcbo.inverse import Posterior, invert, plot_posterior
@@ -53,6 +54,7 @@ __all__ = [
     "TensorProductBasis",
     "Terms",
     "TraceClassNoise",
+    "Unknowns",
     "invert",
     "minimize",
     "pde",

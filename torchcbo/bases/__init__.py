@@ -9,6 +9,7 @@ from torchcbo.bases.interval import CosineBasis, FourierBasis, HaarBasis, Legend
 from torchcbo.bases.mesh import MeshBasis
 from torchcbo.bases.orthonormalized import OrthonormalizedBasis
 from torchcbo.bases.tensor_product import TensorProductBasis
+from torchcbo.bases.unknowns import Unknowns
 
 __all__ = [
     "Basis",
@@ -24,4 +25,5 @@ __all__ = [
     "OrthonormalizedBasis",
     "SineBasis",
     "TensorProductBasis",
+    "Unknowns",
 ]

@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
@@ -30,6 +31,30 @@ class Canvas(NamedTuple):
     triangles: Tensor | None = None
     nodal: bool = False
     axis: str = "x"
+
+
+class Source(NamedTuple):
+    """The basis and the arguments from which `on` has made a module."""
+
+    basis: "Basis"
+    points: Any
+    derivative: Any
+
+
+# For `Unknowns`. A module doesn't hold its own, since a `Field`'s mean may not pickle.
+SOURCES = WeakKeyDictionary[nn.Module, Source]()
+
+
+def remembered(on: Callable[..., nn.Module]) -> Callable[..., nn.Module]:
+    """Have a method `on` note each module's source."""
+
+    @functools.wraps(on)
+    def method(self: "Basis", points: Any = None, derivative: Any = 0) -> nn.Module:
+        module = on(self, points, derivative)
+        SOURCES[module] = Source(self, points, derivative)
+        return module
+
+    return method
 
 
 class Basis(nn.Module):
@@ -116,6 +141,7 @@ class Basis(nn.Module):
         """Values `(..., P)` of the functions with coefficients `(..., M)`; see `on`."""
         return self.on(points, derivative)(coefficients)
 
+    @remembered
     def on(self, points: Any = None, derivative: Any = 0) -> nn.Module:
         """A module from coefficients `(..., M)` to values `(..., P)`, with its matrix precomputed.
 

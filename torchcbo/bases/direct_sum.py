@@ -59,6 +59,10 @@ class DirectSum(Basis):
             part.project(item) if part._vector or points is None else part.project(item, points)
             for part, item in zip(self._parts, function, strict=True)
         ]
+        return self._joined(parts)
+
+    @staticmethod
+    def _joined(parts: list[Tensor]) -> Tensor:
         batch = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
         return torch.cat([part.expand(*batch, -1) for part in parts], dim=-1)
 

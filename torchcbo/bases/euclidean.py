@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchcbo import checks
 from torchcbo.bases import inputs, sampling
-from torchcbo.bases.base import Basis
+from torchcbo.bases.base import Basis, remembered
 from torchcbo.checks import CPU
 
 
@@ -24,6 +24,7 @@ class EuclideanBasis(Basis):
     def __init__(self, dim: int) -> None:
         super().__init__(checks.count("dim", dim), None)
 
+    @remembered
     def on(self, points: Any = None, derivative: Any = 0) -> nn.Module:
         """A module that gives the vector as it is; there are no points or derivatives."""
         if points is not None or derivative != 0:

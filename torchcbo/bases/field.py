@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchcbo import checks
 from torchcbo.bases import inputs, matrices, sampling, transforms
-from torchcbo.bases.base import Basis, Canvas
+from torchcbo.bases.base import Basis, Canvas, remembered
 from torchcbo.bases.bounded import Bounded
 from torchcbo.bases.derivatives import differentiate
 from torchcbo.bases.direct_sum import DirectSum
@@ -79,6 +79,7 @@ class Field(Basis):
     def device(self) -> torch.device:
         return self.basis.device
 
+    @remembered
     def on(self, points: Any = None, derivative: Any = 0) -> nn.Module:
         """A module from coefficients `(..., M)` to the field's values, or derivatives, `(..., P)`.
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchcbo.bases import eigenmodes, inputs, matrices, sampling
-from torchcbo.bases.base import Basis, Canvas
+from torchcbo.bases.base import Basis, Canvas, remembered
 from torchcbo.bases.inputs import Orders
 from torchcbo.bases.quadrature import Rule
 from torchcbo.bases.simplices import Simplices, along_a_line
@@ -83,6 +83,7 @@ class MeshBasis(Basis):
         """The Laplace eigenvalues `(M,)`, ascending."""
         return self._eigenvalues.to(self._like, copy=True)
 
+    @remembered
     def on(self, points: Any = None, derivative: Any = 0) -> nn.Module:
         """A module from coefficients `(..., M)` to values `(..., P)`, with its matrix precomputed.
 

@@ -1,13 +1,16 @@
-"""How the errors of the data are distributed: normally, or with the long tails of Student's t."""
+"""How the errors of the data are distributed: normally, as Student's t, or as counts' are."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from torchcbo import checks
-from torchcbo.host import Array
+from torchcbo.host import Array, Mask
+from torchcbo.inverse.counts import Counts
+from torchcbo.inverse.measurements import Measurements
+from torchcbo.inverse.prior import Prior
 
 # What `robust=True` means: Lange, Little and Taylor's choice (1989), with 87% of normal efficiency.
 _USUAL_DEGREES = 4.0
@@ -17,7 +20,8 @@ _USUAL_DEGREES = 4.0
 class Likelihood:
     """Residuals, in units of the given error, are `factor` times Student's t with `degrees`.
 
-    With infinitely many degrees of freedom they are normal.
+    With infinitely many degrees of freedom they are normal. So are the residuals of `counts`, as
+    far as the energy goes. `flat` (dim,) marks the entries of z that have no prior.
 
     >>> Likelihood(factor=2.0).energies(np.array([1.0]), np.array([6.0, -2.0]))
     array(5.5)
@@ -25,6 +29,26 @@ class Likelihood:
 
     degrees: float = math.inf
     factor: float = 1.0
+    counts: Counts | None = None
+    flat: Mask | bool = field(default=False, compare=False)
+
+    @staticmethod
+    def of(robust: Any, fit_error: bool, data: Measurements, prior: Prior) -> "Likelihood":
+        """Check that the arguments of `invert` go together."""
+        likelihood = replace(Likelihood.parse(robust), counts=data.counts, flat=prior.flat)
+        if likelihood.robust and data.correlated:
+            raise ValueError(
+                "robust needs uncorrelated errors, since whitening would spread an outlier over "
+                "other data. Pass each datum's own deviation, and fit what they share, such as an "
+                "offset, as a further unknown. Or leave the outliers out, as NaN in data."
+            )
+        if data.counts is not None and (likelihood.robust or fit_error):
+            raise ValueError(
+                "error='poisson' fixes the size and the tails of the errors, so it goes with "
+                "neither robust nor fit_error. For large counts that scatter more, pass "
+                "error=sqrt(data) with those."
+            )
+        return likelihood
 
     @staticmethod
     def parse(robust: Any) -> "Likelihood":
@@ -60,9 +84,18 @@ class Likelihood:
         squares = (self.degrees + 1) * np.log1p(np.square(scaled) / self.degrees)
         return np.copysign(np.sqrt(squares), scaled)
 
+    def pull(self, z: Array) -> Array:
+        """The prior's residuals, (..., dim)."""
+        return np.where(self.flat, 0.0, z)
+
+    def as_normal(self, residuals: Array) -> Array:
+        """The (D,) residuals for a test of chance. Those of small counts are far from normal."""
+        return residuals if self.counts is None else self.counts.as_normal(residuals)
+
     def energies(self, z: Array, residuals: Array) -> Array:
         """The negative log posterior of (..., dim) and (..., D); infinite if the model failed."""
-        values = (np.square(z).sum(axis=-1) + np.square(self.roots(residuals)).sum(axis=-1)) / 2
+        prior, roots = self.pull(z), self.roots(residuals)
+        values = (np.square(prior).sum(axis=-1) + np.square(roots).sum(axis=-1)) / 2
         return np.where(np.isnan(values), math.inf, values)
 
     def weights(self, residuals: Array) -> Array:
@@ -74,6 +107,8 @@ class Likelihood:
 
     def curvature_weights(self, residuals: Array) -> Array:
         """With these they have its curvature, or none where that is negative, as for an outlier."""
+        if self.counts is not None:
+            return self.counts.fisher_weights(residuals)
         if not self.robust:
             return self.weights(residuals)
         ratios = np.square(residuals / self.factor) / self.degrees

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcbo.host import Array
+from torchcbo.inverse.counts import Counts
 from torchcbo.inverse.labels import matched
 from torchcbo.objectives.energies import as_tensor
 
@@ -19,6 +20,8 @@ _MOST_CONDITION, _MOST_CONDITION_IN_SINGLE = 1e12, 1e6
 
 class Measurements:
     """`count` real numbers were measured. A complex datum is two, each with the given error.
+
+    With `error="poisson"` they are `counts`, which have residuals of their own.
 
     >>> Measurements([1.0, math.nan, 3.0], 0.5).residuals(torch.tensor([[2.0, 7.0, 3.0]]), 1)
     array([[2., 0.]])
@@ -35,7 +38,8 @@ class Measurements:
         if np.isinf(values).any():
             raise ValueError("data has an infinite entry. Mark a missing measurement with NaN.")
         self.shape, self._complex = tuple(given.shape), given.is_complex()
-        self._error, most_condition = _parsed(matched(error, data))
+        is_poisson = isinstance(error, str) and error == "poisson"
+        self._error, most_condition = _parsed(1.0 if is_poisson else matched(error, data))
         self._is_covariance = self._error.shape == (len(values), len(values)) != self.shape
 
         sizes = np.diag(self._error) if self._is_covariance else self._for_each(self._error)
@@ -52,6 +56,7 @@ class Measurements:
                 "exact data give the model's own accuracy. To leave a measurement out, set it to "
                 "NaN in data, or its error to infinity."
             )
+        self.counts = Counts(self._values) if is_poisson else None
         self._deviations, self._factor = sizes, None
         if self._is_covariance:
             self._deviations = np.sqrt(sizes)
@@ -68,8 +73,10 @@ class Measurements:
         """The data that count, in their own shape."""
         return self._placed(self._values)
 
-    def error(self, factor: float) -> float | Tensor:
+    def error(self, factor: float) -> Any:
         """The error in the form in which it was given, for deviations `factor` times as large."""
+        if self.counts is not None:
+            return "poisson"
         scaled = self._error * (factor**2 if self._is_covariance else factor)
         return torch.from_numpy(scaled) if scaled.ndim else float(scaled)
 
@@ -79,6 +86,8 @@ class Measurements:
 
     def predictions(self, residuals: Array) -> np.ndarray:
         """What has these (count,) residuals, in the shape of the data."""
+        if self.counts is not None:
+            return self._placed(self.counts.expected(residuals))
         scaled = self._joined(residuals)
         if self._factor is not None:
             scaled = self._factor @ scaled
@@ -90,7 +99,10 @@ class Measurements:
             return np.full((particles, self.count), math.nan)  # it has yet to learn the shape
         self._check(predictions, particles)
         with np.errstate(all="ignore"):
-            scaled = (_flat(predictions)[:, self._present] - self._values) / self._deviations
+            predicted = _flat(predictions)[:, self._present]
+            scaled = (predicted - self._values) / self._deviations
+            if self.counts is not None:
+                scaled = self.counts.residuals(predicted)
             if self._factor is not None:
                 from scipy.linalg import solve_triangular
 
@@ -152,8 +164,8 @@ def _parsed(error: Any) -> tuple[Array, float]:
     numbers = as_tensor(error)
     if numbers is None:
         raise TypeError(
-            f"error must be a real number, or a tensor or an array of them; got "
-            f"{type(error).__name__}."
+            f"error must be a real number, a tensor or an array of them, or 'poisson'; got "
+            f"{error if isinstance(error, str) else type(error).__name__}."
         )
     most = _MOST_CONDITION if numbers.dtype == torch.float64 else _MOST_CONDITION_IN_SINGLE
     return _flat(numbers[None]).reshape(numbers.shape).copy(), most

@@ -1,4 +1,4 @@
-"""The Gaussian prior, and the coordinates in which it is standard normal."""
+"""The prior, and the coordinates in which it is standard normal."""
 
 from typing import Any
 
@@ -7,22 +7,36 @@ import torch
 from torch import Tensor
 
 from torchcbo import checks
+from torchcbo.bases.numbers import Numbers
+from torchcbo.bases.unknowns import parts_of
 from torchcbo.host import Array, as_array
 from torchcbo.optim.adaptive import AdaptiveCBO
 from torchcbo.optim.base import Space
+from torchcbo.optim.box import Box
 from torchcbo.optim.handle import Run
 
 USE_A_FIELD = (
-    "Build the limits into the unknown, with a Field and its transform: "
+    "Build the limits into the unknown. Give a number a distribution, as in "
+    "Unknowns(rate=scipy.stats.uniform(0, 1)), and a function a transform: "
     "Field(basis, transform=torch.exp) is positive, and Field(basis, transform=Bounded(0, 1)) "
     "stays between 0 and 1. To hold a coefficient at its init, give it a scale of 0."
 )
 # A deviation must span so many of the dtype's steps, for differences to be taken within it.
 _LEAST_STEPS = 1000
+# Where the data say nothing of a guess, its draws spread over so many times its size.
+_WIDEST = 1000.0
 
 
 class Prior:
     """A point is `centre + spread * z`. The `dim` entries of z are the free modes, widest first.
+
+    For a number with a distribution, that sum is its normal score. A guess has a flat prior: its z
+    is in the units of the search, is pulled nowhere, and comes before all others.
+
+    Attributes:
+        flat, numbers: (dim,) which entries are guesses; and which guesses or distributions.
+        distributed: each part of the space that has a distribution, with its columns.
+        start: (dim,) where the search begins.
 
     >>> from torchcbo import EuclideanBasis
     >>> Prior(EuclideanBasis(3), {"init": 5.0, "scale": [1, 0, 2]}).points(np.array([1.0, -1.0]))
@@ -40,16 +54,26 @@ class Prior:
             )
         given: dict[str, Any] = {k: options.get(k) for k in ("noise", "init", "scale", "bounds")}
         run = Run(AdaptiveCBO(space, **given, seed=0))
-        for name in ["bounds"] * (run.box is not None) + ["project", "constraints"]:
+        named = [(part, at) for _, part, at in parts_of(run.basis) if isinstance(part, Numbers)]
+        bounded = Box.parse(given["bounds"], run.layout.dim, torch.float64) is not None
+        for name in ["bounds"] * bounded + ["project", "constraints"]:
             if options.get(name) is not None:
                 raise ValueError(f"A Gaussian prior can't respect {name}=. {USE_A_FIELD}")
 
         self.basis, self.layout = run.basis, run.layout
         self.dtype, self.device = run.start.centre.dtype, run.start.centre.device
-        self.centre, spread = as_array(run.start.centre), as_array(run.start.spread)
+        self.distributed = [(part, at) for part, at in named if part.distribution is not None]
+        self.centre, spread = self._scores(run.start.centre), as_array(run.start.spread)
+        flat, numbers = np.zeros((2, len(spread)), bool)
+        for part, at in named:
+            flat[at], numbers[at] = part.distribution is None, True
+        # `init` and `scale` can hold a number fixed, but don't change its distribution.
+        exact = numbers & ~flat & (spread > 0)
+        self.centre[exact], spread[exact] = 0, 1
         self.dim = int(np.count_nonzero(spread))
-        self.free = np.argsort(-spread, kind="stable")[: self.dim]
-        self.spread = spread[self.free]
+        self.free = np.lexsort((-spread, ~(flat & (spread > 0))))[: self.dim]
+        self.spread, self.flat, self.numbers = (a[self.free] for a in (spread, flat, numbers))
+        self.start = self.standardized(run.start.centre)
         blurred = self.spread < _LEAST_STEPS * torch.finfo(self.dtype).eps * abs(
             self.centre[self.free]
         )
@@ -63,8 +87,22 @@ class Prior:
         """New coefficients (..., M) in the space's dtype and on its device, from (..., dim)."""
         points = np.tile(self.centre, (*z.shape[:-1], 1))
         points[..., self.free] += self.spread * z
+        for part, at in self.distributed:
+            points[..., at] = part.from_scores(points[..., at])
         return torch.from_numpy(points).to(self.dtype).to(self.device)
 
     def standardized(self, points: Tensor) -> Array:
         """(..., dim), from coefficients (..., M)."""
-        return (as_array(points) - self.centre)[..., self.free] / self.spread
+        return (self._scores(points) - self.centre)[..., self.free] / self.spread
+
+    def widest(self, z: Array) -> Array | None:
+        """What `Gaussian.of` needs to know of the flat entries, about the point (dim,)."""
+        if not self.flat.any():
+            return None
+        return np.where(self.flat, _WIDEST * np.maximum(np.abs(z), 1), 1.0)
+
+    def _scores(self, points: Tensor) -> Array:
+        scores = as_array(points)
+        for part, at in self.distributed:
+            scores[..., at] = part.scores(scores[..., at])
+        return scores

@@ -17,6 +17,7 @@ from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimize
 
 from torchcbo import checks
 from torchcbo.bases.base import Basis, spectrum_of
+from torchcbo.bases.unknowns import limits_of
 from torchcbo.host import is_small, on_device, on_host
 from torchcbo.interrupts import uninterrupted
 from torchcbo.noise import Noise
@@ -112,7 +113,7 @@ class SwarmOptimizer(torch.optim.Optimizer):
         basis, dim, like = self._basis, self._layout.dim, self._layout.tensors[0]
         flat = torch.full((dim,), 1 / dim, dtype=torch.float64)
         noise = own_noise(noise, flat if basis is None else spectrum_of(basis))
-        box = Box.parse(bounds, dim, like.dtype)
+        box = Box.parse(bounds, dim, like.dtype, limits_of(basis))
         init = None if init is None else checked_init(init, dim, like.dtype, box)
         default = torch.zeros(dim, dtype=like.dtype)
         if basis is None:

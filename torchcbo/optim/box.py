@@ -25,13 +25,20 @@ class Box:
     upper: Tensor
 
     @staticmethod
-    def parse(bounds: Any, dim: int, dtype: torch.dtype) -> "Box | None":
-        """Check a user's bounds, on the host. None means that nothing is bounded."""
-        if bounds is None:
+    def parse(
+        bounds: Any, dim: int, dtype: torch.dtype, limits: Tensor | None = None
+    ) -> "Box | None":
+        """Check a user's bounds, on the host, and cut them to the space's own (2, M) `limits`.
+
+        None means that nothing is bounded.
+        """
+        if bounds is None and limits is None:
             return None
-        sides = _sides(bounds, dim)
+        sides = (None, None) if bounds is None else _sides(bounds, dim)
         lower = per_mode("bounds[0]", _filled(sides[0], -math.inf), dim)
         upper = per_mode("bounds[1]", _filled(sides[1], math.inf), dim)
+        if limits is not None:
+            lower, upper = lower.maximum(limits[0]), upper.minimum(limits[1])
         empty = ~(lower <= upper) | (lower == torch.inf) | (upper == -torch.inf)
         if empty.any():
             k = int(empty.nonzero()[0])
