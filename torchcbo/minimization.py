@@ -6,11 +6,10 @@ from typing import Any
 
 from torchcbo.driver.job import Job
 from torchcbo.driver.limits import Limits
-from torchcbo.driver.result import Level, Result
+from torchcbo.driver.result import Level, Result, by_name
 from torchcbo.levels import hierarchy
 from torchcbo.levels.minimizing import minimize_on_levels
 from torchcbo.objectives.evaluator import Evaluator
-from torchcbo.objectives.scope import one_search
 from torchcbo.optim.adaptive import AdaptiveCBO
 from torchcbo.optim.base import Space, SwarmOptimizer
 
@@ -72,7 +71,8 @@ def minimize(
     options |= {"method": method, "callback": callback, "checkpoint": checkpoint}
     options |= {"progress": progress, "log_dir": log_dir, "minimum": minimum}
     if isinstance(given, list | tuple):
-        return minimize_on_levels(hierarchy.parse(given, limits, options), space)
-    with one_search():  # a checkpoint that is refused has started the workers too
+        result = minimize_on_levels(hierarchy.parse(given, limits, options), space)
+    else:
         result = Job(given, space, Limits.parse(*limits), Evaluator(), **options).run()
-    return replace(result, levels=(Level(result.x, result.fun, result.nfev),))
+        result = replace(result, levels=(Level(result.x, result.fun, result.nfev),))
+    return replace(result, _named=by_name(space, result.x))

@@ -41,7 +41,7 @@ class Numbers(Basis):
         centre = _median(name, entry) if is_distribution else _guess(name, entry)
         super().__init__(centre.size, None)
         self.name, self.shape, centre = name, centre.shape, centre.ravel()
-        self.distribution = entry if is_distribution else None
+        self.distribution: Any = entry if is_distribution else None
         self.offset, self.bend = centre, np.zeros(self.dim)
         self.factor = np.where(centre == 0, 1.0, _OF_GUESS * np.abs(centre))
         self.support = np.outer([-np.inf, np.inf], np.ones(self.dim))
@@ -171,7 +171,7 @@ def _median(name: str, entry: Any) -> Array:
             "such as scipy.stats.uniform(0, 1). For a discrete one, round inside the model."
         )
     if getattr(stats, str(getattr(entry, "name", "")), None) is entry:
-        raise TypeError(f"The distribution of {name} needs its parameters: {entry.name}(...).")
+        raise TypeError(f"The distribution of {name} needs its parameters: call it with them.")
     with np.errstate(all="ignore"):
         median = np.array(entry.median(), float)
     if not median.size or not np.isfinite(median).all():

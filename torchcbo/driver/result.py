@@ -6,6 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
+from torchcbo.bases import Unknowns
+from torchcbo.bases.base import is_vector
+from torchcbo.bases.unknowns import parts_of
 from torchcbo.host import on_host
 
 # The columns of a summary.
@@ -54,6 +57,7 @@ class Result:
     failures: int = 0
     levels: tuple[Level, ...] = ()
     discretization_error: float | None = None
+    _named: list[str] | None = None  # `x` as it is printed, if the unknowns have names
 
     def __repr__(self) -> str:
         return summary(
@@ -61,12 +65,27 @@ class Result:
             success=self.success,
             fun=self.fun,
             violation=self.violation or None,
-            x=self.x,
+            x=self._named or self.x,
             nfev=self.nfev,
             nit=self.nit,
             failures=self.failures or None,
             **of_levels(self.levels, self.discretization_error),
         )
+
+
+def by_name(space: Any, x: Tensor, functions_only: bool = False) -> list[str] | None:
+    """A line for each of `Unknowns`, with its value at `x`; None for any other space."""
+    if not isinstance(space, Unknowns):
+        return None
+    numbers = [name for name, part, _ in parts_of(space) if functions_only and is_vector(part)]
+    values = space(x).items()
+    return aligned([[name, _text(value)] for name, value in values if name not in numbers])
+
+
+def aligned(rows: list[list[str]]) -> list[str]:
+    """The lines of a table with these cells."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
 def of_levels(levels: tuple[Level, ...], error: float | None) -> dict[str, str]:
@@ -78,29 +97,25 @@ def of_levels(levels: tuple[Level, ...], error: float | None) -> dict[str, str]:
 
 
 def summary(**members: Any) -> str:
-    """A line for each member that is not None, as SciPy prints its results.
+    """A line for each member that is not None, as SciPy prints its results. A list is of lines.
 
     >>> import torch
     >>> print(summary(fun=1 / 3, x=torch.arange(9.0), violation=None))
     fun: 0.3333333333
       x: [0, 1, 2, 3, 4, ...] of shape (9,)
     """
-    shown = {name: _text(value) for name, value in members.items() if value is not None}
-    indent = max(map(len, shown)) + 2
-    return "\n".join(
-        textwrap.fill(
-            text,
-            _WIDTH,
-            initial_indent=f"{name}: ".rjust(indent),
-            subsequent_indent=" " * indent,
-            break_on_hyphens=False,
-        )
-        for name, text in shown.items()
-        if text
-    )
+    shown = {name: value for name, value in members.items() if value is not None}
+    indent, lines = max(map(len, shown)) + 2, []
+    for name, value in shown.items():
+        if not isinstance(value, list):
+            value = textwrap.wrap(_text(value), _WIDTH - indent, break_on_hyphens=False)
+        lines += [("" if k else f"{name}: ").rjust(indent) + line for k, line in enumerate(value)]
+    return "\n".join(lines)
 
 
 def _text(value: Any) -> str:
+    if isinstance(value, Tensor) and value.ndim == 0:
+        return f"{float(value):.{10 if value.element_size() > 4 else 6}g}"
     if isinstance(value, Tensor):
         entries = ", ".join(f"{entry:.6g}" for entry in on_host(value.flatten()[:_SHOWN]).tolist())
         if value.numel() <= _SHOWN and value.ndim == 1:

@@ -151,7 +151,7 @@ class _Probes:
 
     def _coefficients_hold(self, errors: Array) -> bool:
         """The probes bound the error of each one's deviation. The most suspect are measured."""
-        gaussian = self.gaussian
+        gaussian, stretch = self.gaussian.unstretched, self.gaussian.stretch
         responses = (gaussian.gains * gaussian.widths**2)[:, None] * gaussian.right
         deviations = np.sqrt(np.maximum(gaussian.variances(), 1e-16))
         bounds = np.sqrt(np.square(errors @ gaussian.left @ responses).mean(axis=0)) / deviations
@@ -159,7 +159,7 @@ class _Probes:
         # The way that the posterior's mean moves, if a coefficient is a deviation off.
         units = np.equal.outer(gaussian.modes[suspects], np.arange(len(self.laplace.z))) * 1.0
         directions = gaussian.shrunk(gaussian.shrunk(units)) / deviations[suspects, None]
-        errors = self.errors(directions) * self.laplace.weights
+        errors = self.errors(directions * stretch) * self.laplace.weights
         changes = _added_precision(gaussian.response(directions), errors) / 2
         return bool((np.abs(changes) <= _DEVIATION_ERROR).all())
 

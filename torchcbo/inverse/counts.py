@@ -1,4 +1,4 @@
-"""Counts with Poisson's law, as least squares in their deviance residuals (McCullagh and Nelder)."""
+"""Counts with Poisson's law, as least squares in their deviance residuals."""
 
 from dataclasses import dataclass
 

@@ -45,6 +45,10 @@ class Fit:
     def of(laplace: Laplace) -> "Fit":
         return Fit(laplace.forward.data, laplace.likelihood, laplace.z, laplace.residuals)
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "z", self.likelihood.surprise(self.z))
+        object.__setattr__(self, "residuals", self.likelihood.as_normal(self.residuals))
+
     @property
     def outliers(self) -> Mask:
         return np.abs(self.residuals) > OUTLIER * self.likelihood.factor
@@ -184,7 +188,7 @@ def _is_too_good(laplace: Laplace) -> bool:
 
     # Where the data are weaker than the prior, at least half of the noise's variance stays.
     spare = len(laplace.residuals) - int((laplace.gaussian.gains > 1).sum())
-    squares = np.square(laplace.likelihood.roots(laplace.residuals)).sum()
+    squares = np.square(laplace.likelihood.roots(Fit.of(laplace).residuals)).sum()
     return spare >= _LEAST_SPARE and chdtr(spare, 2 * squares) < _TOO_SMALL
 
 
@@ -205,6 +209,8 @@ def _poor_fit(laplace: Laplace, fit_error: bool) -> str:
 def _remedy(laplace: Laplace, fit_error: bool) -> tuple[str, Fit | None]:
     """The arguments that mend the fit of the linearized model; and that fit, if it is robust."""
     given = laplace.likelihood
+    if given.counts is not None:
+        return "", None
     if not given.robust and not laplace.forward.data.correlated:
         robust = replace(Likelihood.parse(True), factor=given.factor)
         for refit in (False, True):

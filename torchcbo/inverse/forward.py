@@ -88,7 +88,7 @@ class Forward:
         energies = likelihood.energies(z, residuals)
         if energies[row := energies.argmin()] < self._lowest[0] and not is_observing():
             self._lowest = energies[row], z[row], residuals[row]
-        roots = torch.from_numpy(np.hstack([likelihood.roots(residuals), z]))
+        roots = torch.from_numpy(np.hstack([likelihood.roots(residuals), likelihood.pull(z)]))
         return Terms(residuals=roots.to(self._precision))  # which tells it of the rounding
 
     def lowest(self, best: Tensor, energy: float) -> tuple[Array, Array]:

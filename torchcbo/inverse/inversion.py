@@ -28,6 +28,7 @@ from torchcbo.inverse.measurements import Measurements
 from torchcbo.inverse.minima import Minima
 from torchcbo.inverse.posterior import Posterior, rivals_of
 from torchcbo.inverse.prior import Prior
+from torchcbo.inverse.summary import doubt_of_numbers, findings_of_numbers
 from torchcbo.journal import Journal
 from torchcbo.levels import hierarchy
 from torchcbo.objectives.evaluator import Purpose
@@ -63,11 +64,12 @@ def invert(
             Or a list of them, cheapest first, that are the same model at several fidelities. The
             first does the search, and the posterior is the last one's.
         data: real or complex, of any shape. NaN or a mask marks a missing measurement.
-        space: a `Field`, a `Basis`, or parameters, which are left holding the result.
+        space: `Unknowns`, a `Field`, a `Basis`, or parameters, which are left holding the result.
         error: the standard deviation of a measurement, or of each part of a complex one: a number,
             or one for each. Or the `(D, D)` covariance matrix of the flattened data.
             A datum whose error is infinite is left out. Correlations may have a condition number
-            of 1e12, or 1e6 in float32.
+            of 1e12, or 1e6 in float32. Or "poisson": the data are counts, and the model gives
+            their expected values.
         robust: take the errors for Student's t with the scale `error`, so that outliers do no
             harm: True for 4 degrees of freedom, or their number. They must be uncorrelated.
         fit_error: take `error` to be right only up to a factor, and estimate that.
@@ -89,7 +91,8 @@ def invert(
     if options.get("scale") is None:
         options["scale"] = 1.0
     prior, measurements = Prior(space, options), Measurements(data, error)
-    likelihood, fit_error = _likelihood(robust, measurements), checks.flag("fit_error", fit_error)
+    fit_error = checks.flag("fit_error", fit_error)
+    likelihood = Likelihood.of(robust, fit_error, measurements, prior)
     particles, seed = options.get("particles"), options.get("seed")
     particles = None if particles is None else checks.count("particles", particles, least=2)
     seed = int(torch.randint(2**62, ())) if seed is None else checks.count("seed", seed, least=0)
@@ -113,7 +116,8 @@ def invert(
         estimate = replace(estimate, trouble=f"{estimate.trouble} {cause}".strip())
     doubt = estimate.trouble
     if not doubt:
-        found = doubts(estimate.minima.best, fit_error), too_coarse(coarseness, len(levels))
+        best = estimate.minima.best
+        found = doubt_of_numbers(best), doubts(best, fit_error), too_coarse(coarseness, len(levels))
         doubt = " ".join(filter(None, found))
     if doubt:
         warnings.warn(doubt, RuntimeWarning, stacklevel=2)
@@ -121,17 +125,6 @@ def invert(
     if prior.basis is None:
         prior.layout.write(posterior.x)
     return posterior
-
-
-def _likelihood(robust: Any, measurements: Measurements) -> Likelihood:
-    likelihood = Likelihood.parse(robust)
-    if likelihood.robust and measurements.correlated:
-        raise ValueError(
-            "robust needs uncorrelated errors, since whitening would spread an outlier over other "
-            "data. Pass each datum's own deviation, and fit what they share, such as an offset, as "
-            "a further unknown. Or leave the outliers out, as NaN in data."
-        )
-    return likelihood
 
 
 def _search(
@@ -193,6 +186,7 @@ def _finish(minima: Minima, found: Result, job: Job, random: np.random.Generator
             raise Unfinished(found.message)
         laplace.converge(random)
         _measure_rivals(minima, job, random)
+        minima.best.choose_logarithms()
     except (Unfinished, KeyboardInterrupt) as stop:
         return trouble_of(stop, minima)
     return ""
@@ -217,11 +211,15 @@ def _posterior(
     forward, factor = laplace.forward, laplace.likelihood.factor
     misfit = float(np.square(laplace.residuals / factor).mean())
     if math.isnan(misfit) and not laplace.likelihood.robust:  # the search keeps no residuals
-        misfit = max(2 * fun - float(laplace.z @ laplace.z), 0.0) / forward.data.count
+        misfit = (
+            max(2 * fun - float(laplace.z @ laplace.likelihood.pull(laplace.z)), 0.0)
+            / forward.data.count
+        )
     parts = [estimate.trouble, estimate.note]
     if not estimate.trouble:
         opening = "Converged: x is a minimum, and its error bars were measured."
-        parts = [opening, estimate.note, findings(laplace), rivals_of(minima), doubt]
+        parts = [opening, estimate.note, findings(laplace), findings_of_numbers(laplace)]
+        parts += [rivals_of(minima), doubt]
     x = forward.prior.points(laplace.z)
     return Posterior(
         x=x,

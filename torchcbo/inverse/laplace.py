@@ -5,6 +5,7 @@ the gap is absolute, and is predicted from the Jacobian that the error bars need
 """
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from torchcbo.host import Array
 from torchcbo.inverse.differences import Differences
+from torchcbo.inverse.edges import Edges
 from torchcbo.inverse.forward import Forward, Unfinished
 from torchcbo.inverse.gaussian import Gaussian
 from torchcbo.inverse.likelihood import Likelihood
@@ -53,6 +55,7 @@ class Laplace:
     tangent: Tangent | None = None
     response: Response | None = None
     helper: Forward | None = None
+    measured_at: Array | None = None  # the z of the Jacobian, if it is not this one
 
     def __post_init__(self) -> None:
         self.residuals = np.full(self.forward.data.count, math.nan)
@@ -71,6 +74,20 @@ class Laplace:
         """The Gaussian approximation about z. Read it only once `converge` is over."""
         assert self.tangent is not None
         return self.tangent.gaussian(self.weights)
+
+    @cached_property
+    def edges(self) -> Edges:
+        """What keeps the distributions of numbers exact in the draws. Read it as `gaussian`."""
+        measured = self.z if self.measured_at is None else self.measured_at
+        step = self._step(self.z, self.residuals)[0]
+        return Edges(self.forward.prior, self.z, self.gaussian, measured, step)
+
+    def choose_logarithms(self) -> None:
+        """Spend an evaluation on each skewed distribution, if the budget allows."""
+        with suppress(Unfinished):
+            self.edges.choose_logarithms(
+                lambda z: (self.forward(z) - self.residuals) * self.weights
+            )
 
     def converge(self, random: np.random.Generator) -> None:
         """Return at a minimum, with the Jacobian there, or else raise `Unfinished`."""
@@ -108,7 +125,7 @@ class Laplace:
         if response is not None and self.tangent is not None:
             response = response.reweighted(weights / self.tangent.weights)
         if response is None or not response.holds(here, random):
-            response = Response.measure(here, random)
+            response, self.measured_at = Response.measure(here, random), self.z
         self.tangent, self.response = Tangent(response.gaussian, weights), response
         return here, response
 

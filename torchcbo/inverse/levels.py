@@ -116,6 +116,7 @@ class Ladder:
                 helped = self._go_on(correction, lower)
                 if helped:
                     self._carry_rivals(minima, lower, below.forward)
+                    minima.best.choose_logarithms()
             if not helped:
                 self._search_alone(level)
                 return

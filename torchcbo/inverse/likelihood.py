@@ -1,13 +1,13 @@
 """How the errors of the data are distributed: normally, as Student's t, or as counts' are."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from torchcbo import checks
-from torchcbo.host import Array, Mask
+from torchcbo.host import Array
 from torchcbo.inverse.counts import Counts
 from torchcbo.inverse.measurements import Measurements
 from torchcbo.inverse.prior import Prior
@@ -21,7 +21,7 @@ class Likelihood:
     """Residuals, in units of the given error, are `factor` times Student's t with `degrees`.
 
     With infinitely many degrees of freedom they are normal. So are the residuals of `counts`, as
-    far as the energy goes. `flat` (dim,) marks the entries of z that have no prior.
+    far as the energy goes. Without a `prior`, all of z is standard normal.
 
     >>> Likelihood(factor=2.0).energies(np.array([1.0]), np.array([6.0, -2.0]))
     array(5.5)
@@ -30,12 +30,12 @@ class Likelihood:
     degrees: float = math.inf
     factor: float = 1.0
     counts: Counts | None = None
-    flat: Mask | bool = field(default=False, compare=False)
+    prior: Prior | None = None
 
     @staticmethod
     def of(robust: Any, fit_error: bool, data: Measurements, prior: Prior) -> "Likelihood":
         """Check that the arguments of `invert` go together."""
-        likelihood = replace(Likelihood.parse(robust), counts=data.counts, flat=prior.flat)
+        likelihood = replace(Likelihood.parse(robust), counts=data.counts, prior=prior)
         if likelihood.robust and data.correlated:
             raise ValueError(
                 "robust needs uncorrelated errors, since whitening would spread an outlier over "
@@ -86,7 +86,13 @@ class Likelihood:
 
     def pull(self, z: Array) -> Array:
         """The prior's residuals, (..., dim)."""
-        return np.where(self.flat, 0.0, z)
+        return z if self.prior is None else np.where(self.prior.flat, 0.0, z)
+
+    def surprise(self, z: Array) -> Array:
+        """`pull`, for a test of chance: a number may well lie on the very edge of its range."""
+        if self.prior is None:
+            return z
+        return np.where(np.where(z < 0, *self.prior.limited), z.clip(-1, 1), self.pull(z))
 
     def as_normal(self, residuals: Array) -> Array:
         """The (D,) residuals for a test of chance. Those of small counts are far from normal."""

@@ -2,16 +2,20 @@
 
 import warnings
 from dataclasses import InitVar, dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from torchcbo import checks
 from torchcbo.bases import Basis
-from torchcbo.driver.result import Level, of_levels, summary
+from torchcbo.bases.unknowns import has_names
+from torchcbo.driver.result import Level, by_name, of_levels, summary
 from torchcbo.inverse.laplace import Laplace
 from torchcbo.inverse.minima import Minima
 from torchcbo.inverse.sampling.chains import Chains, run_chains
+from torchcbo.inverse.summary import Summary
 from torchcbo.objectives.ranks import is_first_process
 
 # `draw` warns if other minima hold more than this share of the probability.
@@ -47,7 +51,7 @@ class Posterior:
     success: bool
     message: str
     misfit: float
-    error: float | Tensor
+    error: float | Tensor | str
     residuals: Tensor
     history: dict[str, list[float]]
     failures: int
@@ -63,13 +67,17 @@ class Posterior:
         self._for_draws, self._for_chains = random.spawn(2)
 
     def __repr__(self) -> str:
+        has_table = has_names(self.space) and self._laplace.tangent is not None
+        table = self._summary.printed() if has_table else {}
+        named = by_name(self.space, self.x, functions_only=has_table)
         return summary(
             message=self.message,
             success=self.success,
             fun=self.fun,
             misfit=f"{self.misfit:.3g}",
-            error=self.error if isinstance(self.error, Tensor) else f"{self.error:.3g}",
-            x=self.x,
+            error=f"{self.error:.3g}" if isinstance(self.error, float) else self.error,
+            x=self.x if named is None else named,
+            **table,
             nfev=self.nfev,
             failures=self.failures or None,
             **of_levels(self.levels, self.discretization_error),
@@ -95,8 +103,26 @@ class Posterior:
             warnings.warn(
                 f"draw describes only the minimum at x. {rivals}", RuntimeWarning, stacklevel=2
             )
-        normal = _generator(seed, self._for_draws).standard_normal((count, prior.dim))
-        return prior.points(laplace.z + laplace.gaussian.shrunk(normal))
+        random = _generator(seed, self._for_draws)
+        offsets = laplace.gaussian.shrunk(random.standard_normal((count, prior.dim)))
+        return prior.points(laplace.edges.bend(offsets, random)[0])
+
+    def summary(self) -> dict[str, list[Any]]:
+        """Lists with a row for each number, in its own units, as for `pandas.DataFrame`.
+
+        They are its `name`, its `value` at `x`, its deviation `std`, and `low` and `high`, between
+        which it lies with a probability of 90%. A guess that the data don't determine has infinite
+        ones. Functions have no rows.
+        """
+        return self._summary.columns()
+
+    def correlation(self) -> Tensor:
+        """`(K, K)` on the CPU, of the rows of `summary`."""
+        return self._summary.correlation()
+
+    @cached_property
+    def _summary(self) -> Summary:
+        return Summary.about(self._measured())
 
     def sample(
         self,

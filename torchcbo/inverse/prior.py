@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchcbo import checks
 from torchcbo.bases.numbers import Numbers
-from torchcbo.bases.unknowns import parts_of
+from torchcbo.bases.unknowns import limits_of, parts_of
 from torchcbo.host import Array, as_array
 from torchcbo.optim.adaptive import AdaptiveCBO
 from torchcbo.optim.base import Space
@@ -16,8 +16,8 @@ from torchcbo.optim.box import Box
 from torchcbo.optim.handle import Run
 
 USE_A_FIELD = (
-    "Build the limits into the unknown. Give a number a distribution, as in "
-    "Unknowns(rate=scipy.stats.uniform(0, 1)), and a function a transform: "
+    "Build the limits into the unknown: with a distribution, as in "
+    "Unknowns(rate=scipy.stats.uniform(0, 1)), or with a Field and its transform: "
     "Field(basis, transform=torch.exp) is positive, and Field(basis, transform=Bounded(0, 1)) "
     "stays between 0 and 1. To hold a coefficient at its init, give it a scale of 0."
 )
@@ -36,6 +36,7 @@ class Prior:
     Attributes:
         flat, numbers: (dim,) which entries are guesses; and which guesses or distributions.
         distributed: each part of the space that has a distribution, with its columns.
+        limited: (2, dim) which entries have a least, and which a largest coefficient.
         start: (dim,) where the search begins.
 
     >>> from torchcbo import EuclideanBasis
@@ -72,7 +73,15 @@ class Prior:
         self.centre[exact], spread[exact] = 0, 1
         self.dim = int(np.count_nonzero(spread))
         self.free = np.lexsort((-spread, ~(flat & (spread > 0))))[: self.dim]
-        self.spread, self.flat, self.numbers = (a[self.free] for a in (spread, flat, numbers))
+        self.spread, self.flat, self.numbers = (
+            spread[self.free],
+            flat[self.free],
+            numbers[self.free],
+        )
+        limits = limits_of(run.basis)
+        self.limited = np.zeros((2, self.dim), bool)
+        if limits is not None:
+            self.limited = np.isfinite(limits.numpy()[:, self.free])
         self.start = self.standardized(run.start.centre)
         blurred = self.spread < _LEAST_STEPS * torch.finfo(self.dtype).eps * abs(
             self.centre[self.free]

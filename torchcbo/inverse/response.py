@@ -80,7 +80,8 @@ class Response:
         modes = np.concatenate([np.arange(block.first, block.end) for block in blocks])
         slopes = np.concatenate([np.full(b.size, b.slope / np.sqrt(b.size)) for b in blocks])
         columns, blurs = _columns(here, modes, slopes)
-        response, central = Response(Gaussian.of(modes, columns), blurs), 0
+        widest = here.forward.prior.widest(here.z)
+        response, central = Response(Gaussian.of(modes, columns, widest), blurs), 0
         while (harms := response._harms(here)).sum() > _SMALL_BLUR and central < _MOST_REPEATS:
             order = np.argsort(harms)
             worst = order[np.cumsum(harms[order]) > _SMALL_BLUR / 2]
@@ -90,7 +91,7 @@ class Response:
             slopes = np.sqrt(np.maximum(np.square(columns).sum(axis=1), blurs))[worst]
             better = replace(here, central=min(central, _MOST_REPEATS))
             columns[worst], blurs[worst] = _columns(better, modes[worst], slopes)
-            response = Response(Gaussian.of(modes, columns), blurs)
+            response = Response(Gaussian.of(modes, columns, widest), blurs)
         return response
 
     def reweighted(self, ratios: Array) -> "Response":

@@ -6,6 +6,7 @@ import warnings
 from typing import Any, Self
 
 from torchcbo import checks
+from torchcbo.bases.unknowns import has_names, names_of_numbers, values_of_numbers
 from torchcbo.monitor.plots import plot_function
 from torchcbo.objectives.closures import Told
 from torchcbo.objectives.evaluator import Purpose
@@ -132,6 +133,10 @@ class TensorBoardMonitor:
         for name, value in run.settings.items():
             if value is not None:
                 scalars[f"hyperparameters/{name}"] = value
+        if has_names(run.basis):
+            names = names_of_numbers(run.basis, run.layout.dim).values()
+            values = values_of_numbers(run.basis, opt.consensus[None])[0]
+            scalars |= {f"unknowns/{name}": x for name, x in zip(names, values, strict=True)}
         self._write(scalars)
         self._write_energy("best", float(opt.best_energy))
         self._write_violation("best", float(opt.best_violation))

@@ -1,6 +1,6 @@
 """One call of a simulator: what it was asked, and how it ended."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from torchcbo.objectives.outputs import Outputs
@@ -37,6 +37,16 @@ class Call:
     seconds: float = 0.0
     folder: str | None = None
     label: Label | None = None
+    numbers: dict[str, float] = field(init=False)  # those of a named point, which outlast it
+
+    def __post_init__(self) -> None:
+        named = self.point.items() if isinstance(self.point, dict) else ()
+        self.numbers = {name: value for name, value in named if isinstance(value, float)}
+
+    @property
+    def title(self) -> str:
+        values = ", ".join(f"{name}={value:.6g}" for name, value in self.numbers.items())
+        return f"particle {self.particle}" + (f" ({values})" if values else "")
 
     @property
     def ended(self) -> bool:

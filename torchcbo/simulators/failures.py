@@ -53,9 +53,9 @@ class Failure:
         # Not every exception survives pickling, and one that doesn't can hang a pool.
         return Failure, (self.what, self.trace, self.kind)
 
-    def stop(self, particle: int) -> None:
+    def stop(self, particle: str) -> None:
         failure = RuntimeError(
-            f"The function {self.what} on particle {particle}. To count such a particle as failed "
+            f"The function {self.what} on {particle}. To count such a particle as failed "
             f"and go on, pass on_error='fail'. {self.whereabouts()}".rstrip()
         )
         if self.error is None and self.trace:
@@ -80,10 +80,10 @@ class Warner:
         return True
 
 
-def warn(failure: Failure, particle: int) -> None:
+def warn(failure: Failure, particle: str) -> None:
     replayed = " It is replayed from the record; on_error='raise' would run it again."
     warnings.warn(
-        f"The function {failure.what} on particle {particle}, which counts as failed."
+        f"The function {failure.what} on {particle}, which counts as failed."
         f"{replayed if failure.kind == ON_RECORD else ''} Repeats of this error are not reported."
         f"\n{failure.details()}".rstrip(),
         RuntimeWarning,

@@ -8,6 +8,7 @@ from contextlib import closing
 from dataclasses import dataclass, field
 from typing import Any, Literal, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -56,7 +57,8 @@ def per_particle(
         function: maps its own copy of one point, an (M,) numpy array, to a number, to `Terms`
             or to an array of predictions.
         values: maps the swarm to what `function` gets a row of instead, such as `field.on(x)`.
-            It runs in this process. If it returns a tuple, `function` gets a tuple of rows.
+            It runs in this process. If it returns a tuple, `function` gets a tuple of rows; for
+            `Unknowns`, or whatever returns a dict, it gets a dict of floats and arrays.
         workers: the number of processes to run `function` in, which may be a lambda. They end
             with `minimize`, or with the objective's `close()`, `with` block or life.
         timeout: the seconds that one call may take. Without `workers` it starts one.
@@ -231,9 +233,9 @@ class Simulator(Batched):
                 call.label.serves = None
             self._replay.write(call)
         if stop:
-            call.failure.stop(call.particle)
+            call.failure.stop(call.title)
         if lenient and is_new:
-            warn(call.failure, call.particle)
+            warn(call.failure, call.title)
 
     def _joined(self, calls: list[Call]) -> Outputs:
         """Without on_error="fail", outputs of different sizes are an error here."""
@@ -254,7 +256,15 @@ class Simulator(Batched):
 
 
 def _unstacked(batch: Any, particles: int) -> list[Any]:
-    """Each particle's own numpy copy of its row of `batch`, or a tuple of those."""
+    """Each particle's own numpy copy of its row of `batch`, or a tuple or a dict of those."""
+    if isinstance(batch, dict) and batch:
+        return [
+            {
+                name: row.item() if isinstance(row, np.generic) else row
+                for name, row in zip(batch, rows, strict=True)
+            }
+            for rows in _unstacked(list(batch.values()), particles)
+        ]
     if isinstance(batch, tuple | list) and batch:
         return list(zip(*(_unstacked(part, particles) for part in batch), strict=True))
     rows = batch if isinstance(batch, Tensor) else as_tensor(batch, allow_complex=True)
@@ -262,6 +272,6 @@ def _unstacked(batch: Any, particles: int) -> list[Any]:
         found = type(batch).__name__ if rows is None else f"shape {tuple(rows.shape)}"
         raise ValueError(
             f"values must return a tensor with a row for each of the {particles} particles, or a "
-            f"tuple of such tensors, got {found}."
+            f"tuple or a dict of such tensors, got {found}."
         )
     return [row.copy() for row in rows.numpy(force=True)]

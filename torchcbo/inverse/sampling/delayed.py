@@ -68,7 +68,7 @@ class Surrogate:
         gaussian, offsets = self.minimum.gaussian, z - self.minimum.z
         # A mode's discretization error is expected to grow with its response.
         sizes = np.zeros(z.shape[1])
-        sizes[gaussian.modes] = np.linalg.norm(gaussian.gains[:, None] * gaussian.right, axis=0)
+        sizes[gaussian.modes] = np.linalg.norm(gaussian.columns, axis=1)
         sizes /= (np.square(offsets) @ sizes).mean() + 1e-300
         variances, axes = np.linalg.eigh(1 + (offsets * sizes) @ offsets.T)
         at_minimum = self.minimum.residuals - self.helper(self.minimum.z[None])[0]

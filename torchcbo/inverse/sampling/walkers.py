@@ -76,7 +76,7 @@ class _Reference:
     """Student's t along the directions that `gaussian` informs, and standard normal across them."""
 
     def __init__(self, gaussian: Gaussian) -> None:
-        self.gaussian, self.informed = gaussian, gaussian.gains > 1
+        self.gaussian, self.informed = gaussian.unstretched, gaussian.gains > 1
         self.degrees = _DEGREES + int(self.informed.sum())
 
     def noise(self, normal: Array, random: np.random.Generator) -> Array:

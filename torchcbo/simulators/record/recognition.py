@@ -104,6 +104,7 @@ def _richness(call: Call) -> tuple[int, int]:
 
 
 def _nonzeros(point: Any) -> int:
+    point = tuple(point.values()) if isinstance(point, dict) else point
     return sum(map(_nonzeros, point)) if isinstance(point, tuple) else int(np.count_nonzero(point))
 
 

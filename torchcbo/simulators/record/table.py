@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -151,13 +152,15 @@ def short_hash(data: bytes) -> int:
 
 
 def pack_input(point: Any) -> bytes:
-    """An array, or nested tuples of arrays, whose names are then nested in the note."""
+    """An array, or nested tuples or dicts of arrays, whose names are then nested in the note."""
     parts: dict[str, Tensor] = {}
 
     def name(item: Any) -> Any:
         if isinstance(item, tuple):
             return [name(inner) for inner in item]
-        parts[str(len(parts))] = torch.as_tensor(item, device="cpu")
+        if isinstance(item, dict):
+            return {key: name(inner) for key, inner in item.items()}
+        parts[str(len(parts))] = torch.as_tensor(np.asarray(item), device="cpu")
         return str(len(parts) - 1)
 
     return pack(parts, name(point))
@@ -169,6 +172,12 @@ def unpack_input(packed: bytes) -> Any:
     def value(name: Any) -> Any:
         if isinstance(name, list):
             return tuple(map(value, name))
+        if isinstance(name, dict):
+            named = {key: value(inner) for key, inner in name.items()}
+            return {
+                key: one.item() if isinstance(one, np.generic) else one
+                for key, one in named.items()
+            }
         return parts[name].numpy()[()].copy()
 
     return value(names)
