@@ -20,7 +20,7 @@ import torch
 import torchcbo
 from benchmarks import problems, report
 from benchmarks.problems import Benchmark
-from torchcbo.optim.adaptive.drift import handover
+from torchcbo.optim.adaptive import scheme
 
 
 @dataclass(frozen=True)
@@ -123,7 +123,7 @@ def noisy_gap(seed: int) -> float:
 def drift(enabled: bool) -> contextlib.AbstractContextManager:
     if enabled:
         return contextlib.nullcontext()
-    return mock.patch.object(handover, "depart", return_value=None)
+    return mock.patch.object(scheme, "may_drift", return_value=False)
 
 
 def summary(counts: list[float], budget: int) -> str:

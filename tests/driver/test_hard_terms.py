@@ -2,14 +2,12 @@
 or from Moré, Garbow and Hillstrom."""
 
 import math
-from unittest import mock
 
 import numpy as np
 import pytest
 from scipy import optimize
 
 from torchcbo import Bounded, CosineBasis, EuclideanBasis, Field, Terms, minimize
-from torchcbo.optim.adaptive.drift.linearization import Linearization
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -77,11 +75,9 @@ def brown_dennis(x):
     return Terms(residuals=(a + t * b - np.exp(t)) ** 2 + (c + d * np.sin(t) - np.cos(t)) ** 2)
 
 
-def test_secants_halve_the_cost_of_large_residuals():
+def test_large_residuals_are_cheap_although_gauss_newton_creeps():
     problem = brown_dennis, [25.0, 5, -5, -1], 85822.2 / 2 * (1 - 0.999e-4), 1_000
-    with mock.patch.object(Linearization, "_misfit_curvature", return_value=None):
-        without = cost(*problem)
-    assert cost(*problem) <= min(200, without / 2)
+    assert cost(*problem) <= 200
 
 
 def test_a_saturating_control_costs_no_more_on_residuals_than_on_one_number():

@@ -9,7 +9,7 @@ import torch
 from scipy import optimize
 
 from torchcbo import AdaptiveCBO, EuclideanBasis, HilbertCBO, Terms, minimize
-from torchcbo.optim.adaptive.drift import handover
+from torchcbo.optim.adaptive import scheme
 from torchcbo.optim.handle import Run
 
 
@@ -196,7 +196,7 @@ def test_noisy_residuals_are_noticed_and_averaged():
 
 
 def test_a_change_of_multipliers_is_not_read_as_noise(monkeypatch):
-    monkeypatch.setattr(handover, "depart", lambda *_: None)  # only Gibbs steps adapt the merit
+    monkeypatch.setattr(scheme, "may_drift", lambda *_: False)  # only Gibbs steps adapt the merit
     opt, multipliers = AdaptiveCBO(EuclideanBasis(3), seed=0), set()
     for _ in range(120):
         opt.step(lambda x: Terms((x - 1).abs().sum(dim=1), zero=x.abs().amax(dim=1) - 0.5))

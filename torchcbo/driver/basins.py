@@ -30,7 +30,7 @@ class Basins:
         credit: the evaluations that those may still spend, before a larger swarm has its turn.
         returns, strays: since the best basin was found, runs that ended in it, and elsewhere.
         redrawn: whether single modes of its minimum have been drawn anew.
-        tried_start: whether a narrow run has descended in the start's own basin.
+        swarmed: whether a swarm as wide as the prior has followed the first, local run.
         polish_at: if its run was cut short for being slow, the evaluations at which it goes on.
         minima, energies: where runs have ended, lowest first; kept only for a `Goal`.
     """
@@ -40,7 +40,7 @@ class Basins:
     returns: int = saved("returns", default=0)
     strays: int = saved("strays", default=0)
     redrawn: bool = saved("redrawn", default=False)
-    tried_start: bool = saved("tried_start", default=False)
+    swarmed: bool = saved("swarmed", default=False)
     polish_at: int | None = saved("polish_at", default=None)
     minima: Array | None = saved("minima", "m M", finite=True, default=None)
     energies: Array | None = saved("energies", "m", default=None)

@@ -38,9 +38,11 @@ def next_run(context: Context) -> Stage | Stop | None:
         basins.redrawn = True
         return Draw.of(Pattern.SINGLE_MODES, context)
     by_default = limits.tol is None and limits.goal is None and limits.restarts is None
-    if by_default and state.gained() and not basins.tried_start and basins.polish_at is None:
-        basins.tried_start = True  # The one try that needs no budget, as the first swarm may stray.
-        return _descend(context, Role.TRY, run.start.centre, _NARROW)
+    if by_default and not (run.on_terms or basins.swarmed) and run.basis is not None:
+        basins.swarmed = True  # The one restart that needs no budget: one number may have ripples.
+        if not context.out_of_budget(context.first_particles):
+            context.begin_run(Role.SWARM, patient)
+            return Descent()
     if not allowed:
         return None
     if not basins.has_credit(run):

@@ -33,7 +33,7 @@ _REASONS = {
 
 def following(stage: Stage, context: Context) -> Stage | Stop:
     """The stage that follows one that has finished, or why the search is over."""
-    state = context.state
+    run, state = context.run, context.state
     ran = isinstance(stage, Descent)  # as are the runs of a check
     if isinstance(stage, Draw):
         return restarts.after_draw(stage, context) or _conclusion(context)
@@ -41,6 +41,8 @@ def following(stage: Stage, context: Context) -> Stage | Stop:
         return restarts.before_polish(context)
     if ran and is_setback(context):
         return setbacks.recover(context)
+    if ran and _needs_check(context) and (floor := run.proven_floor()) <= run.tally.best_energy:
+        state.check.conclude(Verdict.MINIMUM, run, run.tally.best_energy - floor)
     if _needs_check(context):
         return _next_in_check(stage, context)
     return restarts.next_run(context) or _conclusion(context)
@@ -98,6 +100,8 @@ class Search:
     """Call `decide`, and unless that gives a `Stop`, `advance`."""
 
     def __init__(self, run: Run, objective: Callable[..., Any], limits: Limits) -> None:
+        if not run.tally.steps:
+            run.hasten()
         if limits.evaluations < run.asked:
             raise ValueError(
                 f"max_evaluations is {limits.evaluations}, less than one swarm of "

@@ -48,6 +48,9 @@ class PlausibleFit:
     restarts: int | None
     budgeted: bool
 
+    def gap(self, run: Run, state: SearchState) -> float:
+        return 0.0
+
     def ends_run(self, run: Run, state: SearchState) -> bool:
         progress = state.course.progress
         excess = progress[-1] / most_energy(self.forward.data.count, self.likelihood)

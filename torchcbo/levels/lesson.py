@@ -5,22 +5,14 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
 import torch
 
 from torchcbo.driver.stages.stage import Context
 from torchcbo.host import Array, as_array
-from torchcbo.objectives.accuracy import Accuracy
 from torchcbo.optim.adaptive.detectors.control import Control
-from torchcbo.optim.adaptive.drift.frame import Frame
-from torchcbo.optim.adaptive.drift.gate import Gate
-from torchcbo.optim.adaptive.drift.gauss_newton import GaussNewton
-from torchcbo.optim.adaptive.drift.model import Model, Outcome
-from torchcbo.optim.adaptive.drift.phase import Drift
-from torchcbo.optim.adaptive.drift.quasi_newton import QuasiNewton
+from torchcbo.optim.adaptive.drift import Drift
 from torchcbo.optim.adaptive.gibbs import Gibbs
 from torchcbo.optim.adaptive.growth import Growth
-from torchcbo.optim.adaptive.linear import inverse_root
 from torchcbo.optim.adaptive.scheme import AdaptiveScheme
 from torchcbo.optim.handle import Run
 from torchcbo.optim.scheme import Setup
@@ -94,49 +86,6 @@ class Lesson:
         as_low = self.lowest <= context.run.tally.best_energy + _margin(context)
         return self.points[max(self.points)] if as_low else None
 
-    def with_fewer_modes(self, share: float) -> Array | None:
-        """The best point while at most this `share` of the last active modes were open."""
-        fewer = [modes for modes in self.points if modes <= share * max(self.points)]
-        return self.points[max(fewer)] if fewer else None
-
-    def multipliers(self) -> Array:
-        """Of the constraints, as far as the run knew them."""
-        if self.drift is not None and isinstance(self.drift.model, GaussNewton):
-            return self.drift.model.linear.multipliers
-        return np.empty(0) if self.scheme.merit is None else self.scheme.merit.multipliers
-
-    @property
-    def drift(self) -> Drift | None:
-        """The last drift, if its model held to the end."""
-        drift = self.last_drift
-        if drift is None or drift.model.outcome not in (Outcome.GOING, Outcome.SOLVED):
-            return None
-        return drift if drift.frame.size >= self.scheme.known.cloud.size else None
-
-    def frame_at(self, point: Array, eps: float) -> Frame:
-        """The drift's frame, moved to the (M,) `point` of another objective of precision `eps`."""
-        assert self.drift is not None
-        frame = copy.deepcopy(self.drift.frame)
-        frame.centre, frame.dormant_gain = point.copy(), math.inf
-        frame.here = frame.scouts = frame.noise_table = None
-        frame.accuracy = Accuracy(eps=eps)
-        return frame
-
-    def conjugate_axes(self, frame: Frame) -> Array:
-        """(A, n) columns, or (A,) deviations, along each of which its model rises by 1/2.
-
-        They span the moves that keep the equalities. Across those the Lagrangian need not rise.
-        """
-        from scipy.linalg import null_space
-
-        model = self.drift and self.drift.model
-        if isinstance(model, GaussNewton):
-            axes, columns = inverse_root(model.linear.hessian), model.linear.columns
-            normals = columns.split(model.linear.jacobian)[2][:, : columns.zero]
-            return axes @ null_space(normals.T @ axes) if columns.zero else axes
-        assert isinstance(model, QuasiNewton)
-        return model.quadratic.swarm_shape(frame, 1 / math.sqrt(model.quadratic.unit))
-
     def teach(self, run: Run, point: Array, eps: float, gain: float) -> None:
         """Have a new `run` go on from the (M,) `point`, with a guess of the `gain` that is left."""
         scheme = copy.deepcopy(replace(self.scheme, phase=Gibbs()))
@@ -146,31 +95,14 @@ class Lesson:
             known.control, known.growth = Control(), Growth()
             known.may_skip_probe, known.solved, known.drift_pause = False, False, 0
             scheme.consensus = torch.from_numpy(point).to(scheme.swarm, copy=True)
-            if self.drift is not None:
-                frame = self.frame_at(point, eps)
-                scheme.phase = Drift.of(frame, _renewed(self.drift.model, frame, gain))
-                return
             active = known.cloud.modes_and_prior()[0]
-            if self.last_drift is not None and self.last_drift.frame.size > len(active):
-                active = self.last_drift.frame.active
+            if self.last_drift is not None and len(self.last_drift.run.state.active) > len(active):
+                active = self.last_drift.run.state.active
             centre = known.unfold(scheme.consensus, setup)
             known.cloud.land(centre, active, None, known.rng(setup, 2))
+            scheme.phase = Drift.at(scheme.consensus, known, None, setup)
 
         run.adopt(scheme, prepare)
-
-
-def _renewed(model: Model, frame: Frame, gain: float) -> Model:
-    """With the same curvatures, and a round of differences ahead."""
-    if isinstance(model, GaussNewton):
-        linear = copy.deepcopy(model.linear)
-        # Its second differences are another objective's, and so as good as from far away.
-        linear.moved, linear.travel = np.zeros(frame.size), math.inf if linear.curved else 0.0
-        return GaussNewton.on(frame, linear, model.steps.width)
-    assert isinstance(model, QuasiNewton)
-    quadratic = copy.deepcopy(model.quadratic)
-    quadratic.moved = np.zeros(frame.size)
-    quadratic.pace = max(quadratic.pace, math.sqrt(2 * gain / quadratic.unit))
-    return QuasiNewton.on(frame, quadratic, Gate.PROBED)
 
 
 def _margin(context: Context) -> float:

@@ -11,11 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchcbo.driver.limits import Ending, Stop
-from torchcbo.levels.correction import correct
 from torchcbo.levels.hierarchy import did_not_help
 from torchcbo.levels.lesson import Lesson
 from torchcbo.levels.objective import LevelObjective, Sample, Stopped, require_same_outputs
-from torchcbo.levels.probes import gain_left
 from torchcbo.levels.search import Reached, WarmStart, search
 from torchcbo.optim.base import Space
 
@@ -99,40 +97,4 @@ class _Handover:
 
         Probes see only slopes. That there is no saddle or plateau must have been `checked` below.
         """
-        objective, limits = self.objective, self.objective.fidelity.limits
-        allowed, left = (limits.tol or 0.0) * self.gain, math.inf
-        enough = max(_SETTLED * allowed, _ROUNDING * self.gain)
-        corrected = correct(objective, self.lesson, self.ours, enough)
-        settled = objective.is_feasible(corrected.sample) and max(corrected.promise, 0) < allowed
-        if limits.target is not None:
-            if objective.fidelity.is_last and self._is_at(limits.target):
-                return limits.at_target()
-        elif checked and settled:
-            left = gain_left(objective, corrected, self.below, self.theirs, self.lesson, allowed)
-        if left < allowed:
-            reason = f"probes show that the corrected answer is within tol={limits.tol:g}."
-            return Stop(Ending.CONVERGED, reason)
-        if (allowed or limits.target is not None) and self._is_exploited(allowed):
-            return None
-        guess = left if left < self.gain else max(allowed, _LEFT * self.gain)
-        return WarmStart(corrected.sample.point, self.lesson, self.gain, guess)
-
-    def _is_at(self, target: float) -> bool:
-        """Whether the best sample is, and a repeat shows that this was no luck."""
-        objective, best = self.objective, self.objective.best
-        if best is None or not objective.is_feasible(best):
-            return False
-        if best.energy > objective.run.sign * target:
-            return False
-        return math.isclose(objective(best.point[None])[0].energy, best.energy, rel_tol=1e-12)
-
-    def _is_exploited(self, allowed: float) -> bool:
-        """Whether the levels differ by more than is `allowed`, and most active modes gain less
-        than that here. To keep them would cost more than to start afresh."""
-        point = self.lesson.with_fewer_modes(_FEWER_MODES)
-        if point is None or abs(self.ours.energy - self.theirs.energy) <= allowed:
-            return False
-        (earlier,) = self.objective(point[None])
-        if earlier.energy == math.inf:
-            return False
-        return self.objective.rise(self.ours, earlier, self.lesson.multipliers()) < allowed
+        return WarmStart(self.ours.point, self.lesson, self.gain, _LEFT * self.gain)

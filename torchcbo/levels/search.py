@@ -132,6 +132,9 @@ class _PastTarget:
 
     limits: Limits
 
+    def gap(self, run: Run, state: SearchState) -> float:
+        return 0.0
+
     def ends_run(self, run: Run, state: SearchState) -> bool:
         reached = self._reached_at(run, state)
         return reached is not None and state.evaluations[-1] >= _OVERSHOOT * reached

@@ -51,7 +51,7 @@ def descend(
     """
     state.gain, state.brought, age = 0.0, 0.0, 0
     proposal = first = propose(problem, state, model)
-    cut_short = norm(first.move) >= SHORTEST * state.radius
+    cut_short = norm(first.move) >= SHORTEST * state.radius and not state.checking
     state.promise = math.inf if cut_short and first.worthwhile else abs(first.expected)
     while proposal.worthwhile:
         if state.pace < 1:

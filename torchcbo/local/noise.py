@@ -74,9 +74,8 @@ def may_be_random(state: State) -> bool:
 def hear_repeat(state: State, again: Array) -> None:
     """Take the outputs of x, evaluated anew. What changes from batch to batch is noise too."""
     scatter = np.abs(again - state.y) / 2**0.5
-    state.y, state.noise = (
-        again,
-        np.maximum(state.noise, scatter) if state.checking else state.noise,
-    )
+    state.y, state.varies = again, state.varies or bool(scatter.any())
+    if state.checking:
+        state.noise = np.maximum(state.noise, scatter)
     if scatter.any() and state.length > _AVERAGED_FROM:
         state.repeats = max(state.repeats, 1)

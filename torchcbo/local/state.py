@@ -26,6 +26,7 @@ class Ending(Enum):
     """How the method ended. Only the first says that x is a minimum."""
 
     CONVERGED = "converged"
+    UNSURE = "unsure"  # what the model still promises is tiny, but its steps don't find even that
     STALLED = "stalled"  # the model promises a gain that its steps don't find
     KINKED = "kinked"  # nothing is promised, but the outputs have a corner at x
     FLAT = "flat"  # nothing is promised, but an unknown moves no output or bends the wrong way
@@ -68,7 +69,8 @@ class State:
         radius: of the trust region, in units.
         noise: the deviation of each output from a smooth function.
         length: of a forward difference, in units, which suits that noise.
-        repeats: how often each point is evaluated; zero unless the noise has proved random.
+        varies: whether x has given other outputs when it was evaluated again.
+        repeats: how often each point is evaluated; zero unless such noise is worth averaging.
         gain: the fall of the merit in the last iteration.
         promise, dormant_gain: what the last model and the last scouts expected to be left.
         solved: whether the last step's convex program was.
@@ -101,6 +103,7 @@ class State:
     radius: float = saved("radius", default=1.0)
     noise: Array = saved("noise", "T")
     length: float = saved("length", finite=True, default=FIRST_LENGTH)
+    varies: bool = saved("varies", default=False)
     repeats: int = saved("repeats", default=0)
     gain: float = saved("gain", default=math.inf)
     promise: float = saved("promise", default=math.inf)

@@ -1,15 +1,18 @@
-"""What keeps a point from being called a minimum, although its model promises nothing.
+"""What may be said of the point at which the method ends.
 
-Differences can't see past a kink or across a plateau. The method says so, and leaves the rest to
+A model that promises nothing does not make a minimum: differences can't see past a kink or across
+a plateau, and a Hessian from secants may be too stiff. The method says so, and leaves the rest to
 its caller.
 """
 
+import math
+
 import numpy as np
 
-from torchcbo.local.arrays import Array, known
-from torchcbo.local.differences import clearance, length_for
+from torchcbo.local.arrays import Array, known, row_norms
+from torchcbo.local.differences import LONGEST, clearance, length_for
 from torchcbo.local.problem import Problem
-from torchcbo.local.state import Ending, State
+from torchcbo.local.state import Ending, State, dormant_modes, negligible, noise_in_value
 
 # The kink test's differences are this share of the others' length.
 _SHORTER = 0.1
@@ -17,6 +20,12 @@ _SHORTER = 0.1
 _LEAST_EFFECT = 1e3
 # A second difference within so many times the noise says nothing.
 _CLEAR = 30
+# A model's promise may be off by this factor.
+_MARGIN = 10
+# A stalled run is merely unsure if it was promised less than this share of its gain so far.
+_TINY = 1e-9
+# A change within so many deviations of the noise may be its doing.
+_EXPLAINED = 6
 
 
 def kink_test(problem: Problem, state: State, order: int) -> Array:
@@ -50,12 +59,61 @@ def is_flat(problem: Problem, state: State) -> bool:
     return bool((effects <= _LEAST_EFFECT * state.noise[:, None]).all(axis=0).any())
 
 
+def gains_along_modes(problem: Problem, state: State) -> Array:
+    """(A,) what a move along each mode alone would gain, by the measured slopes and bends only."""
+    unit, weights = problem.units(state.x)[state.active], state.weights
+    slopes = weights @ state.jacobian * unit
+    curving = row_norms(state.jacobian[problem.parts.fits].T) ** 2 + weights @ known(state.bends)
+    curving = np.abs(curving) if weights[problem.parts.limits].any() else curving
+    below, above = (state.x - problem.lower)[state.active], (problem.upper - state.x)[state.active]
+    room = np.where(slopes > 0, below, above)
+    curving, slopes, room = curving * unit**2, np.abs(slopes), np.minimum(room / unit, LONGEST)
+    moves = np.where(curving * room > slopes, slopes / curving, room)
+    return slopes * moves - curving * moves**2 / 2
+
+
 def verdict(problem: Problem, state: State, ending: Ending, kinked: bool) -> Ending:
     """How the run ends, if a check's descent has ended so."""
-    if ending is not Ending.CONVERGED:
+    if ending not in (Ending.CONVERGED, Ending.STALLED):
         return ending
-    if not state.solved:
-        return Ending.STALLED
     if kinked:
         return Ending.KINKED
-    return Ending.FLAT if is_flat(problem, state) else Ending.CONVERGED
+    allowed = _MARGIN * negligible(problem, state)
+    if ending is Ending.STALLED or not state.solved:
+        tiny = _TINY * abs(state.first_value - problem.parts.value(state.y))
+        feasible = problem.parts.is_feasible(state.y)
+        return Ending.UNSURE if feasible and state.promise < max(tiny, allowed) else Ending.STALLED
+    if is_flat(problem, state):
+        return Ending.FLAT
+    return Ending.UNSURE if gains_along_modes(problem, state).max() > allowed else ending
+
+
+def proven_floor(problem: Problem, state: State) -> float:
+    """The value below which nothing lies near x; infinite unless the check has shown that.
+
+    It takes several exact outputs. One number may hide anything, and so may dormant modes beyond
+    a gap: scouts see their slopes, but no saddle in a single one.
+    """
+    unseen = len(dormant_modes(problem, state)) > 0 and not state.gap
+    if state.ending is not Ending.CONVERGED or state.inexact or problem.parts.total == 1 or unseen:
+        return math.inf
+    return problem.parts.value(state.y) - _MARGIN * negligible(problem, state)
+
+
+def excused(problem: Problem, state: State) -> float:
+    """The change of the value that the noise at x explains, if the run has ended there.
+
+    Noise that calls for the longest differences excuses nothing: an integer unknown looks the same.
+    """
+    if state.ending not in (Ending.CONVERGED, Ending.UNSURE) or not state.inexact:
+        return 0.0
+    return _EXPLAINED * noise_in_value(problem, state) if state.length < LONGEST else 0.0
+
+
+def landing_shape(problem: Problem, state: State) -> Array:
+    """In units, the (A, A) axes or (A,) widths of a swarm about x whose values just differ."""
+    rise = max(_MARGIN * negligible(problem, state), 1e-200) / len(state.active)
+    if state.matrix is None:
+        return np.sqrt(rise / (state.stiffness + rise / LONGEST**2))
+    curvatures, axes = np.linalg.eigh(state.matrix)
+    return axes * np.sqrt(rise / (curvatures.clip(1e-12 * curvatures[-1]) + rise / LONGEST**2))

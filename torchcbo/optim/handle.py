@@ -12,14 +12,14 @@ from torch import Tensor
 from torchcbo.bases import Basis
 from torchcbo.host import Array, Mask, as_array
 from torchcbo.interrupts import uninterrupted
-from torchcbo.objectives.accuracy import EXPLAINED
+from torchcbo.local import verdict
 from torchcbo.objectives.evaluation import Evaluation
 from torchcbo.objectives.evaluator import Evaluator, Purpose
 from torchcbo.objectives.layout import Layout
 from torchcbo.optim import ambient
 from torchcbo.optim.base import SwarmOptimizer
 from torchcbo.optim.box import Box
-from torchcbo.optim.scheme import Scheme, Settings, Setup, Status
+from torchcbo.optim.scheme import Guide, Scheme, Settings, Setup, Status
 from torchcbo.optim.start import Start
 from torchcbo.optim.tally import Tally
 
@@ -123,11 +123,6 @@ class Run:
         """Whether the objective gives more than an energy."""
         return self.tally.columns is not None and not self.tally.columns.is_plain
 
-    @property
-    def needs_no_swarm(self) -> bool:
-        """Whether a model would evaluate only the rows that it needs."""
-        return self.on_terms and self.opt._setup.elastic
-
     def expected_gain(self) -> float:
         """How much lower the energy can still go in this run, as far as it can tell."""
         if self.collapses_anywhere and len(energies := self.tally.energies):
@@ -154,7 +149,15 @@ class Run:
     @property
     def noise(self) -> float:
         """How far the best energy may be off by the noise measured where this run has ended."""
-        return EXPLAINED * self.opt._scheme.noise
+        ended = self.scheme.local
+        return 0.0 if ended is None else verdict.excused(ended.problem, ended.state)
+
+    def proven_floor(self) -> float:
+        """The energy below which nothing lies near this run's end, if its model can vouch so."""
+        ended = self.scheme.local
+        if ended is None or self.status() is not Status.SOLVED or self.far_out().any():
+            return math.inf
+        return verdict.proven_floor(ended.problem, ended.state) - self.slack()
 
     def consensus_samples(self) -> Array:
         """The energies of those rows of the last swarm that held the consensus before it."""
@@ -169,6 +172,17 @@ class Run:
 
     def use(self, evaluator: Evaluator) -> None:
         self.opt._evaluator = evaluator
+
+    def guide(self, gap: float = 0.0) -> None:
+        """Say that a search makes the steps, to which a gain below `gap` is of no interest."""
+        self.opt._setup.guide = Guide(self.start, gap)
+
+    def hasten(self) -> None:
+        """Have a run that has made no step yet begin with a local model, if its scheme can."""
+        self.guide()
+        with uninterrupted(), ambient.suspended():
+            self.scheme.hasten(self.opt._current_setup())
+            self.opt._adopt(self.scheme)
 
     def evaluate(self, closure: Callable[..., Any], points: Tensor, purpose: Purpose) -> Evaluation:
         """Evaluate (N, M) points, and leave the optimizer as it is."""
@@ -200,3 +214,4 @@ class Run:
         """Begin a new run, by default from the same start. The tally carries on."""
         with uninterrupted():
             self.opt._launch(start or self.start, particles)
+            self.hasten()

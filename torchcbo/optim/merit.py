@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from torchcbo.host import Array, Mask
+from torchcbo.local import Problem, State
 from torchcbo.objectives.evaluation import Evaluation
 from torchcbo.objectives.table import Columns
 from torchcbo.schema import saved, stored
@@ -21,6 +22,8 @@ _ADJUSTMENT = 1.5
 _LAGGING = 2.0
 # A penalty that varies this many times more over the swarm than the rest hides the objective.
 _DOMINANT = 3.0
+# At a solution the penalty bends this many times more than the Lagrangian does.
+_STIFFER = 10.0
 
 
 @stored("merit")
@@ -41,6 +44,13 @@ class Merit:
             weight = float(_spread(evaluation.energies[alive])) or 1.0
             weight /= max(float(_spread(penalties)), 0.5)  # at least one constraint's worth
             return Merit(multipliers=np.zeros(len(units)), weights=_bounded(weight / units**2))
+
+    @staticmethod
+    def at_solution(problem: Problem, state: State) -> "Merit":
+        """The local method's multipliers, and a penalty that is stiffer than its Hessian."""
+        weights = _STIFFER * state.stiffness.mean() / state.steepness**2
+        multipliers = np.nan_to_num(state.weights[problem.parts.limits])
+        return Merit(multipliers=multipliers, weights=_bounded(weights))
 
     def of(self, table: Array, columns: Columns) -> Array:
         """The merits of a table's (N, total) rows; +inf where one failed."""
@@ -77,12 +87,6 @@ class Merit:
             lagging = np.abs(shift) > _LAGGING * _spread(constraints)
             lagging &= columns.misses(shift) != 0
             self.weights = _bounded(np.where(lagging, self.weights * _ADJUSTMENT, self.weights))
-
-    def adopt(self, multipliers: Array, weights: Array) -> None:
-        """Take what a model of the constraints has found."""
-        if np.isfinite(multipliers).all():
-            self.multipliers = multipliers.copy()
-            self.weights = _bounded(np.where(np.isfinite(weights), weights, self.weights))
 
     def slack(self, columns: Columns) -> float:
         """How much lower the energy can be at points that are only feasible to the tolerance."""

@@ -8,11 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcbo.host import Array, row_blocks
+from torchcbo import local
+from torchcbo.host import row_blocks
 from torchcbo.noise import Noise
 from torchcbo.objectives.evaluation import Evaluation
 from torchcbo.optim.box import Box
 from torchcbo.optim.merit import Merit
+from torchcbo.optim.start import Start
 from torchcbo.schema import saved, stored
 
 Settings = dict[str, Any]
@@ -36,6 +38,15 @@ class Status(Enum):
         return self is not Status.RUNNING
 
 
+@dataclass(frozen=True)
+class Guide:
+    """What a search knows beyond one run: the user's `start`, and a `gap` in the energy that is of
+    no interest."""
+
+    start: Start
+    gap: float
+
+
 @dataclass
 class Setup:
     """What the optimizer lends its scheme.
@@ -45,6 +56,7 @@ class Setup:
         elastic: whether a step on `Terms` may hold fewer rows than a full swarm.
         settings: the hyperparameters of the step being taken, checked.
         steps: how many steps the optimizer has observed, over all its runs.
+        guide: None in a user's own loop.
     """
 
     noise: Noise
@@ -54,6 +66,7 @@ class Setup:
     elastic: bool
     settings: Settings
     steps: int = 0
+    guide: Guide | None = None
 
 
 @stored(None)
@@ -101,9 +114,13 @@ class Scheme:
         """Whether it is following a model of the objective that has held so far."""
         return False
 
-    def curvatures(self) -> Array | None:
-        """(M,) of the residuals' squares, if a model that has held has just solved them."""
+    @property
+    def local(self) -> local.Run | None:
+        """The local method's present or last run, if it has used that."""
         return None
+
+    def hasten(self, setup: Setup) -> None:
+        """Before its first step: begin with a local model instead of a swarm, if it can."""
 
     def confine(self, points: Tensor) -> Tensor:
         """Map (N, M) points, which are inside the bounds, into the set that it searches."""
@@ -139,11 +156,6 @@ class Scheme:
     def random(self) -> bool:
         """Whether the objective was seen to be random."""
         return False
-
-    @property
-    def noise(self) -> float:
-        """The change of the energy that noise explains, if it was measured nearby."""
-        return 0.0
 
     def diagnostics(self) -> dict[str, float]:
         """Scalars for a monitor, by tag, about the last step."""

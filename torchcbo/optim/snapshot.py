@@ -21,7 +21,7 @@ from torchcbo.schema import DamageError, member, saved, stored
 
 FORMAT = 3
 # Of the heuristics. Raise it when a revisable field changes its key, its type or its meaning.
-REVISION = 1
+REVISION = 2
 # The first format to have a revisable part.
 _TWO_PARTS = 3
 

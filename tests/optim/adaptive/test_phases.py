@@ -9,9 +9,7 @@ import pytest
 import torch
 
 from torchcbo import AdaptiveCBO, EuclideanBasis, SineBasis, Terms
-from torchcbo.optim.adaptive.drift.gauss_newton import GaussNewton
-from torchcbo.optim.adaptive.drift.phase import Drift
-from torchcbo.optim.adaptive.drift.quasi_newton import QuasiNewton
+from torchcbo.optim.adaptive.drift import Drift
 from torchcbo.optim.adaptive.gibbs import Gibbs
 from torchcbo.optim.adaptive.given import Given
 from torchcbo.optim.adaptive.survey import Survey
@@ -96,7 +94,7 @@ def test_a_survey_holds_the_centre_and_opens_a_mode_only_if_it_slopes(hidden):
 
 def test_a_parabola_goes_to_the_drift_and_comes_back_solved(bowl):
     opt = plain()
-    assert type(advance(opt, bowl, Drift).model) is QuasiNewton and opt.steps <= 4
+    assert advance(opt, bowl, Drift) and opt.steps <= 4
     advance(opt, bowl, Gibbs)
     assert Run(opt).status() is Status.SOLVED and bowl(opt.consensus[None]) < 1e-20
 
@@ -122,7 +120,7 @@ def test_noise_and_a_learning_rate_of_zero_keep_the_drift_away(bowl):
 
 def test_residuals_go_to_the_drift_at_once_unless_the_run_is_patient():
     opt = plain()
-    assert type(advance(opt, residuals, Drift).model) is GaussNewton and opt.steps == 1
+    assert advance(opt, residuals, Drift) and opt.steps == 1
     advance(opt, residuals, Gibbs)
     assert Run(opt).status() is Status.SOLVED
     Run(opt).restart(26, replace(Run(opt).start, patient=True))

@@ -31,6 +31,7 @@ class Descent(Stage):
 
     def advance(self, context: Context) -> None:
         run, state = context.run, context.state
+        run.guide(_gap(context))
         try:
             run.opt.step(context.objective)
         except AllFailedError as error:
@@ -88,7 +89,7 @@ class Descent(Stage):
             why = Why.RETURNED
         elif _has_lost(context):
             why = Why.OUTRUN
-        elif limits.tol and _expects_less(course.strictness * limits.tol * state.gained(), context):
+        elif limits.tol and not run.modelled and _expects_less(_tolerated(context), context):
             why = Why.WITHIN_TOL
         elif context.searched >= course.creep_until and _should_give_way(context):
             why = Why.SLOW
@@ -157,9 +158,32 @@ def _is_creeping(context: Context) -> bool:
     return half_way - course.lowest < _CREEPING * abs(course.lowest)
 
 
+def _tolerated(context: Context) -> float:
+    """The gain that `tol` lets this run leave."""
+    state = context.state
+    return state.course.strictness * (context.limits.tol or 0.0) * state.gained()
+
+
+def _gap(context: Context) -> float:
+    """A gain that the run's local model need not pursue."""
+    run, state, goal = context.run, context.state, context.limits.goal
+    if not state.course.medians:
+        return 0.0
+    if goal is not None:
+        return goal.gap(run, state)
+    # The Hessian of one number is only a guess, so there the run's history must agree.
+    tolerated = _tolerated(context)
+    trusted = tolerated and (run.on_terms or _is_levelling_off(tolerated, context))
+    return tolerated / _CAUTION if trusted else 0.0
+
+
 def _expects_less(gain: float, context: Context) -> bool:
     """Whether both the scheme and the run's history expect less than this gain."""
+    return _CAUTION * context.run.expected_gain() < gain and _is_levelling_off(gain, context)
+
+
+def _is_levelling_off(gain: float, context: Context) -> bool:
     state, progress = context.state, context.state.course.progress
-    if not _CAUTION * context.run.expected_gain() < gain or state.course.lowest == math.inf:
+    if state.course.lowest == math.inf:
         return False
     return still_to_gain(state.evaluations[-len(progress) :], progress) < gain

@@ -292,11 +292,10 @@ class Poll(Stage):
 
 def _foreseen_rises(run: Run, point: Array, sizes: Array) -> Array:
     """(M,) a solved model's rise at a first step, in the modes that it has determined; else 0."""
-    curvatures, energy = run.scheme.curvatures(), run.tally.best_energy
-    if curvatures is None or not np.allclose(
-        as_array(run.opt.consensus), point, 0, _SAME_PLACE * sizes
-    ):
-        return np.zeros(len(point))
+    ended, energy, curvatures = run.scheme.local, run.tally.best_energy, np.zeros(len(point))
+    if ended and run.modelled and np.allclose(ended.state.x, point, 0, _SAME_PLACE * sizes):
+        slopes = ended.state.jacobian[ended.problem.parts.fits]
+        curvatures[ended.state.active] = np.square(slopes).sum(axis=0)
     rises = curvatures * (_FIRST * sizes) ** 2 / 2
     rounding = run.tally.eps**LEAST_DIGITS * abs(energy) + run.noise
     # A mode that has never moved may rest on a saddle, which a Jacobian can't see.

@@ -58,11 +58,7 @@ class Context:
     def begin_run(self, role: Role, start: Start, particles: int | None = None) -> None:
         """Restart the optimizer; by default, with no more particles than at first."""
         run, state = self.run, self.state
-        if particles is None:
-            particles = self.first_particles
-            if role is Role.POLISH and run.modelled and run.needs_no_swarm:
-                # A model takes over after one step, so a pair for each unknown is plenty.
-                particles = min(particles, 2 * run.layout.dim + 4)
+        particles = particles or self.first_particles
         course = Course(role=role, began=self.searched)
         comparable = run.tally.feasible and not (run.collapses_anywhere or state.is_random(run))
         if comparable and role is not Role.POLISH:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchcbo.host import Array, Modes, as_array
+from torchcbo.local import Run
 from torchcbo.optim.adaptive.cloud import Cloud
 from torchcbo.optim.adaptive.covariance import FULL_LIMIT, Covariance
 from torchcbo.optim.adaptive.detectors.control import Control
@@ -35,11 +36,10 @@ class Knowledge:
         headroom: for parameters, the widest swarm under noise, in units of the prior.
         average: of the cloud's centres, while it is `averaging`.
         drift_pause: Gibbs steps until the drift may start again.
-        drift_failures: how many times in a row it did little.
+        drifts: how often it has handed back.
         dormant_gain, active_gain: what the last scouts, and the last Gibbs swarm, promised in all.
-        tried_unprobed: whether the last drift started without probes, and found no parabola.
         may_skip_probe: whether a drift on `Terms` may start before a probe has found a parabola.
-        curvatures: what the last drift has determined of each mode.
+        local: the last drift's run of the local method, once that has ended.
         solved: whether the drift has just found nothing more to gain.
     """
 
@@ -52,12 +52,11 @@ class Knowledge:
     headroom: Tensor | None = saved("headroom", "M", finite=True, default=None, since=3)
     average: Tensor | None = saved("average", "M", finite=True, default=None, revisable=True)
     drift_pause: int = saved("drift_pause", default=0, revisable=True)
-    drift_failures: int = saved("drift_failures", default=0, revisable=True)
+    drifts: int = saved("drifts", default=0, revisable=True)
     dormant_gain: float = saved("dormant_gain", default=math.inf, revisable=True)
     active_gain: float = saved("active_gain", default=math.inf, revisable=True)
-    tried_unprobed: bool = saved("tried_unprobed", default=False, revisable=True)
     may_skip_probe: bool = saved("may_skip_probe", default=True, revisable=True)
-    curvatures: Array | None = saved("curvatures", "M", default=None, revisable=True)
+    local: Run | None = saved("local", default=None, revisable=True)
     solved: bool = saved("solved", default=False, revisable=True)
 
     @staticmethod

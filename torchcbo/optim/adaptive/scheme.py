@@ -6,15 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcbo import local
 from torchcbo.host import Array, is_small, offset_blocks
 from torchcbo.objectives.evaluation import Evaluation
-from torchcbo.optim.adaptive.drift import handover
-from torchcbo.optim.adaptive.drift.gauss_newton import GaussNewton
-from torchcbo.optim.adaptive.drift.phase import Drift
+from torchcbo.optim.adaptive.drift import Drift, can_model
 from torchcbo.optim.adaptive.gibbs import Gibbs
 from torchcbo.optim.adaptive.given import Given, Resumed
 from torchcbo.optim.adaptive.knowledge import Knowledge
-from torchcbo.optim.adaptive.linear import finest_width, row_norms
+from torchcbo.optim.adaptive.linear import finest_width
+from torchcbo.optim.adaptive.nested import NestedCloud
 from torchcbo.optim.adaptive.phase import Phase
 from torchcbo.optim.adaptive.survey import Survey
 from torchcbo.optim.merit import Merit
@@ -25,19 +25,23 @@ from torchcbo.schema import saved, stored
 
 # Learning a spectrum takes about this many evaluations for each mode, but not for ever.
 _LEARNING, _LONGEST_PATIENCE = 30, 2000
+# On one number, the drift starts once this many probes in a row have found a parabola.
+_PARABOLAS = 2
+# It may start where the constraints are missed this many times more than at the centre.
+_FURTHER = 3
 
 
-def following(
-    phase: Phase, known: Knowledge, merit: Merit | None, consensus: Tensor, setup: Setup
-) -> Phase:
+def following(phase: Phase, known: Knowledge, consensus: Tensor, setup: Setup) -> Phase:
     """The phase that follows one that is done."""
     match phase:
+        case Gibbs() if _is_drift_due(phase, known, setup):
+            columns = phase.evaluation.columns
+            point = consensus if columns.is_plain else _best_particle(phase)
+            return Drift.at(point, known, columns, setup)
         case Gibbs():
-            drift = handover.depart(phase, known, consensus, setup)
-            return drift or (known.has_dormant and _grow(phase, known, setup)) or Gibbs()
+            return (known.has_dormant and _grow(phase, known, setup)) or Gibbs()
         case Drift():
-            handover.land(phase, known, merit, consensus, setup)
-            known.curvatures = _curvatures(phase)
+            phase.land(known, consensus, setup)
         case Resumed():
             phase.land(known, setup)
         case Given():
@@ -45,15 +49,37 @@ def following(
     return Gibbs()
 
 
-def _curvatures(drift: Drift) -> Array | None:
-    """(M,) the residuals' part of the Hessian's diagonal, if the model's steps have held."""
-    frame, model = drift.frame, drift.model
-    if not isinstance(model, GaussNewton) or not model.successes or model.gain == math.inf:
-        return None
-    residuals = model.linear.columns.split(model.linear.jacobian)[1]
-    curvatures = np.zeros(len(frame.centre))
-    curvatures[frame.active] = (row_norms(residuals) / frame.prior[frame.active]) ** 2
-    return curvatures
+def may_drift(known: Knowledge, setup: Setup) -> bool:
+    return bool(setup.settings["lr"]) and known.cloud.is_free and not known.drift_pause
+
+
+def _is_drift_due(gibbs: Gibbs, known: Knowledge, setup: Setup) -> bool:
+    cloud, control, columns = known.cloud, known.control, gibbs.evaluation.columns
+    if not may_drift(known, setup) or known.active_status().converged:
+        return False
+    if not can_model(cloud.size, columns.summed()):
+        return False
+    on_terms = not columns.is_plain and can_model(cloud.size, columns)
+    if on_terms and known.may_skip_probe:
+        # Terms repay a drift at once, unless the swarm has yet to find the problem's scale.
+        return not (control.plateau.reached or 0 < control.width.depth < math.inf)
+    # A Jacobian stands still for longer than this, so a shorter run is better off without.
+    worked = control.steps * known.particles >= cloud.size * gibbs.advantage(known)
+    if control.parabolas < _PARABOLAS or not worked:
+        return False
+    if on_terms:  # under randomness a new Jacobian would only undo the averaging so far
+        return not (control.randomness.seen and control.randomness.averaged > 0)
+    return control.is_steady(gibbs.reading)
+
+
+def _best_particle(gibbs: Gibbs) -> Tensor:
+    """Of the swarm just evaluated. A young merit can't be trusted far from the constraints."""
+    evaluation, best = gibbs.evaluation, gibbs.evaluation.leader
+    if evaluation.violations is not None:
+        misses = np.maximum(evaluation.violations, evaluation.columns.tolerance)
+        allowed = _FURTHER * misses[gibbs.reading.rows["centre"]].min(initial=math.inf)
+        best = int(np.where(misses <= allowed, evaluation.energies, math.inf).argmin())
+    return gibbs.particles[best]
 
 
 def _grow(phase: Gibbs, known: Knowledge, setup: Setup) -> Survey | None:
@@ -97,9 +123,7 @@ class AdaptiveScheme(Scheme):
 
     @property
     def may_all_fail(self) -> bool:
-        if isinstance(self.phase, Drift):
-            return not self.phase.rows(self.known)["batch"].start
-        return isinstance(self.phase, Resumed)
+        return isinstance(self.phase, Drift | Resumed)
 
     @property
     def active_modes(self) -> int:
@@ -109,13 +133,23 @@ class AdaptiveScheme(Scheme):
     def modelled(self) -> bool:
         return isinstance(self.phase, Drift) or self.known.solved
 
-    def curvatures(self) -> Array | None:
-        return self.known.curvatures if self.known.solved else None
+    @property
+    def local(self) -> local.Run | None:
+        return self.phase.run if isinstance(self.phase, Drift) else self.known.local
+
+    def hasten(self, setup: Setup) -> None:
+        known = self.known
+        # A network may be on minibatches, and a wide cloud's first Jacobian is a long wait.
+        suits = known.headroom is None and isinstance(known.cloud, NestedCloud)
+        if suits and known.may_skip_probe and type(self.phase) is Gibbs and may_drift(known, setup):
+            self.phase = Drift.at(self.consensus, known, None, setup)
+            self.propose(setup)
 
     def observe(self, evaluation: Evaluation, setup: Setup) -> None:
         # Failed particles bring inf and NaN, which the parts let through their comparisons.
         with np.errstate(all="ignore"):
-            phase, known, ranked = self.phase, self.known, self.ranked(evaluation)
+            phase, known = self.phase, self.known
+            ranked = evaluation if isinstance(phase, Drift) else self.ranked(evaluation)
             if isinstance(phase, Gibbs):
                 phase.particles, self.consensus_rows = self.swarm, phase.consensus_rows(known)
             else:
@@ -126,7 +160,9 @@ class AdaptiveScheme(Scheme):
                 self._adapt_merit(phase, evaluation)
             self._form_consensus(consensus, setup)
             if phase.done:
-                self.phase = following(phase, known, self.merit, self.consensus, setup)
+                self.phase = following(phase, known, self.consensus, setup)
+                if isinstance(phase, Drift) and known.solved and evaluation.columns.constraints:
+                    self.merit = Merit.at_solution(phase.run.problem, phase.run.state)
 
     def propose(self, setup: Setup) -> None:
         count = len(self.phase.rows(self.known))
@@ -154,13 +190,8 @@ class AdaptiveScheme(Scheme):
 
     @property
     def random(self) -> bool:
-        averaging = isinstance(self.phase, Drift) and self.phase.frame.accuracy.is_worth_averaging
-        randomness = self.known.control.randomness  # which takes over what a drift has averaged
-        return averaging or randomness.seen or randomness.averaged > 0
-
-    @property
-    def noise(self) -> float:
-        return self.known.control.precision.noise
+        averaged = self.local is not None and self.local.state.repeats > 0
+        return averaged or self.known.control.randomness.seen
 
     def diagnostics(self) -> dict[str, float]:
         return {
