@@ -65,14 +65,46 @@ def test_a_field_that_spans_decades_gets_a_logarithmic_axis(std, log, scale):
 
 
 def test_the_plot_of_the_fit_marks_the_outliers():
-    data, figure = np.array([[1.0, 1.1, 0.9], [math.nan, 5.0, 1.0]]), Figure()
+    data, figure = np.array([[1.0, 1.1], [0.9, math.nan], [5.0, 1.0]]), Figure()
     space = torchcbo.EuclideanBasis(1)
     posterior = invert(lambda c: c.expand(-1, 6), data, space, error=0.1, robust=True)
     plot_posterior(posterior, fit=True, ax=figure.subplots())
     measured, predicted, marked = (line.get_ydata() for line in figure.axes[0].lines)
-    np.testing.assert_array_equal(measured, data.ravel())
+    np.testing.assert_array_equal(measured, data[:, 0])
     np.testing.assert_allclose(predicted, 0 * measured + posterior.x.item())
-    assert marked.tolist() == [5] and [t.get_text() for t in figure.axes[1].texts] == ["1, 1"]
+    assert marked.tolist() == [5] and [t.get_text() for t in figure.axes[1].texts] == ["2, 0"]
+
+
+@pytest.mark.parametrize("kind", ["pandas", "xarray", "transposed"])
+def test_each_column_of_a_table_is_drawn_on_its_index(kind):
+    import pandas as pd
+    import xarray as xr
+
+    index, figure = pd.Index([30.0, 10.0, 20.0], name="time"), Figure()
+    frame = pd.DataFrame({"kelvin": [403, 401, 402], "name": [0.3, 0.1, 0.2]}, index)
+    data = {"pandas": frame, "xarray": xr.DataArray(frame), "transposed": xr.DataArray(frame).T}
+    exact, space = torch.tensor(np.asarray(data[kind])), torchcbo.EuclideanBasis(1)
+    posterior = invert(lambda c: exact + c[..., None], data[kind], space, error=1)
+    plot_posterior(posterior, fit=True, ax=figure.subplots())
+    assert [ax.get_ylabel() for ax in figure.axes[::2]] == ["kelvin", "name"]
+    assert [ax.get_xlabel() for ax in figure.axes[1::2]] == ["time", "time"]
+    assert figure.axes[2].lines[0].get_xydata().tolist() == [[10, 0.1], [20, 0.2], [30, 0.3]]
+
+
+@pytest.mark.parametrize(("count", "panels"), [(1, 1), (3, 6), (9, 9)])
+def test_each_named_number_has_its_own_axis_and_a_few_have_their_pairs(count, panels):
+    sizes, figure = 1000.0 ** torch.arange(count, dtype=torch.float64), Figure()
+    numbers = {f"n{k}": size for k, size in enumerate(sizes)}
+    unknowns = torchcbo.Unknowns(**numbers, load=Field(CosineBasis(2)))
+
+    def model(c):
+        return torch.stack([unknowns(c)[name] for name in numbers], dim=1)
+
+    plot_posterior(invert(model, sizes, unknowns, error=sizes / 100), ax=figure.subplots())
+    assert len(figure.axes) == panels + 1 and figure.axes[-1].get_ylabel() == "load"
+    for ax in figure.axes[-1 - count : -1]:
+        size = float(numbers[ax.get_xlabel()])
+        assert ax.get_xlim() == pytest.approx((0.971 * size, 1.029 * size), rel=0.005)
 
 
 @pytest.mark.filterwarnings("ignore:The chains have not mixed")

@@ -12,7 +12,7 @@ _REMEDY = "Give error the labels of data, or pass error.to_numpy() to match them
 
 
 @dataclass(frozen=True)
-class _Axis:
+class Axis:
     """xarray names every axis, and pandas labels every one. Only xarray's names must agree."""
 
     name: Any
@@ -20,7 +20,7 @@ class _Axis:
     length: int
     is_xarray: bool
 
-    def positions_in(self, other: "_Axis") -> np.ndarray | None:
+    def positions_in(self, other: "Axis") -> np.ndarray | None:
         """Where each of this axis's entries is on `other`; None if that is not the same axis."""
         if self.name != other.name and self.is_xarray and other.is_xarray:
             return None
@@ -37,7 +37,7 @@ class _Axis:
 
 def matched(error: Any, data: Any) -> Any:
     """`error` in the order of `data`, if both have labels. Otherwise positions match them."""
-    of_error, of_data = _axes(error), _axes(data)
+    of_error, of_data = axes_of(error), axes_of(data)
     if not of_error or not of_data:
         return error
     given = as_tensor(error)
@@ -71,7 +71,7 @@ def matched(error: Any, data: Any) -> Any:
     return results[0]
 
 
-def _places(axis: _Axis, of_data: list[_Axis]) -> dict[int, np.ndarray]:
+def _places(axis: Axis, of_data: list[Axis]) -> dict[int, np.ndarray]:
     """The axes of the data that `axis` may be, each with its entries' positions on `axis`.
 
     Names decide first. Then an axis with all of the labels beats one with only some of them.
@@ -82,11 +82,10 @@ def _places(axis: _Axis, of_data: list[_Axis]) -> dict[int, np.ndarray]:
     return {k: at for k, at in fitting.items() if len(set(at)) == axis.length} or fitting
 
 
-def _axes(value: Any) -> list[_Axis]:
+def axes_of(value: Any) -> list[Axis]:
+    """Those of a pandas or xarray object; none for anything else."""
     if hasattr(value, "dims") and hasattr(value, "indexes") and hasattr(value, "shape"):
-        return [
-            _Axis(name, value.indexes.get(name), value.sizes[name], True) for name in value.dims
-        ]
+        return [Axis(name, value.indexes.get(name), value.sizes[name], True) for name in value.dims]
     if hasattr(value, "axes") and hasattr(value, "iloc"):
-        return [_Axis(labels.name, labels, len(labels), False) for labels in value.axes]
+        return [Axis(labels.name, labels, len(labels), False) for labels in value.axes]
     return []

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchcbo.host import Array
 from torchcbo.inverse.counts import Counts
-from torchcbo.inverse.labels import matched
+from torchcbo.inverse.labels import axes_of, matched
 from torchcbo.objectives.energies import as_tensor
 
 # A covariance may be this far from symmetric, in its correlations: single precision's rounding.
@@ -38,6 +38,8 @@ class Measurements:
         if np.isinf(values).any():
             raise ValueError("data has an infinite entry. Mark a missing measurement with NaN.")
         self.shape, self._complex = tuple(given.shape), given.is_complex()
+        self.axes, name = axes_of(data), getattr(data, "name", None)
+        self.name = name if isinstance(name, str) else None  # a frame may have a column "name"
         is_poisson = isinstance(error, str) and error == "poisson"
         self._error, most_condition = _parsed(1.0 if is_poisson else matched(error, data))
         self._is_covariance = self._error.shape == (len(values), len(values)) != self.shape

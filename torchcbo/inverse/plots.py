@@ -1,7 +1,9 @@
-"""The pictures of a posterior: the unknown with its error bars, and the data against the fit."""
+"""The pictures of a posterior: the unknowns with their error bars."""
 
+import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
@@ -9,10 +11,13 @@ from torch import Tensor
 
 from torchcbo import checks
 from torchcbo.bases import Basis, EuclideanBasis
-from torchcbo.inverse.posterior import Posterior, data_and_predictions
+from torchcbo.bases.base import is_vector
+from torchcbo.bases.unknowns import has_names, names_of_numbers, parts_of
+from torchcbo.inverse.plot_fit import labels_of, plot_fit
+from torchcbo.inverse.posterior import Posterior
 from torchcbo.inverse.sampling.chains import Chains
-from torchcbo.inverse.tangent import OUTLIER
-from torchcbo.monitor.pictures import Picture, panels, pictures
+from torchcbo.inverse.summary import rounded
+from torchcbo.monitor.pictures import Grid, Picture, panels, pictures
 from torchcbo.monitor.plots import plot_field
 
 if TYPE_CHECKING:
@@ -20,10 +25,12 @@ if TYPE_CHECKING:
 
 # Draws for one picture: enough for a smooth band, and fewer where their values would fill memory.
 _MOST_DRAWS, _LEAST_DRAWS, _MOST_VALUES = 4000, 200, 10**7
-# The most outliers whose indices are written beside them.
-_MOST_NAMED = 8
-# A residual of more errors than this would flatten all others, and makes their axis logarithmic.
-_LINEAR_RESIDUALS = 60.0
+# Up to so many named numbers are drawn in pairs too. A longer array of them is drawn as a vector.
+_MOST_PAIRED = 8
+# The most dots in the panel of a pair, and the bins of a histogram.
+_MOST_DOTS, _BINS = 1500, 30
+# The share of the draws at either end that a number's axis leaves out, since tails may be long.
+_CUT_OFF = 0.002
 
 
 def plot_posterior(
@@ -38,7 +45,8 @@ def plot_posterior(
 
     A function of one variable, or a vector, is drawn as its mean in a band that holds 90% of the
     posterior at each point. A function of two gets a panel for its mean and one for its deviation.
-    A `DirectSum` gets panels for each part.
+    A `DirectSum` gets panels for each part. Each number of `Unknowns` gets a histogram, and up to
+    eight also get the draws of each pair.
 
     Args:
         posterior: the result of `invert`, for its Gaussian approximation, or that of `sample`.
@@ -46,7 +54,7 @@ def plot_posterior(
         log: whether to draw the median on a logarithmic scale. By default, for a `Field` that its
             transform keeps positive and that spans two decades.
         fit: draw the data against their predictions instead, above the residuals, with the
-            outliers marked.
+            outliers marked. Each column of a table gets its own panels.
 
     >>> from torchcbo import SineBasis, invert
     >>> posterior = invert(lambda c: c[:, :2], [1.0, 0.5], SineBasis(8), error=0.1, seed=0)
@@ -62,34 +70,107 @@ def plot_posterior(
     if checks.flag("fit", fit):
         if not isinstance(posterior, Posterior):
             raise TypeError("fit=True takes the result of invert, and not that of its sample.")
-        return _plot_fit(posterior, _labels(label, 1)[0], bool(log), ax)
+        return plot_fit(posterior, label, bool(log), ax)
 
-    found = pictures(*_draws(posterior))
-    labels = _labels(label, len(found))
-    logs = [_is_logarithmic(picture, log) for picture in found]
-    count = sum(2 if picture.planar else 1 for picture in found)
+    found, numbers = _separated(posterior, label, log)
+    count = sum(2 if picture.planar else 1 for picture, _ in found)
     wide = ax is None or ax.bbox.width > ax.bbox.height
-    axes = panels(ax, count, in_pairs=wide and count > len(found))
-    unused = iter(axes)
+    grids = [_grid_of_numbers(len(numbers))] if numbers else []
+    if found:
+        grids.append(Grid.of(count, in_pairs=wide and count > len(found)))
+    axes = panels(ax, *grids)
+    if numbers:
+        _plot_numbers(numbers, axes)
+    unused = iter(axes[len(axes) - count :])
     # Planar parts come first, so that each has a row to itself.
-    for k in sorted(range(len(found)), key=lambda k: not found[k].planar):
-        picture, panel = found[k], next(unused)
-        name = labels[k] or picture.part
+    for picture, name in sorted(found, key=lambda one: not one[0].planar):
+        panel, logarithmic = next(unused), _is_logarithmic(picture, log)
         if picture.planar:
-            _plot_planar(picture, name, logs[k], panel, next(unused))
+            _plot_planar(picture, name, logarithmic, panel, next(unused))
         else:
-            _plot_curve(picture, name, logs[k], panel)
+            _plot_curve(picture, name, logarithmic, panel)
         if isinstance(label, str) and picture.part:
             panel.set_title(picture.part)
     return axes[0]
 
 
-def _labels(label: str | Sequence[str] | None, count: int) -> Sequence[str | None]:
-    if label is None or isinstance(label, str):
-        return [label] * count
-    if not isinstance(label, Sequence) or len(label) != count:
-        raise ValueError(f"label must be a string or a list of {count}, got {label!r}.")
-    return label
+class _Number(NamedTuple):
+    name: str
+    title: str
+    draws: np.ndarray
+    log: bool
+
+
+def _separated(
+    posterior: Posterior | Chains, label: str | Sequence[str] | None, log: bool | None
+) -> tuple[list[tuple[Picture, str | None]], list[_Number]]:
+    """The functions and vectors with their labels, and the numbers that get their own axes."""
+    space, rows = _draws(posterior)
+    found, names = pictures(space, rows), names_of_numbers(space, space.dim)
+    others, numbers = [], []
+    for picture, own, part in zip(
+        found, labels_of(label, len(found)), parts_of(space), strict=False
+    ):
+        if not (part.name and is_vector(part.basis) and part.basis.dim <= _MOST_PAIRED):
+            others.append((picture, own or picture.part))
+            continue
+        table = posterior.summary()
+        for k, draws in enumerate(picture.values.T):
+            name = names[part.columns.start + k]
+            value, std = (table[key][table["name"].index(name)] for key in ("value", "std"))
+            title = f"{rounded(value, std)} ± {rounded(std, std)}"
+            if own and not isinstance(label, str):
+                name = own + name.removeprefix(part.name)
+            alone = replace(picture, values=draws[:, None])
+            logarithmic = _is_logarithmic(alone, log and bool((draws > 0).all()))
+            numbers.append(
+                _Number(name, title if std < math.inf else "undetermined", draws, logarithmic)
+            )
+    return others, numbers
+
+
+def _grid_of_numbers(count: int) -> Grid:
+    """A lower triangle for the pairs; or if there are too many, a square for the histograms."""
+    columns, cells = count, [i * count + j for i in range(count) for j in range(i + 1)]
+    if count > _MOST_PAIRED:
+        columns, cells = math.ceil(math.sqrt(count)), list(range(count))
+    height = max(0.37, 0.8 / columns)
+    return Grid(columns, cells, max(0.3 * columns, 1), [height] * (cells[-1] // columns + 1))
+
+
+def _plot_numbers(numbers: list[_Number], axes: list["Axes"]) -> None:
+    unused, paired = iter(axes), len(numbers) <= _MOST_PAIRED
+    color = f"C{len(axes[0].patches)}"  # each picture on these axes has left one histogram
+    for row, number in enumerate(numbers):
+        is_lowest = row == len(numbers) - 1 or not paired
+        for column, other in enumerate(numbers[:row] if paired else []):
+            panel, dots = next(unused), slice(None, None, -(-len(number.draws) // _MOST_DOTS))
+            panel.plot(other.draws[dots], number.draws[dots], ".", ms=2, alpha=0.25, color=color)
+            _scale(panel, "x", other, labelled=is_lowest)
+            _scale(panel, "y", number, labelled=column == 0)
+        panel = next(unused)
+        ends = _scale(panel, "x", number, labelled=is_lowest)
+        bins = (np.geomspace if number.log else np.linspace)(*ends, _BINS + 1)
+        heights = np.histogram(number.draws, bins)[0] / len(number.draws)
+        panel.stairs(heights, bins, fill=True, alpha=0.5, color=color)
+        panel.set_title(f"{number.name}\n{number.title}" if paired else number.title, size="small")
+        panel.set_yticks([])
+
+
+def _scale(ax: "Axes", side: str, number: _Number, labelled: bool) -> tuple[float, float]:
+    """Give the "x" or "y" axis to a number, and return its ends."""
+    from matplotlib.ticker import MaxNLocator
+
+    low, high = np.quantile(number.draws, [_CUT_OFF, 1 - _CUT_OFF])
+    axis = ax.xaxis if side == "x" else ax.yaxis
+    low, high = axis.get_major_locator().nonsingular(low, high) if low == high else (low, high)
+    ax.set(**{f"{side}scale": "log" if number.log else "linear", f"{side}lim": (low, high)})
+    if not number.log:  # whole values, with no offset that would stand over the next panel
+        axis.set_major_locator(MaxNLocator(3))
+        axis.set_major_formatter(lambda value, _: rounded(value, high - low))
+    axis.set_label_text(number.name if labelled else "")
+    axis.set_tick_params(labelsize="small", label1On=labelled, rotation=30 * (side == "x"))
+    return low, high
 
 
 def _is_logarithmic(picture: Picture, log: bool | None) -> bool:
@@ -129,54 +210,6 @@ def _plot_planar(
     plot_field(points, spread, triangles=triangles, cmap="magma", label=labels[1], ax=right)
 
 
-def _plot_fit(posterior: Posterior, name: str | None, log: bool, ax: "Axes | None") -> "Axes":
-    data, predictions = data_and_predictions(posterior)
-    shape, residuals = data.shape, posterior.residuals.numpy().ravel()
-    if np.isnan(residuals).all():
-        raise RuntimeError(f"invert ended before it had a fit to draw. {posterior.message}")
-    index, outliers = np.arange(data.size), np.abs(residuals) > OUTLIER
-    parts: dict[str, Any] = {"": np.real}
-    if np.iscomplexobj(data):
-        parts = {", real part": np.real, ", imaginary part": np.imag}
-
-    above, below = panels(ax, 2)
-    dots: dict[str, Any] = {
-        "linestyle": "none",
-        "marker": "o",
-        "markersize": 4 if data.size <= 200 else 1.5,
-    }
-    marks: dict[str, Any] = {
-        "linestyle": "none",
-        "marker": "o",
-        "ms": 9,
-        "color": "red",
-        "mfc": "none",
-    }
-    for (suffix, part), color in zip(parts.items(), ("C0", "C2"), strict=False):
-        measured, missed = part(data.ravel()), part(residuals)
-        above.plot(index, measured, color=color, label=f"data{suffix}", **dots)
-        above.plot(index, part(predictions.ravel()), "k", lw=1, label=None if suffix else "fit")
-        below.plot(index, missed, color=color, **dots)
-        if outliers.any():
-            above.plot(index[outliers], measured[outliers], **marks)
-            below.plot(index[outliers], missed[outliers], **marks)
-    for k in np.argsort(-np.nan_to_num(np.abs(residuals)))[: min(outliers.sum(), _MOST_NAMED)]:
-        text = ", ".join(map(str, np.unravel_index(k, shape)))
-        height = max((part(residuals[k]) for part in parts.values()), key=abs)
-        below.annotate(text, (k, height), (7, -3), textcoords="offset points", color="red")
-
-    above.set(ylabel=name or "data", yscale="log" if log else "linear")
-    above.legend()
-    below.axhspan(-2, 2, color="grey", alpha=0.2, lw=0)
-    if np.nanmax(np.abs(residuals)) > _LINEAR_RESIDUALS:
-        below.set_yscale("symlog", linthresh=10, linscale=2)
-        below.yaxis.set_major_formatter("{x:g}")
-    below.margins(y=0.1)
-    below.set(xlabel="datum" if len(shape) < 2 else "datum, row by row")
-    below.set(ylabel="(fit - data) / error", xlim=above.get_xlim())
-    return above
-
-
 def _draws(posterior: Posterior | Chains) -> tuple[Basis, Tensor]:
     rows = posterior.x[None] if isinstance(posterior, Posterior) else posterior.draws.flatten(0, 1)
     if not len(rows):
@@ -188,6 +221,7 @@ def _draws(posterior: Posterior | Chains) -> tuple[Basis, Tensor]:
     count = min(max(_MOST_VALUES // size, _LEAST_DRAWS), _MOST_DRAWS)
     if isinstance(posterior, Chains):
         return space, rows[:: -(-len(rows) // count)]
-    # Mirrored pairs make the mean of a linear function exact. The seed leaves later draws alone.
+    if has_names(space):  # the seed leaves later draws alone
+        return space, posterior.draw(count, seed=0)
     half = posterior.draw(count // 2, seed=0)
-    return space, torch.cat([half, 2 * rows - half])
+    return space, torch.cat([half, 2 * rows - half])  # which makes a linear function's mean exact

@@ -161,12 +161,6 @@ class Posterior:
         return self._laplace
 
 
-def data_and_predictions(posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
-    """Those at `x`. Both have the shape of the data, with NaN for any that are left out."""
-    laplace = posterior._laplace  # noqa: SLF001
-    return laplace.forward.data.values, laplace.forward.data.predictions(laplace.residuals)
-
-
 def rivals_of(minima: Minima) -> str:
     """What is known of other minima that matter, if there are any."""
     if minima.waiting:

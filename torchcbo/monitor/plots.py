@@ -9,7 +9,7 @@ import torch
 from torchcbo import checks
 from torchcbo.bases import Basis, inputs
 from torchcbo.bases.simplices import along_a_line
-from torchcbo.monitor.pictures import panels, pictures
+from torchcbo.monitor.pictures import Grid, panels, pictures
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -93,7 +93,7 @@ def plot_function(
         raise TypeError(f"basis must be a torchcbo Basis, got {type(basis).__name__}.")
     first, rest = _rows(basis, coefficients, swarm)
     found, spread = pictures(basis, first[None]), None if rest is None else pictures(basis, rest)
-    axes = panels(ax, len(found))
+    axes = panels(ax, Grid.of(len(found)))
     for k, (picture, panel) in enumerate(zip(found, axes, strict=True)):
         if picture.planar:
             plot_field(
@@ -107,12 +107,12 @@ def plot_function(
             panel.set_title(label or panel.get_title())
             continue
         color = picture.curve(panel, picture.values[0], label)
-        if picture.spans_decades:
+        if picture.spans_decades or (spread is not None and spread[k].spans_decades):
             panel.set_yscale("log")
         if spread is not None:
             spread[k].band(panel, color, "swarm's spread (90%)")
-        if spread is not None or label is not None:
-            panel.legend()
+        if (spread is not None or label is not None) and not any(a.get_legend() for a in axes[:k]):
+            panel.legend(fontsize="small" if len(axes) > 1 else None)
     return axes[0]
 
 

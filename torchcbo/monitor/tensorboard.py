@@ -206,6 +206,7 @@ class TensorBoardMonitor:
             figure = Figure(figsize=(5, 3.5), layout="constrained")
             sample = opt.swarm[:: -(-len(opt.swarm) // 200)]
             plot_function(basis, opt.consensus, sample, ax=figure.subplots())
+            figure.set_size_inches(figure.get_size_inches() * max(len(figure.axes) / 2, 1) ** 0.5)
             self._writer.add_figure("consensus", figure, opt.steps, close=False)
         except Exception as error:  # no picture is worth a run
             if not self._warned_of_figure:

@@ -4,7 +4,8 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from torchcbo import checks
 from torchcbo.bases import Basis
+from torchcbo.bases.unknowns import has_names
 from torchcbo.driver.result import summary
 from torchcbo.host import Array
 from torchcbo.inverse.forward import Forward
@@ -20,6 +22,7 @@ from torchcbo.inverse.sampling.delayed import DelayedChains, Surrogate, acceptan
 from torchcbo.inverse.sampling.diagnostics import SHORTEST, diagnose
 from torchcbo.inverse.sampling.transport import Transport
 from torchcbo.inverse.sampling.walkers import Walkers
+from torchcbo.inverse.summary import Summary
 from torchcbo.objectives.evaluator import Purpose
 
 # The most of the budget that goes to finding and measuring further minima.
@@ -73,8 +76,21 @@ class Chains:
             draws=f"{chains} chains of {length:,} points, each of {dim:,} coefficients",
             effective_size=f"at least {float(self.effective_size.min()):,.0f}",
             r_hat=f"at most {float(self.r_hat.max()):.3f}",
+            **(self._summary.printed() if length and has_names(self.space) else {}),
             nfev=self.nfev,
         )
+
+    def summary(self) -> dict[str, list[Any]]:
+        """As `Posterior.summary`, but each `value` is the median of the draws."""
+        return self._summary.columns()
+
+    def correlation(self) -> Tensor:
+        """`(K, K)` on the CPU, of the rows of `summary`."""
+        return self._summary.correlation()
+
+    @cached_property
+    def _summary(self) -> Summary:
+        return Summary.of_draws(self.space, self.draws.flatten(0, 1))
 
 
 def run_chains(
