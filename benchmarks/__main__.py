@@ -9,6 +9,7 @@ SCRIPTS = (
     "evaluations",
     "terms",
     "nist",
+    "certified",
     "cutest",
     "basins",
     "inexact",

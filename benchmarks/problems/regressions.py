@@ -70,13 +70,9 @@ MODELS = {
 }
 
 
-def regression(path: Path, digits: int | None = None) -> list[Benchmark]:
-    """One of NIST's .dat files, as a benchmark for each of its two starts.
-
-    The energy is half the sum of squares. The file's certified values check the model.
-    With `digits`, predictions are printed with so many, and the tolerance grows to what they allow.
-    """
-    model, text = MODELS[path.stem], path.read_text()
+def read(path: Path) -> tuple[Tensor, Tensor, list[Tensor]]:
+    """Rows of the two starts, the certified values and their deviations; response; predictors."""
+    text = path.read_text()
 
     def block(title: str) -> Tensor:
         """The numbers on the lines that the file's head gives for `title`."""
@@ -88,10 +84,18 @@ def regression(path: Path, digits: int | None = None) -> list[Benchmark]:
         lines = text.splitlines()[int(span[1]) - 1 : int(span[2])]
         return torch.from_numpy(np.loadtxt([line.rpartition("=")[2] for line in lines]).T.copy())
 
-    *starts, certified, _ = block("Starting Values")
-    response, *predictors = block("Data")
-    if path.stem == "Nelson":
-        response = response.log()
+    table, (response, *predictors) = block("Starting Values"), block("Data")
+    return table, response.log() if path.stem == "Nelson" else response, predictors
+
+
+def regression(path: Path, digits: int | None = None) -> list[Benchmark]:
+    """One of NIST's .dat files, as a benchmark for each of its two starts.
+
+    The energy is half the sum of squares. The file's certified values check the model.
+    With `digits`, predictions are printed with so many, and the tolerance grows to what they allow.
+    """
+    model, text = MODELS[path.stem], path.read_text()
+    (*starts, certified, _), response, predictors = read(path)
 
     def terms(swarm: Tensor) -> Terms:
         return Terms(residuals=model(*predictors, *swarm.split(1, dim=-1)) - response)
