@@ -1,30 +1,33 @@
-"""Invert with a program that works on files, prints six digits, and fails now and then.
+"""Fit named numbers of a program that works on files, prints six digits, and fails now and then.
 
 Kill it and start it again: no finished run is repeated, but for one to recognize the program.
 """
 
+import json
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
+from scipy import stats
 
 import torchcbo
 
 
-def run(conductivity):  # in its own copy of the folder
-    np.savetxt("conductivity.txt", conductivity)
+def run(values):  # a dict of floats; each call has its own copy of the folder
+    Path("input.json").write_text(json.dumps(values))
     subprocess.run([sys.executable, "-S", "solver.py"], check=True, capture_output=True)
     return np.loadtxt("temperatures.txt")
 
 
-x = (np.arange(50) + 0.5) / 50
-field = torchcbo.Field(torchcbo.CosineBasis(4), std=0.5, transform=np.exp)
-measured = [0.065, 0.128, 0.196, 0.264, 0.334, 0.400, 0.454, 0.488, 0.503, 0.507]
-files = {"folder": Path(__file__).parent / "rod", "record": "runs/examples/rod.sqlite"}
-simulator = torchcbo.per_particle(run, values=field.on(x), workers=2, on_error="fail", **files)
-posterior = torchcbo.invert(simulator, measured, field, error=0.002, seed=0)
+# Made with a conductivity of 1.5 at the base and 0.6 at the tip, and a contact resistance of 0.02.
+measured = [0.087, 0.145, 0.205, 0.262, 0.309, 0.356, 0.395, 0.423, 0.442, 0.453]
+files = {"folder": Path(__file__).parent / "rod", "record": "runs/examples/named-rod.sqlite"}
 
-errors = simulator.runs()["error"]
-print(f"{posterior.message} {len(errors)} runs, of which {sum(map(bool, errors))} failed.")
-assert posterior.success and posterior.misfit < 2
+unknowns = torchcbo.Unknowns(base=1.0, tip=stats.loguniform(0.1, 10), contact=stats.uniform(0, 0.1))
+simulator = torchcbo.per_particle(run, values=unknowns, workers=2, on_error="fail", **files)
+posterior = torchcbo.invert(simulator, measured, unknowns, error=0.002, seed=0)
+print(posterior)
+
+table = posterior.summary()
+assert (np.abs(np.subtract(table["value"], [1.5, 0.6, 0.02])) < np.multiply(3, table["std"])).all()

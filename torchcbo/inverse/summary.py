@@ -113,8 +113,10 @@ def rounded(number: float, std: float) -> str:
     """
     if not (0 < std < math.inf and 0 < abs(number) < math.inf):
         return f"{number:.6g}"
-    digits = math.floor(math.log10(abs(number))) - math.floor(math.log10(std)) + 2
-    return f"{number:#.{min(max(digits, 2), 16)}g}".removesuffix(".")
+    power = math.floor(math.log10(abs(number)))
+    whole = power + 1 if power < 5 else 0  # 240 reads better than 2.4e+02
+    digits = max(power - math.floor(math.log10(std)) + 2, whole, 2)
+    return f"{number:#.{min(digits, 16)}g}".removesuffix(".")
 
 
 def undetermined(laplace: Laplace) -> Mask:
