@@ -14,6 +14,9 @@ import numpy as np
 
 from torchcbo import EuclideanBasis, invert, minimize, per_particle
 
+# The calls by which a job recognizes its checkpoint and its record. A job must get past them.
+RESUMING = 4
+
 
 def simulate(point):
     with open("calls", "a") as calls:
@@ -71,7 +74,7 @@ def trial(job, folder, moments):
     kills, status = -1, -signal.SIGKILL
     while status == -signal.SIGKILL:
         # Inside a call, a commit, a step or a save, or while a job resumes.
-        more = random.randint(1, max(3, 2 * needed // moments))
+        more = random.randint(1, RESUMING + max(3, 2 * needed // moments))
         status = attempt(job, size("calls") + more, random.choice([0, 0.002 * random.random()]))
         kills += 1
     assert status == 0

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchcbo import per_particle
+from torchcbo import EuclideanBasis, minimize, per_particle
 
 SWARM = torch.arange(16.0)[:, None]
 
@@ -123,6 +123,19 @@ def test_a_call_sees_its_copy_as_pwd_and_the_caller_its_own(template, monkeypatc
         SWARM
     ).all()
     assert os.environ["PWD"] == "as the shell set it"
+
+
+@pytest.mark.filterwarnings("error::pytest.PytestUnhandledThreadExceptionWarning")
+def test_a_relative_log_dir_stays_the_callers(template, monkeypatch):
+    def simulate(point):
+        time.sleep(0.001)  # the writer's thread runs meanwhile
+        return point.sum()
+
+    monkeypatch.chdir(template.parent)
+    objective = per_particle(simulate, folder=template)
+    minimize(objective, EuclideanBasis(2), max_evaluations=80, log_dir="runs")
+    [log] = Path("runs").iterdir()
+    assert b"energy/best" in log.read_bytes()
 
 
 def test_a_changed_template_is_another_simulator(template, tmp_path):

@@ -13,5 +13,5 @@ def test_minimize_and_invert_lose_only_the_call_under_way(tmp_path, run_python):
     assert len(trials) == 2
     for found, expected, kills, extra_calls in trials:
         assert found == expected and kills > 0
-        # The call under way; then one run to recognize the record, and one the checkpoint.
-        assert extra_calls <= 3 * kills
+        # The call under way; then two runs to recognize the record, and two the checkpoint.
+        assert extra_calls <= 5 * kills

@@ -10,6 +10,8 @@ import pickle
 import resource
 import signal
 import sqlite3
+import subprocess
+import tracemalloc
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import PureWindowsPath
@@ -19,7 +21,7 @@ import pytest
 import torch
 
 from torchcbo import DirectSum, EuclideanBasis, SineBasis, Terms, invert, minimize, per_particle
-from torchcbo.simulators.record import database
+from torchcbo.simulators.record import database, table
 
 SWARM = torch.arange(12, dtype=torch.float64).view(6, 2)
 
@@ -72,10 +74,11 @@ def runs(path):
         lambda x: math.nan if x[0] == 4 else x,
     ],
 )
-def test_a_second_job_gets_the_same_for_one_run(function, job, assert_same):
+def test_a_second_job_gets_the_same_for_two_runs(function, job, assert_same):
     function = Counted(function)
     first, second = job(function), job(function)
-    assert function.calls == len(SWARM) + 1
+    failures = int(torch.is_tensor(first) and first.isnan().any())
+    assert function.calls == len(SWARM) + 2 + failures
     assert_same(*(vars(one) if isinstance(one, Terms) else one for one in (first, second)))
 
 
@@ -128,19 +131,39 @@ def test_an_error_loses_no_finished_call_and_is_tried_again(path):
 
 @pytest.mark.filterwarnings("ignore:The function")
 class TestFailures:
-    def test_are_replayed_with_a_warning(self, job):
-        flaky = Counted(lambda x: 1 / (flaky.calls != 3))
-        job(flaky, on_error="fail")
-        with pytest.warns(RuntimeWarning, match="ZeroDivisionError.* from the record"):
-            assert job(flaky, on_error="fail").isnan().tolist() == [0, 0, 1, 0, 0, 0]
-        assert job(flaky).isfinite().all()
+    @pytest.mark.parametrize(
+        "failed", [lambda: 1 / 0, lambda: math.nan, lambda: Terms(residuals=[0, math.nan])]
+    )
+    def test_are_run_again_though_the_mending_cannot_be_seen(self, job, failed):
+        broken = {0, 4, 10}
+        solver = Counted(lambda x: failed() if x[0] in broken else Terms(residuals=x))
+        for mended in (None, 4, 0, 10):
+            broken.discard(mended)
+            failures = job(solver, on_error="fail").residuals.isnan().any(dim=1)
+            assert set(SWARM[failures, 0].tolist()) == broken
+        solver.calls = 0
+        assert job(solver).residuals.equal(SWARM) and solver.calls <= 2
 
-    def test_are_run_again_once_the_function_has_changed(self, job):
-        def solver(limit):
-            return lambda x: math.nan if 2 < x[0] < limit else x.sum()
+    def test_are_not_the_gaps_that_every_output_has(self, job):
+        solver = Counted(lambda x: np.append(x, math.nan))
+        assert job(solver)[:, :2].equal(job(solver)[:, :2]) and solver.calls == len(SWARM) + 2
 
-        assert job(solver(8.0)).isnan().sum() == 2
-        assert job(solver(0.0)).equal(SWARM.sum(dim=1))
+    @pytest.mark.parametrize("goes_on", [False, True])
+    def test_are_not_programs_that_ctrl_c_has_ended_with_the_job(self, job, path, goes_on):
+        def simulate(point):
+            if point[0] == 4:
+                subprocess.run(["sh", "-c", f"exit {128 + signal.SIGINT}"], check=True)
+            return point.sum()
+
+        def held_back(function, items):
+            results = list(map(function, items))
+            if not goes_on:
+                raise KeyboardInterrupt
+            return results
+
+        with contextlib.suppress(KeyboardInterrupt):
+            job(simulate, map=held_back, on_error="fail")
+        assert runs(path)["output"] == [1, 5, 13, 17, 21] + [None] * goes_on
 
     @pytest.mark.parametrize("since", [0, 3])
     def test_are_run_again_after_an_outage(self, job, since):
@@ -150,7 +173,9 @@ class TestFailures:
             assert job(solver, on_error="fail").equal(SWARM.sum(dim=1))
 
     def test_of_the_check_are_no_other_simulator(self, job):
-        solver = Counted(lambda x: 1 / 0 if solver.calls in (7, 8) or solver.calls > 9 else x.sum())
+        solver = Counted(
+            lambda x: 1 / 0 if solver.calls in (7, 8) or solver.calls > 10 else x.sum()
+        )
         assert job(solver).equal(job(solver))
         with pytest.raises(RuntimeError, match=r"Can't tell.*failed 12 times.*ZeroDivision"):
             job(solver)
@@ -176,6 +201,50 @@ def test_another_simulator_is_refused_whatever_it_asks(old, new, job, path):
         with pytest.raises(ValueError, match=r"another simulator.*left as it is"):
             job(new(), request)
     assert path.read_bytes() == before
+
+
+def test_a_change_that_cannot_be_seen_and_shows_only_late_is_refused(job):
+    limit = [math.inf]
+    solver = Counted(lambda x: min(x.sum(), limit[0]))
+    job(solver)
+    limit[0] = 20
+    with pytest.raises(ValueError, match="another simulator"):
+        job(solver)
+
+
+@pytest.mark.parametrize("kind", ["alike", "noisy"])
+def test_simulators_that_begin_one_record_together_are_kept_apart(kind, path):
+    """Those that look alike agree at the start, and the noisy ones within their noise."""
+    random = np.random.default_rng(int(torch.randint(2**31, ())))
+    functions = [Counted(lambda x, k=k: k * x.sum()) for k in (1.0, 1.1)]
+    if kind == "noisy":
+        functions = [lambda x, k=k: k + random.normal() for k in (1.0, 1.1)]
+
+    def jobs():
+        levels = [per_particle(function, record=path) for function in functions]
+        found = [level(swarm) for swarm in (SWARM[:1] * 0, SWARM, SWARM + 1) for level in levels]
+        return [torch.cat(found[k::2]) for k in range(2)]
+
+    first = jobs()
+    assert (first[0] != first[1])[1:].all()
+    for _ in range(2):
+        assert all(map(torch.equal, jobs(), first))
+    if kind == "alike":  # a restart runs two of a level's own inputs, and one of the other's thrice
+        assert max(function.calls for function in functions) <= 14 + 2 * 5
+
+
+def test_opening_and_recognizing_hold_only_a_few_rows(job, monkeypatch):
+    def field(point):
+        return np.full(12_500, point[0])
+
+    monkeypatch.setattr(table, "_PAGE_BYTES", 200_000)
+    job(field, torch.arange(80.0)[:, None])
+    tracemalloc.start()
+    try:
+        job(field, torch.zeros(1, 1))
+        assert tracemalloc.get_traced_memory()[1] < 15 * 100_000
+    finally:
+        tracemalloc.stop()
 
 
 def test_a_change_between_two_searches_of_one_object_is_noticed(path):
@@ -245,7 +314,7 @@ def test_invert_and_a_seeded_sample_replay(deviation, path):
     draws, evaluations = job()
     assert model.calls == evaluations
     assert job()[0].equal(draws)
-    assert model.calls - evaluations <= (24 if deviation else 2)
+    assert model.calls - evaluations <= (48 if deviation else 4)
 
 
 def on_record(path, point):
@@ -280,7 +349,11 @@ def test_a_map_that_holds_its_results_back_commits_each_call(executor, job, path
             job(picky, swarm, map=at_once, on_error="fail")
     outputs = runs(path)["output"]
     assert set(outputs) == {None, 1, 5, 13, 17, 21, 2, 6, 10, 14, 18, 22}
-    assert len(outputs) in (14, 15)  # two checks, and the failure again if it was the last to end
+    assert len(outputs) in (
+        15,
+        16,
+        17,
+    )  # one or two checks for each later job, and the failure again
 
 
 def test_a_map_on_another_machine_leaves_the_commits_to_the_caller(job, path, monkeypatch):

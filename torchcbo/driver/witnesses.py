@@ -70,7 +70,8 @@ def _saved_outputs(context: Context) -> tuple[Array, Array]:
     eps = max(tally.eps, torch.finfo(tally.best.dtype).eps)
     # A distant start must not hide a change at the answer, so there the fall counts for less.
     nearby = _INEXACT * abs(best) + eps**LEAST_DIGITS * abs(first - best)
-    slack[:, 0] = batch_effect(early, first), min(batch_effect(best, first), nearby)
+    slack[0, 0] = max(batch_effect(early, first), batch_effect(early, best))
+    slack[1, 0] = min(batch_effect(best, first), nearby)
     slack[:, 0] += 256 * eps * abs(saved[:, 0])
     if state.is_random(run):  # the luckiest of all samples need never come again
         saved[1, 0] = math.nan

@@ -81,7 +81,8 @@ class TensorBoardMonitor:
         if self._owns_writer:
             from torch.utils.tensorboard import SummaryWriter
 
-            self._writer = SummaryWriter(os.fspath(log_dir_or_writer))
+            # Its thread opens the file anew, maybe while a simulator has changed the directory.
+            self._writer = SummaryWriter(os.path.abspath(log_dir_or_writer))
         self._hooks = [
             opt.register_step_post_hook(self._after_step),
             opt.register_load_state_dict_post_hook(self._resume),
@@ -234,7 +235,7 @@ def write_history(log_dir_or_writer: Any, best: list[float], minimum: float | No
     if not is_first_process():
         return
     owned = isinstance(log_dir_or_writer, str | os.PathLike)
-    writer = SummaryWriter(os.fspath(log_dir_or_writer)) if owned else log_dir_or_writer
+    writer = SummaryWriter(os.path.abspath(log_dir_or_writer)) if owned else log_dir_or_writer
     for step, energy in enumerate(best, start=1):
         writer.add_scalar("energy/best", energy, step)
         if minimum is not None:

@@ -41,7 +41,8 @@ def sharded(objective: Callable[[Tensor], Any], group: Any = None) -> Callable[[
     if not callable(objective) or not takes_swarm(objective, may=True):
         raise TypeError(
             "objective must take particles (n, M) and return energies (n,). Make such a function "
-            "from a network with vectorize, or from a simulator with per_particle."
+            "from a network with vectorize or per_particle(loss, model=net), or from a simulator "
+            "with per_particle."
         )
     return _Sharded(objective, group)
 

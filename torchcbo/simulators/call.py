@@ -15,14 +15,14 @@ class Label:
         input: the function's argument, packed before the function could change it.
         place: a hash of the whole swarm, the particle's position in it, and the rank.
         serves: the requests that the call may answer again: "search", "side" or None.
-        fingerprint: of the simulator.
+        author: the number under which its simulator writes.
         row: its id in the file; 0 until it is there.
     """
 
     input: bytes
     place: int
     serves: str | None
-    fingerprint: int
+    author: int = 0
     row: int = 0
 
 
@@ -37,6 +37,8 @@ class Call:
     seconds: float = 0.0
     folder: str | None = None
     label: Label | None = None
+    seed: int | None = None  # of a network's random draws
+    attempt: int = 0  # how many have failed before
     numbers: dict[str, float] = field(init=False)  # those of a named point, which outlast it
 
     def __post_init__(self) -> None:

@@ -12,8 +12,6 @@ from torchcbo.simulators import worker
 _MESSAGES = 10
 # Words with a digit or a slash, such as values and scratch files, differ between particles.
 _PARTICULARS = re.compile(r"[\w.+-]*[\d/\\][\w.+/\\-]*")
-# The kind of a failure that was read from a record.
-ON_RECORD = "on record"
 
 
 @dataclass
@@ -38,7 +36,7 @@ class Failure:
     def from_text(text: str) -> "Failure":
         """Of an earlier job, from its `text`."""
         first, _, trace = text.partition("\n")
-        return Failure(first.removeprefix("The function ").removesuffix("."), trace, ON_RECORD)
+        return Failure(first.removeprefix("The function ").removesuffix("."), trace)
 
     def text(self) -> str:
         return f"The function {self.what}.\n{self.details()}".rstrip()
@@ -81,11 +79,9 @@ class Warner:
 
 
 def warn(failure: Failure, particle: str) -> None:
-    replayed = " It is replayed from the record; on_error='raise' would run it again."
     warnings.warn(
-        f"The function {failure.what} on {particle}, which counts as failed."
-        f"{replayed if failure.kind == ON_RECORD else ''} Repeats of this error are not reported."
-        f"\n{failure.details()}".rstrip(),
+        f"The function {failure.what} on {particle}, which counts as failed. Repeats of this "
+        f"error are not reported.\n{failure.details()}".rstrip(),
         RuntimeWarning,
         stacklevel=6,
     )

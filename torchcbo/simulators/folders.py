@@ -1,6 +1,5 @@
 """The working directories of `per_particle(folder=)`: one copy of a template for each call."""
 
-import hashlib
 import os
 import shutil
 import tempfile
@@ -31,7 +30,6 @@ class Folders:
         endings = ("", "-wal", "-shm", "-journal") if record else ()
         self._left_out = (self._stem + "*", *(f"{record}{ending}" for ending in endings))
         self._kept: list[str] = []
-        self._digest: str | None = None
 
     def assign(self, call: Call) -> None:
         """Name the call's copy. Whichever process runs the call makes it."""
@@ -50,26 +48,6 @@ class Folders:
         if len(self._kept) < KEPT:
             self._kept.append(call.folder)
             call.failure.folder, call.folder = call.folder, None
-
-    def digest(self) -> str:
-        """A hash of the template's files, as they were when first asked."""
-        self._digest = self._digest or self._hashed()
-        return self._digest
-
-    def forget_digest(self) -> None:
-        self._digest = None
-
-    def _hashed(self) -> str:
-        found = []
-        for parent, folders, files in os.walk(self.template, followlinks=True):
-            skipped = worker.left_out(self._left_out, parent, folders + files)
-            folders[:] = set(folders) - skipped
-            for path in (Path(parent, name) for name in set(files) - skipped):
-                if path.is_file():
-                    with path.open("rb") as file:
-                        contents = hashlib.file_digest(file, "sha256").hexdigest()
-                    found.append((os.path.relpath(path, self.template), contents))
-        return hashlib.sha256(repr(sorted(found)).encode()).hexdigest()
 
 
 def remove_folder(call: Call) -> None:

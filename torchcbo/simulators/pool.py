@@ -22,6 +22,7 @@ import torch
 
 from torchcbo.interrupts import uninterrupted
 from torchcbo.simulators import worker
+from torchcbo.simulators.call import Call
 from torchcbo.simulators.failures import Failure
 
 # Seconds between two checks that the workers are alive. A result doesn't wait for one.
@@ -62,23 +63,30 @@ class Pool:
             _stop(self._workers, wait=True)
 
     def run(
-        self, function: Callable[[Any], Any], items: list[tuple[int, Any]]
-    ) -> Generator[tuple[int, Any, float]]:
-        """Each item's number, result or `Failure`, and seconds. Closing it kills what runs."""
-        code, setting, waiting = _pickled(function), _setting(), deque(items)
+        self, function: Callable[[Any], Any], waiting: deque[Call], order: Callable[[Call], Any]
+    ) -> Generator[tuple[Call, Any, float]]:
+        """Each call, `function` of its `order` or a `Failure`, and its seconds.
+
+        The caller may add to `waiting` meanwhile. Closing the generator kills what runs.
+        """
+        code, setting = _pickled(function), _setting()
         with self._lock:
             try:
-                while busy := self._dispatch(code, setting, waiting):
+                while busy := self._dispatch(code, setting, waiting, order):
                     pause = min(_POLL, min(one.deadline for one in busy) - time.monotonic())
                     wait([one.job for one in busy if one.job], max(pause, 0), FIRST_COMPLETED)
                     for one in busy:
-                        for number, result in one.collect(self.timeout):
-                            yield number, result, time.monotonic() - one.began
+                        for call, result in one.collect(self.timeout):
+                            yield call, result, time.monotonic() - one.began
             finally:
                 self._dismiss(lambda one: one.particle is not None)
 
     def _dispatch(
-        self, code: bytes, setting: worker.Setting, waiting: deque[tuple[int, Any]]
+        self,
+        code: bytes,
+        setting: worker.Setting,
+        waiting: deque[Call],
+        order: Callable[[Call], Any],
     ) -> list["_Worker"]:
         """Give work to the idle, and return those to wait for."""
         self._dismiss(lambda one: one.job is None and not one.is_alive())
@@ -90,7 +98,7 @@ class Pool:
             if one.job is None and waiting:
                 with uninterrupted():
                     if (one.code, one.setting) == (code, setting):
-                        one.start(*waiting.popleft(), self.timeout)
+                        one.start(call := waiting.popleft(), order(call), self.timeout)
                     else:
                         one.load(code, setting)
         busy = [one for one in self._workers if one.job is not None]
@@ -118,7 +126,7 @@ class _Worker:
         self.setting = (*_setting()[:3], "float32")  # a new process inherits all but the dtype
         self.job: Future[Any] | None = None
         self.began = 0.0
-        self.particle: int | None = None
+        self.particle: Call | None = None
         self.released, self._stopped, self._guard = False, False, None
         if os.name == "posix":
             self._guard = subprocess.Popen(_GUARD, stdin=subprocess.PIPE, process_group=0)
@@ -136,7 +144,7 @@ class _Worker:
         self._submit(worker.load, code, self.setting, setting)
         self.code, self.setting, self.deadline = code, setting, math.inf
 
-    def start(self, particle: int, point: Any, timeout: float) -> None:
+    def start(self, particle: Call, point: Any, timeout: float) -> None:
         self.began = time.monotonic()
         self.particle, self.deadline = particle, self.began + timeout
         self._submit(worker.run, pickle.dumps(point))
@@ -158,7 +166,7 @@ class _Worker:
         except (psutil.NoSuchProcess, BrokenExecutor):
             return False
 
-    def collect(self, timeout: float) -> Iterator[tuple[int, Any]]:
+    def collect(self, timeout: float) -> Iterator[tuple[Call, Any]]:
         """The particle and its outcome, if there is one by now."""
         job, particle = self.job, self.particle
         assert job is not None

@@ -5,6 +5,7 @@ import os
 import pickle
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import BrokenExecutor
 from contextlib import closing, suppress
@@ -53,7 +54,8 @@ class Task:
         return self.finish(call, result, time.perf_counter() - began)
 
     def order(self, call: Call) -> tuple[Any, worker.Copy | None]:
-        return call.point, self.folders.order(call) if self.folders else None
+        point = call.point if call.seed is None else (call.point, call.seed)
+        return point, self.folders.order(call) if self.folders else None
 
     def finish(self, call: Call, result: Any, seconds: float) -> Call:
         call.point, call.seconds = None, seconds
@@ -67,27 +69,31 @@ class Task:
                 raise ValueError(
                     f"The function failed on particle {call.particle}. {error}"
                 ) from None
-        if self.table is not None and self.table.is_in_reach():
-            with suppress(OSError):  # the caller tries again, and warns
+        # Ctrl-C reaches a thread's program too. That is a failure only if the caller goes on.
+        is_interrupted = call.failure is not None and worker.is_ctrl_c(call.failure.error)
+        if self.table is not None and self.table.is_in_reach() and not is_interrupted:
+            with suppress(OSError, ValueError):  # the caller tries again, and warns
                 self.table.put(call)
         if call.output is not None and call.output.form() == self.usual:
             remove_folder(call)
         return call
 
 
-def run(runner: Map | Pool, task: Task, calls: list[Call]) -> Generator[Call]:
-    """The calls, or copies of them, as they end. Closing it kills those under way in a `Pool`."""
-    if not calls:
-        return
-    if isinstance(runner, Pool):
-        orders = list(enumerate(map(task.order, calls)))
-        with closing(runner.run(functools.partial(worker.call, task.function), orders)) as results:
-            for index, result, seconds in results:
-                yield task.finish(calls[index], result, seconds)
-        return
+def run(runner: Map | Pool, task: Task, waiting: deque[Call]) -> Generator[Call]:
+    """The calls, or copies of them, as they end. The caller may add to `waiting` meanwhile.
+
+    Closing the generator kills the calls under way in a `Pool`.
+    """
+    if isinstance(runner, Pool) and waiting:
+        function = functools.partial(worker.call, task.function)
+        with closing(runner.run(function, waiting, task.order)) as results:
+            for call, result, seconds in results:
+                yield task.finish(call, result, seconds)
     try:
-        for outcome in runner(task, calls):
-            yield outcome.result() if hasattr(outcome, "result") else outcome
+        while waiting and not isinstance(runner, Pool):
+            calls = [waiting.popleft() for _ in range(1 if runner is map else len(waiting))]
+            for outcome in runner(task, calls):
+                yield outcome.result() if hasattr(outcome, "result") else outcome
     except BrokenExecutor as error:
         raise type(error)(
             "A process of map's pool died, and that breaks the whole pool. With workers= in "

@@ -1,28 +1,31 @@
 """A simulator of one point as a batched objective."""
 
 import builtins
+import copy
+import functools
 import math
 import os
-from collections.abc import Callable, Generator
-from contextlib import closing
-from dataclasses import dataclass, field
+from collections import deque
+from collections.abc import Callable
+from contextlib import AbstractContextManager, closing, nullcontext
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self
 
-import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchcbo import checks
 from torchcbo.host import on_device
-from torchcbo.objectives.energies import as_tensor
+from torchcbo.objectives.energies import takes_swarm
 from torchcbo.objectives.first_call import Batched
 from torchcbo.objectives.outputs import Outputs, join
 from torchcbo.objectives.scope import close_after_search
 from torchcbo.objectives.terms import Terms
 from torchcbo.simulators.call import Call
-from torchcbo.simulators.failures import ON_RECORD, Failure, Warner, warn
+from torchcbo.simulators.failures import Failure, Warner, warn
 from torchcbo.simulators.folders import Folders, remove_folder
 from torchcbo.simulators.forms import Forms
+from torchcbo.simulators.inputs import on_network, unstacked
 from torchcbo.simulators.pool import Pool
 from torchcbo.simulators.record.fingerprint import fingerprint
 from torchcbo.simulators.record.replay import Replay
@@ -33,10 +36,12 @@ def per_particle(
     function: Callable[[Any], Any],
     *,
     values: Callable[[Tensor], Any] | None = None,
+    model: nn.Module | None = None,
     workers: int | None = None,
     timeout: float | None = None,
     map: Map = builtins.map,
     on_error: Literal["raise", "fail"] = "raise",
+    retries: int = 0,
     folder: str | os.PathLike[str] | None = None,
     record: str | os.PathLike[str] | None = None,
 ) -> "Simulator":
@@ -50,8 +55,8 @@ def per_particle(
     imports torch only if `function` uses it, as `Terms` does, or the default dtype was changed.
 
     An input on record is served as often as it was run, and then run anew, so noise is still seen.
-    To recognize the simulator, a job runs one stored input again, outside `nfev`: two if the
-    function or the folder was edited, and each up to 12 times if the output differs.
+    To recognize the simulator, a job runs two stored inputs again, outside `nfev`, and each up to
+    12 times if the output differs. A failure on record is never served, but run again.
 
     Args:
         function: maps its own copy of one point, an (M,) numpy array, to a number, to `Terms`
@@ -59,6 +64,8 @@ def per_particle(
         values: maps the swarm to what `function` gets a row of instead, such as `field.on(x)`.
             It runs in this process. If it returns a tuple, `function` gets a tuple of rows; for
             `Unknowns`, or whatever returns a dict, it gets a dict of floats and arrays.
+        model: a network. `function` gets it instead, holding the particle in its parameters.
+            Each worker has its own copy.
         workers: the number of processes to run `function` in, which may be a lambda. They end
             with `minimize`, or with the objective's `close()`, `with` block or life.
         timeout: the seconds that one call may take. Without `workers` it starts one.
@@ -68,6 +75,8 @@ def per_particle(
         on_error: if `function` raises, or its worker dies or overruns, "raise" stops the step with
             an error that names the particle; "fail" gives that particle NaN, and so no weight.
             It does the same for an output of another size than the others', as from half a file.
+        retries: a call that fails in one of those ways is run again at once, up to so many times.
+            Each attempt is on record, and the particle counts once. A NaN is not tried again.
         folder: a directory. Each call runs in a fresh copy of it, as its working directory. Up to
             ten copies of failed calls are kept, and their errors name them.
         record: an SQLite file, to which each call is committed as it ends. A later job is served
@@ -84,6 +93,16 @@ def per_particle(
     ):
         if not callable(value):
             raise TypeError(f"{name} must be callable, got {type(value).__name__}.{remedy}")
+    if not takes_swarm(function, may=True):
+        raise TypeError(
+            "function takes no argument, so it can't be given a particle. For a network, let it "
+            "take the model, as in per_particle(lambda net: loss_fn(net(x), y), model=net)."
+        )
+    if model is not None and not isinstance(model, nn.Module):
+        raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}.")
+    if model is not None and values is not None:
+        raise ValueError("model= and values= both say what function gets. Leave one out.")
+    retries = checks.count("retries", retries, least=0)
     if on_error not in ("raise", "fail"):
         raise ValueError(f"on_error must be 'raise' or 'fail', got {on_error!r}.")
     runner: Map | Pool = map
@@ -96,9 +115,9 @@ def per_particle(
         size = 1 if workers is None else checks.count("workers", workers)
         seconds = math.inf if timeout is None else checks.number("timeout", timeout, above=0)
         runner = Pool(size, seconds)
-    replay = None if record is None else Replay(record, errors_stop=on_error == "raise")
+    replay = None if record is None else Replay(record)
     folders = None if folder is None else Folders(folder, replay.table.path if replay else None)
-    return Simulator(function, values, runner, on_error, folders, replay)
+    return Simulator(function, values, model, runner, on_error, retries, folders, replay)
 
 
 @dataclass(eq=False)
@@ -107,8 +126,10 @@ class Simulator(Batched):
 
     function: Callable[[Any], Any]
     values: Callable[[Tensor], Any] | None
+    model: nn.Module | None
     runner: Map | Pool
     on_error: str
+    retries: int
     _folders: Folders | None = field(default=None, repr=False)
     _replay: Replay | None = field(default=None, repr=False)
     _warner: Warner = field(default_factory=Warner, repr=False)
@@ -125,14 +146,18 @@ class Simulator(Batched):
         close_after_search(self)
         with torch.no_grad():
             inputs = swarm if self.values is None else self.values(swarm)
-        calls = [Call(*item) for item in enumerate(_unstacked(inputs, len(swarm)))]
-        rows = None
+        calls = [Call(*item) for item in enumerate(unstacked(inputs, len(swarm)))]
+        rows, is_own = None, self.runner is builtins.map or isinstance(self.runner, Pool)
+        forms = self._forms.setdefault(swarm.shape[1], Forms())
+        lent: AbstractContextManager[Callable[[Any], Any]] = nullcontext(self.function)
+        if self.model is not None:
+            lent = on_network(self.function, self.model, calls, is_shared=not is_own)
         try:
-            rows = self._outputs(calls, self._forms.setdefault(swarm.shape[1], Forms()))
+            with lent as function:
+                rows = self._outputs(function, calls, forms)
         finally:
-            stopped = self.runner is builtins.map or isinstance(self.runner, Pool)
             for call in calls:
-                if call.ended or stopped:  # another's pool goes on after an error
+                if call.ended or is_own:  # another's pool goes on after an error
                     remove_folder(call)
             if self._replay is not None:
                 self._replay.settle(calls, delivered=rows is not None)
@@ -159,8 +184,6 @@ class Simulator(Batched):
             if self._replay is not None:
                 self._replay.close()
         finally:
-            if self._folders is not None:
-                self._folders.forget_digest()
             if isinstance(self.runner, Pool):
                 self.runner.close()
 
@@ -170,56 +193,70 @@ class Simulator(Batched):
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _outputs(self, calls: list[Call], forms: Forms) -> Outputs:
+    def _outputs(self, function: Callable[[Any], Any], calls: list[Call], forms: Forms) -> Outputs:
         """End all `calls`, from the record or by running them, and join what they gave."""
-        task, replay = Task(self.function, self._folders, None, forms.settled()), self._replay
+        task, replay = Task(function, self._folders, None, forms.settled()), self._replay
+        # A function may write into its point, so another attempt needs a copy.
+        points = [copy.deepcopy(call.point) for call in calls] if self.retries else []
         if replay is not None:
-            timeout = self.runner.timeout if isinstance(self.runner, Pool) else math.inf
-            traits = fingerprint(self.function, timeout, self._folders and self._folders.digest())
-            replay.serve(calls, traits, self._run_apart)
+            run_apart = functools.partial(self._run_apart, function)
+            replay.serve(calls, fingerprint(self.function), run_apart)
             task.table = None if replay.backlog else replay.table
         for call in calls:
-            if call.ended:
-                self._take(call, forms)
-        with closing(self._run(task, [call for call in calls if not call.ended])) as ended:
-            for call in ended:
-                calls[call.particle] = call
-                if replay is not None and call.label and not call.label.row:
-                    task.table = None
-                    replay.write(call)
-                self._take(call, forms)
-                task.usual = forms.settled()
-        if missing := sum(not call.ended for call in calls):
-            raise RuntimeError(
-                f"map gave results for {len(calls) - missing} of {len(calls)} particles. "
-                "It must apply its function to every item."
-            )
-        for call in calls:
-            if call.failure is None and (oddity := forms.oddity(call.output)):
-                call.failure = Failure(oddity, kind="another size")
-                self._report(call, stop=False)
-        return self._joined(calls)
+            if call.output is not None:
+                forms.add(call.output)
+        waiting = deque(self._with_folder(call) for call in calls if not call.ended)
 
-    def _run(self, task: Task, calls: list[Call]) -> Generator[Call]:
-        if self._folders is not None:
+        def fail(call: Call, stop: bool) -> None:
+            if call.attempt == self.retries:
+                self._report(call, stop)
+                return
+            remove_folder(call)
+            if replay is not None:
+                replay.write(call)
+            again = Call(call.particle, copy.deepcopy(points[call.particle]), seed=call.seed)
+            again.label, again.attempt = call.label and replace(call.label, row=0), call.attempt + 1
+            calls[call.particle] = self._with_folder(again)
+            waiting.appendleft(again)
+
+        while True:
+            with closing(run(self.runner, task, waiting)) as ended:
+                for call in ended:
+                    calls[call.particle] = call
+                    if replay is not None and call.label and not call.label.row:
+                        task.table = None
+                        replay.write(call)
+                    if call.failure is not None:
+                        fail(call, stop=self.on_error == "raise")
+                    elif call.output is not None:
+                        forms.add(call.output)
+                    task.usual = forms.settled()
+            if missing := sum(not call.ended for call in calls):
+                raise RuntimeError(
+                    f"map gave results for {len(calls) - missing} of {len(calls)} particles. "
+                    "It must apply its function to every item."
+                )
             for call in calls:
-                self._folders.assign(call)
-        return run(self.runner, task, calls)
+                if call.failure is None and (oddity := forms.oddity(call.output)):
+                    call.failure = Failure(oddity, kind="another size")
+                    fail(call, stop=False)
+            if not waiting:
+                return self._joined(calls)
 
-    def _run_apart(self, call: Call) -> Call:
+    def _with_folder(self, call: Call) -> Call:
+        if self._folders is not None:
+            self._folders.assign(call)
+        return call
+
+    def _run_apart(self, function: Callable[[Any], Any], call: Call) -> Call:
         """One call that is no particle's, and whose failure is not the search's."""
         try:
-            [ended] = self._run(Task(self.function, self._folders, None), [call])
+            task = Task(function, self._folders, None)
+            [ended] = run(self.runner, task, deque([self._with_folder(call)]))
         finally:
             remove_folder(call)
         ended.folder = None
         return ended
-
-    def _take(self, call: Call, forms: Forms) -> None:
-        if call.failure is not None:
-            self._report(call, stop=self.on_error == "raise")
-        elif call.output is not None:
-            forms.add(call.output)
 
     def _report(self, call: Call, stop: bool) -> None:
         assert call.failure is not None
@@ -228,9 +265,7 @@ class Simulator(Batched):
         if self._folders is not None:
             self._folders.keep(call, reported=is_new)
             remove_folder(call)
-        if self._replay is not None and call.label and call.failure.kind != ON_RECORD:
-            if not lenient:
-                call.label.serves = None
+        if self._replay is not None:
             self._replay.write(call)
         if stop:
             call.failure.stop(call.title)
@@ -253,25 +288,3 @@ class Simulator(Batched):
                 f"{error} To count an output of another size as failed, pass on_error='fail'. "
                 f"{kept}".rstrip()
             ) from None
-
-
-def _unstacked(batch: Any, particles: int) -> list[Any]:
-    """Each particle's own numpy copy of its row of `batch`, or a tuple or a dict of those."""
-    if isinstance(batch, dict) and batch:
-        return [
-            {
-                name: row.item() if isinstance(row, np.generic) else row
-                for name, row in zip(batch, rows, strict=True)
-            }
-            for rows in _unstacked(list(batch.values()), particles)
-        ]
-    if isinstance(batch, tuple | list) and batch:
-        return list(zip(*(_unstacked(part, particles) for part in batch), strict=True))
-    rows = batch if isinstance(batch, Tensor) else as_tensor(batch, allow_complex=True)
-    if rows is None or rows.shape[:1] != (particles,):
-        found = type(batch).__name__ if rows is None else f"shape {tuple(rows.shape)}"
-        raise ValueError(
-            f"values must return a tensor with a row for each of the {particles} particles, or a "
-            f"tuple or a dict of such tensors, got {found}."
-        )
-    return [row.copy() for row in rows.numpy(force=True)]

@@ -10,6 +10,7 @@ import os
 import pathlib
 import pickle
 import shutil
+import signal
 import stat
 import subprocess
 import sys
@@ -100,6 +101,12 @@ def last_words(error: BaseException) -> str:
             if text.strip():
                 words += f"The program's {name} ends: {text.strip()[-_TAIL:]}\n"
     return words
+
+
+def is_ctrl_c(error: BaseException | None) -> bool:
+    """Whether it is that of a program which SIGINT has ended, directly or below a shell."""
+    codes = -signal.SIGINT, 128 + signal.SIGINT
+    return isinstance(error, subprocess.CalledProcessError) and error.returncode in codes
 
 
 def enlist(group: int | None) -> None:

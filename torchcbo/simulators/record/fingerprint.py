@@ -1,4 +1,4 @@
-"""A hash of what can be seen of a function, to tell when to trust its record less.
+"""A hash of what can be seen of a function, to tell which of a record's authors it may be.
 
 It proves nothing either way: an edit may change no result, and a program may change unseen.
 """
@@ -13,9 +13,9 @@ from typing import Any
 from torchcbo.simulators.record.table import short_hash
 
 
-def fingerprint(function: Any, *settings: Any) -> int:
+def fingerprint(function: Any) -> int:
     """Of its code, the functions of its own module that it calls, and their plain variables."""
-    return short_hash(ascii([*_traits(function, set()), *settings]).encode())
+    return short_hash(ascii([*_traits(function, set())]).encode())
 
 
 def _traits(value: Any, seen: set[FunctionType]) -> Iterator[Any]:

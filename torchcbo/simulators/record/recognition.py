@@ -1,6 +1,7 @@
 """Whether a record is this simulator's. Code can't be compared, so a stored input is run again."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
@@ -26,27 +27,63 @@ _FARTHEST = 30.0
 _ROUNDING = 0.75
 
 
+@dataclass
+class Finding:
+    """What running an author's inputs again has shown.
+
+    Attributes:
+        runs: the calls that were made.
+        objection: why the author is not known to be this simulator; None if it is.
+        noisy: whether one input has given two outputs, on record or just now.
+        gaps: how many entries of an output are not finite as a rule, as where data are missing.
+        is_firm: whether the author had enough inputs to tell, and not just a start at zero.
+    """
+
+    runs: list[Call]
+    objection: Exception | None
+    noisy: bool
+    gaps: int
+    is_firm: bool
+
+
 def recognize(
-    table: CallTable, until: int, fingerprint: int, runs_of: Callable[[Call], Iterator[Call]]
-) -> list[Call]:
-    """Refuse the rows up to `until` if they are another simulator's. Returns the calls made."""
-    # Near a minimum, where the latest calls are, a change to the whole objective may not show.
-    first, latest = (table.successes(until, _CANDIDATES, latest) for latest in (False, True))
-    if not first:
-        return []
-    chosen = [max(first, key=_richness)]
-    if any(call.label and call.label.fingerprint != fingerprint for call in first + latest):
-        # But an edit may bear on that region alone.
-        chosen.append(max(latest, key=_richness))
-    inputs = {call.label.input: call for call in chosen if call.label}
+    table: CallTable, author: int, until: int, runs_of: Callable[[Call], Iterator[Call]]
+) -> Finding:
+    """Whether an author's rows, up to `until`, are this simulator's.
+
+    Near a minimum a change to the whole objective may not show, and another change may show only
+    there. So one of the first inputs is run again, and the latest.
+    """
+
+    def candidates(latest: bool) -> Iterator[Call]:
+        return table.successes(author, until, _CANDIDATES, latest)  # only one is held at a time
+
+    chosen = max(candidates(False), key=_richness), min(candidates(True), key=gaps_in)
+    hashes = [hash(call.output.packed()) for call in candidates(False) if call.output]
     # Outputs with few values, such as a pass or a fail, repeat by chance.
-    coarse = len({call.output.packed() for call in first if call.output}) < len(first) / 2
-    noisy = coarse or table.shows_noise()
-    return [run for one in inputs.values() for run in _repeat(table, one, runs_of(one), noisy)]
+    coarse, noisy = len(set(hashes)) < len(hashes) / 2, table.shows_noise(author)
+    finding = Finding([], None, bool(noisy), min(map(gaps_in, chosen)), is_firm=len(hashes) >= _FEW)
+    for stored in {call.label.input: call for call in chosen if call.label}.values():
+        if finding.objection is None and gaps_in(stored) == finding.gaps:
+            made, finding.objection = _repeat(table, stored, runs_of(stored), coarse or noisy)
+            outputs = {
+                one.output.packed() for one in (stored, *made) if one.output and not one.failed
+            }
+            finding.noisy |= len(outputs) > 1
+            finding.runs += made
+    return finding
 
 
-def _repeat(table: CallTable, stored: Call, runs: Iterator[Call], noisy: bool | None) -> list[Call]:
-    """Run until `stored` is confirmed. `noisy` is what the record shows, if anything."""
+def gaps_in(call: Call) -> int:
+    """How many entries of its output are not finite. One is enough to fail a particle."""
+    assert call.output is not None
+    return sum(int((~part.isfinite()).sum()) for part in call.output.parts.values())
+
+
+def _repeat(
+    table: CallTable, stored: Call, runs: Iterator[Call], noisy: bool | None
+) -> tuple[list[Call], Exception | None]:
+    """Run until `stored` is confirmed, or else object. `noisy` is what the record shows."""
     assert stored.output is not None and stored.label is not None
     made, fresh = [], []
     expected, rounding = _numbers(stored.output), _rounding(stored.output)
@@ -57,20 +94,22 @@ def _repeat(table: CallTable, stored: Call, runs: Iterator[Call], noisy: bool | 
             # A record whose repeats agree is not that of a simulator whose repeats don't.
             samples = fresh[-1:] if noisy is False else fresh
             if _is_sample(expected, np.stack(samples), rounding):
-                return made
+                return made, None
         alike = len({values.tobytes() for values in fresh}) <= 1
         if len(made) >= _FEW and alike and not (noisy or table.shows_failures()):
             break
     last = next((run for run in reversed(made) if not run.failed), made[-1])
     if last.failure is not None:
-        raise RuntimeError(
+        doubt = RuntimeError(
             f"Can't tell whether the record {table.path} is this simulator's. Its call "
             f"{stored.label.row} succeeded, and the same input has now failed {len(made)} times. "
             f"Mend the cause, or give record= another path. {last.failure.text()}"
-        ) from last.failure.error
+        )
+        doubt.__cause__ = last.failure.error
+        return made, doubt
     assert last.output is not None
     chance = " A noise with rare large values can do that by chance; if so, start the job again."
-    raise table.database.refusal(
+    return made, table.database.refusal(
         f"It belongs to another simulator: its call {stored.label.row} gave "
         f"{_difference(stored.output, last.output)} for the same input.{chance if noisy else ''}"
     )
@@ -97,10 +136,10 @@ def _is_sample(stored: Array, fresh: Array, rounding: float) -> bool:
         return bool(np.mean(off**2) <= _DEVIATIONS**2 and off.max() <= _FARTHEST)
 
 
-def _richness(call: Call) -> tuple[int, int]:
+def _richness(call: Call) -> tuple[int, ...]:
     """Two simulators agree most easily on zeros."""
     assert call.output is not None
-    return _nonzeros(_numbers(call.output)), _nonzeros(call.point)
+    return -gaps_in(call), _nonzeros(_numbers(call.output)), _nonzeros(call.point)
 
 
 def _nonzeros(point: Any) -> int:

@@ -2,11 +2,12 @@
 
 A job lasts from a simulator's first call to its `close`. In one job, each earlier call answers at
 most one request, so a point that the search repeats, to test for noise, gets a value of its own.
+A failure answers none: nothing but another run can show whether its cause was mended.
 """
 
 import os
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -19,19 +20,16 @@ from torchcbo.objectives.ranks import is_distributed
 from torchcbo.objectives.scope import is_searching
 from torchcbo.objectives.terms import Terms
 from torchcbo.simulators.call import Call, Label
-from torchcbo.simulators.record.recognition import recognize
+from torchcbo.simulators.record.authors import Authors, Run
 from torchcbo.simulators.record.table import CallTable, pack_input, short_hash, unpack_input
-
-Run = Callable[[Call], Call]
 
 
 class Replay:
-    """With `errors_stop`, an error ends the job, so it is tried again and never replayed."""
-
-    def __init__(self, path: Any, errors_stop: bool) -> None:
-        self.table, self._errors_stop = CallTable(path), errors_stop
+    def __init__(self, path: Any) -> None:
+        self.table = CallTable(path)
         self.backlog: dict[Call, None] = {}  # what could not be written yet, in order
-        self._recognized: int | None = None  # the fingerprint that the record is known to suit
+        self._authors: Authors | None = None
+        self._accepted: int | None = None  # the fingerprint that the record is known to suit
         self._warned = False
         try:
             self.table.verify()
@@ -40,26 +38,30 @@ class Replay:
             self.table.database.close()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Replay, (self.table.path, self._errors_stop)
+        return Replay, (self.table.path,)
 
     def serve(self, calls: list[Call], fingerprint: int, run: Run) -> None:
         """Label a swarm's calls, and end those that are on record. `run` runs others."""
-        if not self._started:
-            self._start()
-        elif fingerprint != self._recognized:
-            self._end = self.table.last_row()
-        _label(calls, fingerprint)
-        if fingerprint != self._recognized or (not self._checked and any(map(self._has, calls))):
-            self._check(fingerprint, run)
-        if not self._checked or not self._end:
-            return
+        if self._authors is not None and fingerprint != self._authors.fingerprint:
+            self._doubt()
+        if self._authors is None:
+            self._authors = self._start(fingerprint)
+        authors = self._authors
+        _label(calls)
+        try:
+            for column in ("place", "input_hash") if authors.candidates else ():
+                for call in calls:
+                    with suppress(OSError):  # if the disk is away, the call is run instead
+                        self._answer(call, column, authors, run)
+            if fingerprint != self._accepted or authors.has_objections:
+                authors.require_own(run)
+            self._accepted = fingerprint
+        finally:
+            while authors.runs:
+                self.write(authors.runs.pop(0))
         for call in calls:
-            self._answer(call, "place")
-        # A search that resumes from a checkpoint has seen calls that this job has not served. So
-        # has a rank. To answer its repeat with one of those would hide the noise.
-        if not (self._noisy and (is_searching() or is_observing() or is_distributed())):
-            for call in calls:
-                self._answer(call, "input_hash")
+            if not call.ended:
+                _label_of(call).author = authors.own
 
     def write(self, call: Call) -> None:
         """Commit a call, or a change to it. If the disk is full, that waits for a later one."""
@@ -72,12 +74,10 @@ class Replay:
         rows = {call.label.row for call in calls if call.label}
         if delivered:
             self._used |= rows
-        elif self._started:
+        else:
             self._used -= rows
-            self._cursors.clear()
-            self._checked = False
             with suppress(OSError, ValueError):  # the error under way says more
-                self._end = self.table.last_row()
+                self._doubt()
 
     def close(self) -> None:
         """End the job. The next may be served all that is on record by now."""
@@ -102,69 +102,48 @@ class Replay:
         }
 
     def _begin(self) -> None:
-        self._started = self._checked = self._noisy = False
         self._used: set[int] = set()
-        self._cursors: dict[tuple[Any, ...], int] = {}  # no earlier row can answer this request
-        self._end = self.table.last_row()  # no later row was there before the job
+        self._doubt()
 
-    def _start(self) -> None:
+    def _doubt(self) -> None:
+        """Recognize the record anew before it answers again, since the simulator may change."""
+        self._authors = None
+        self._cursors: dict[tuple[Any, ...], int] = {}  # no earlier row can answer this request
+        self._found = self.table.last_row()
+
+    def _start(self, fingerprint: int) -> Authors:
         # Now, so that a folder that can't be written doesn't cost a run.
         parent = self.table.path.parent
         parent.mkdir(parents=True, exist_ok=True)
         if not self.table.path.exists() and not os.access(parent, os.W_OK):
             raise PermissionError(f"record can't be created in {parent}. Give another path.")
-        if not is_distributed():  # a quicker rank may have begun to write this job's calls
-            self._end = self.table.last_row()
-        self._started = True
+        # A quicker rank may have begun to write this job's calls.
+        end = self._found if is_distributed() else self.table.last_row()
+        return Authors(self.table, fingerprint, self._found, end)
 
-    def _check(self, fingerprint: int, run: Run) -> None:
-        def runs_of(stored: Call) -> Iterator[Call]:
-            packed = _label_of(stored).input
-            while True:
-                call = run(Call(0, unpack_input(packed)))
-                call.label = Label(packed, 0, None, fingerprint)
-                yield call
-
-        self._recognized = None
-        for call in recognize(self.table, self._end, fingerprint, runs_of):
-            self.write(call)
-        self._noisy = bool(self.backlog or self.table.shows_noise())  # unwritten, it may be noise
-        # Failures with no success after them may be an outage, which ended the job that met it.
-        latest = self.table.successes(self._end, 1, latest=True)
-        self._last_success = _label_of(latest[0]).row if latest else 0
-        with suppress(OSError):
-            self.table.retire(range(self._last_success + 1, self._end + 1))
-        self._recognized, self._checked = fingerprint, True
-
-    def _has(self, call: Call) -> bool:
-        label, rows = _label_of(call), range(self._end + 1)
-        assert label.serves is not None
-        return bool(self.table.following("input_hash", short_hash(label.input), label.serves, rows))
-
-    def _answer(self, call: Call, column: str) -> None:
+    def _answer(self, call: Call, column: str, authors: Authors, run: Run) -> None:
         """End `call` with the first unused row that agrees with it in `column`, if there is one."""
+
+        def would_hide_noise() -> bool:
+            # A search that resumes from a checkpoint has seen calls that this job has not served.
+            # So has a rank. A repeat must not be answered with one of those.
+            has_seen_more = is_searching() or is_observing() or is_distributed()
+            return column != "place" and authors.noisy and has_seen_more
+
         label = _label_of(call)
         assert label.serves is not None
         request = column, label.place if column == "place" else short_hash(label.input)
         cursor = *request, label.serves
-        while not call.ended:
-            rows = range(self._cursors.get(cursor, 0), self._end + 1)
+        while not call.ended and not would_hide_noise():
+            rows = range(self._cursors.get(cursor, 0), authors.end + 1)
             if (stored := self.table.following(*request, label.serves, rows)) is None:
                 return
-            row = _label_of(stored).row
-            self._cursors[cursor] = row + 1
-            if row not in self._used and self._may_answer(stored, label):
-                self._used.add(row)
-                call.output, call.failure = stored.output, stored.failure
-                call.seconds, call.label = stored.seconds, stored.label
-
-    def _may_answer(self, stored: Call, request: Label) -> bool:
-        label = _label_of(stored)
-        if label.input != request.input or (stored.failure and self._errors_stop):
-            return False
-        # No run can show that a failure was mended, since it may be one that comes and goes.
-        unchanged = label.fingerprint == request.fingerprint
-        return not stored.failed or (unchanged and label.row < self._last_success)
+            theirs = _label_of(stored)
+            self._cursors[cursor] = theirs.row + 1
+            fits = theirs.row not in self._used and theirs.input == label.input
+            if fits and authors.vouch_for(stored, run) and not would_hide_noise():
+                self._used.add(theirs.row)
+                call.output, call.seconds, call.label = stored.output, stored.seconds, theirs
 
     def _flush(self, wait: bool) -> None:
         try:
@@ -173,7 +152,7 @@ class Replay:
                 self.table.put(call, wait)
                 self._used.add(_label_of(call).row)
                 del self.backlog[call]
-        except OSError as error:
+        except (OSError, ValueError) as error:
             if not self._warned:
                 self._warned = True
                 warnings.warn(
@@ -184,14 +163,14 @@ class Replay:
                 )
 
 
-def _label(calls: list[Call], fingerprint: int) -> None:
+def _label(calls: list[Call]) -> None:
     inputs = [pack_input(call.point) for call in calls]
     swarm, rank = short_hash(b"".join(inputs)), dist.get_rank() if is_distributed() else 0
     # A call on the side, as for a log, must not take or leave a value that the search would see.
     serves = "side" if is_observing() else "search"
     for call, packed in zip(calls, inputs, strict=True):
         place = short_hash(f"{swarm} {call.particle} {rank}".encode())
-        call.label = Label(packed, place, serves, fingerprint)
+        call.label = Label(packed, place, serves)
 
 
 def _label_of(call: Call) -> Label:

@@ -18,8 +18,8 @@ from torchcbo.simulators.call import Call, Label
 from torchcbo.simulators.failures import Failure
 from torchcbo.simulators.record.database import Database
 
-# Rows read at once. A reader on a network's disk holds up the writer for that long.
-_PAGE = 256
+# The most rows and bytes read at once. A reader on a network's disk holds up the writer meanwhile.
+_PAGE_ROWS, _PAGE_BYTES = 256, 2**22
 
 
 class Entry(NamedTuple):
@@ -27,7 +27,7 @@ class Entry(NamedTuple):
 
     input_hash: int
     place: int
-    fingerprint: int
+    fingerprint: int  # holds the label's author
     failed: int
     seconds: float
     error: str | None
@@ -39,6 +39,7 @@ class Entry(NamedTuple):
         return zlib.crc32(self.output or b"", zlib.crc32(self.input, plain))
 
 
+_USABLE = "serves IS NOT NULL AND NOT failed AND id <= ?"
 _COLUMNS = ", ".join(("id", "serves", "checksum", *Entry._fields))
 
 
@@ -71,7 +72,7 @@ class CallTable:
         entry = Entry(
             short_hash(label.input),
             label.place,
-            label.fingerprint,
+            label.author,
             int(call.failed),
             call.seconds,
             call.failure.text().encode(errors="replace").decode() if call.failure else None,
@@ -88,38 +89,41 @@ class CallTable:
     def last_row(self) -> int:
         return next(self.database.read("SELECT max(id) FROM calls"), [0])[0] or 0
 
-    def successes(self, until: int, count: int, latest: bool = False) -> list[Call]:
-        """The first or the latest calls with a usable value, up to the row `until`."""
-        order = "DESC" if latest else "ASC"
-        where = f"id <= ? AND serves IS NOT NULL AND NOT failed ORDER BY id {order} LIMIT ?"
-        return [self._call(*row) for row in self._select(where, until, count)]
+    def authors(self, until: int) -> dict[int, int]:
+        """Those with a success up to the row `until`, the latest first, and their first rows."""
+        query = f"""SELECT fingerprint, min(id) FROM calls WHERE {_USABLE}
+            GROUP BY fingerprint ORDER BY max(id) DESC"""
+        return dict(self.database.read(query, until))
+
+    def successes(self, author: int, until: int, count: int, latest: bool) -> Iterator[Call]:
+        """An author's first or latest calls with a usable value, up to the row `until`."""
+        query = f"""SELECT id FROM calls WHERE {_USABLE} AND fingerprint = ?
+            ORDER BY id {"DESC" if latest else "ASC"} LIMIT ?"""
+        for (row,) in self.database.read(query, until, author, count):
+            yield self._call(*self._select("id = ?", row)[0])
 
     def following(self, column: str, value: int, serves: str, rows: range) -> Call | None:
-        """The first call among `rows` with this `value` of "place" or "input_hash"."""
-        where = f"{column} = ? AND serves = ? AND id >= ? AND id < ? ORDER BY id LIMIT 1"
-        found = self._select(where, value, serves, rows.start, rows.stop)
+        """The first success among `rows` with this `value` of "place" or "input_hash"."""
+        where = f"{_USABLE} AND id >= ? AND {column} = ? AND serves = ? ORDER BY id LIMIT 1"
+        found = self._select(where, rows.stop - 1, rows.start, value, serves)
         return self._call(*found[0]) if found else None
 
-    def retire(self, rows: range) -> None:
-        """Let the failures among `rows` answer no more requests."""
-        where = "WHERE failed AND serves IS NOT NULL AND id >= ? AND id < ?"
-        if any(self.database.read(f"SELECT id FROM calls {where} LIMIT 1", rows.start, rows.stop)):
-            self.database.write(f"UPDATE calls SET serves = NULL {where}", (rows.start, rows.stop))
-
-    def shows_noise(self) -> bool | None:
-        """Whether an input has given two different outputs. None if none was repeated."""
-        query = """SELECT count(DISTINCT output) AS outputs FROM calls
-            WHERE NOT failed AND input_hash IN
+    def shows_noise(self, author: int) -> bool | None:
+        """Whether an input has given an author two different outputs. None if none was repeated."""
+        query = """SELECT min(output) != max(output) AS differ FROM calls
+            WHERE NOT failed AND fingerprint = ? AND input_hash IN
                 (SELECT input_hash FROM calls GROUP BY input_hash HAVING count(*) > 1)
-            GROUP BY input_hash HAVING count(*) > 1 ORDER BY outputs DESC LIMIT 1"""
-        return next((outputs > 1 for (outputs,) in self.database.read(query)), None)
+            GROUP BY input_hash HAVING count(*) > 1 ORDER BY differ DESC LIMIT 1"""
+        return next((bool(differ) for (differ,) in self.database.read(query, author)), None)
 
     def shows_failures(self) -> bool:
         return any(self.database.read("SELECT id FROM calls WHERE failed LIMIT 1"))
 
     def _entries(self) -> Iterator[tuple[int, str | None, Entry]]:
-        last = 0
-        while page := self._select("id > ? ORDER BY id LIMIT ?", last, _PAGE):
+        query = "SELECT max(length(input) + ifnull(length(output), 0)) FROM calls"
+        largest = next(self.database.read(query), [0])[0] or 1
+        last, rows = 0, min(_PAGE_ROWS, 1 + _PAGE_BYTES // largest)
+        while page := self._select("id > ? ORDER BY id LIMIT ?", last, rows):
             yield from page
             last = page[-1][0]
 
