@@ -5,8 +5,6 @@ Name the folder of NIST's files in NIST_DIR, as for `benchmarks.nist`. Each fit 
 and every value within half a deviation.
 """
 
-import argparse
-import os
 import statistics
 import warnings
 from pathlib import Path
@@ -17,7 +15,7 @@ import torch
 from scipy.optimize import curve_fit
 
 import torchcbo
-from benchmarks import report
+from benchmarks import nist, report
 from benchmarks.problems import regressions
 
 SEEDS, SHARE, DEVIATIONS = 3, 0.05, 0.5
@@ -87,14 +85,11 @@ def line(name: str, runs: list[list[Outcome]]) -> list[object]:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.certified", description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="two files; leave the docs alone")
-    quick = parser.parse_args(argv).quick
-    if not os.environ.get("NIST_DIR"):
-        print(f"\n{__doc__}\nSkipped, as NIST_DIR is not set.")
+    folder, quick = nist.parsed("certified", __doc__, argv)
+    if folder is None:
         return
     names = ["Misra1a", "Chwirut2"] if quick else sorted(regressions.MODELS)
-    paths = [Path(os.environ["NIST_DIR"]) / f"{name}.dat" for name in names]
+    paths = [folder / f"{name}.dat" for name in names]
     lines = []
     for name, fit, seeds in ("`invert`", by_invert, SEEDS), ("`curve_fit`", by_curve_fit, 1):
         seeds = range(1 if quick else seeds)

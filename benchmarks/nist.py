@@ -118,16 +118,24 @@ def measure(folder: Path, quick: bool) -> str:
     return report.table([*header, "false successes", "missed in some run (name, start)"], lines)
 
 
-def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.nist", description=__doc__)
+def parsed(name: str, doc: str, argv: list[str] | None) -> tuple[Path | None, bool]:
+    """NIST's folder, or None if the benchmark `name` is skipped; and whether to be quick."""
+    parser = argparse.ArgumentParser(prog=f"python -m benchmarks.{name}", description=doc)
     parser.add_argument("--quick", action="store_true", help="two files; leave the docs alone")
     quick = parser.parse_args(argv).quick
     if not os.environ.get("NIST_DIR"):
-        print(f"\n{__doc__}\nSkipped, as NIST_DIR is not set.")
-        return
+        print(f"\n{doc}\nSkipped, as NIST_DIR is not set.")
+        return None, quick
     folder = Path(os.environ["NIST_DIR"])
     if missing := [name for name in regressions.MODELS if not (folder / f"{name}.dat").is_file()]:
         parser.error(f"NIST_DIR is {folder}, which has no {missing[0]}.dat. See --help.")
+    return folder, quick
+
+
+def main(argv: list[str] | None = None) -> None:
+    folder, quick = parsed("nist", __doc__, argv)
+    if folder is None:
+        return
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", RuntimeWarning)  # wild parameters overflow in most models
     report.publish("nist", measure(folder, quick), quick)

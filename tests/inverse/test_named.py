@@ -142,6 +142,21 @@ def test_counts_give_the_most_likely_values_and_fishers_bars(level):
     np.testing.assert_allclose(posterior.summary()["std"], covariance.diagonal() ** 0.5, rtol=0.02)
 
 
+@pytest.mark.parametrize("total", [0, 2])
+def test_a_bar_that_rests_on_few_counts_points_to_the_chains_which_are_exact(total):
+    unknowns = Unknowns(rate=stats.uniform(0, 20))
+    with pytest.warns(RuntimeWarning, match="rate rests on only a few counts"):
+        posterior = invert(
+            lambda c: unknowns(c)["rate"][:, None].expand(-1, 10),
+            [total] + [0] * 9,
+            unknowns,
+            error="poisson",
+            seed=SEED,
+        )
+    high = posterior.sample(4000, chains=16).summary()["high"]
+    assert high == pytest.approx([stats.gamma(total + 1).ppf(0.95) / 10], rel=0.15)
+
+
 def test_the_residuals_of_counts_hold_their_likelihood_and_can_be_undone():
     counts, expected = np.meshgrid([0.0, 1, 7, 1e4], [1e-200, 1e-3, 1, 7.0000001, 1e4, 1e30])
     residuals = (law := Counts(counts)).residuals(expected)

@@ -89,7 +89,7 @@ class Edges:
 
     def widths_of(self, entries: np.ndarray) -> Array:
         """The Gaussian's deviations. A flat entry's is a share of what stands in for its prior."""
-        return np.linalg.norm(self._roots(entries), axis=1)
+        return np.linalg.norm(self.roots(entries), axis=1)
 
     def room(self) -> Array:
         """(dim,) how many deviations each value is from the nearer end of its range."""
@@ -118,7 +118,7 @@ class Edges:
         """Draws of z, from the Gaussian's (N, dim) `offsets`; and their offsets as moves."""
         curved = np.array([k for k in self._tables if self._is_curved(k)], int)
         if len(curved) and len(offsets):
-            directions, root = np.linalg.qr(self._roots(curved).T)
+            directions, root = np.linalg.qr(self.roots(curved).T)
             whitening = np.linalg.inv(root)
             moves = self._sampled(curved, root, len(offsets), random)
             # Given these, all the other entries are Gaussian.
@@ -129,7 +129,7 @@ class Edges:
             z[:, k] = table.score(offsets[:, k])
         return z, offsets
 
-    def _roots(self, entries: np.ndarray) -> Array:
+    def roots(self, entries: np.ndarray) -> Array:
         """(K, dim), whose products are the covariances of `entries`."""
         units = np.equal.outer(entries, np.arange(len(self.z))) * 1.0
         return self.gaussian.unstretched.shrunk(units)

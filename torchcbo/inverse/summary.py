@@ -16,6 +16,8 @@ from torchcbo.inverse.laplace import Laplace
 
 # Powers of two of draws for a summary: enough for a bar to 2%, and fewer if they would fill memory.
 _MOST_POWER, _LEAST_POWER, _MOST_VALUES = 13, 8, 10**7
+# Draws with more distributions than this take seconds, so a summary makes a quarter as many.
+_FEW_DISTRIBUTIONS = 4
 # Quasi-random draws give three digits of a Gaussian's bars. Beyond so many numbers they gain none.
 _MOST_EVEN = 1000
 # A guess is undetermined if its bar is over this share of what stands in for its flat prior: five
@@ -25,6 +27,8 @@ _UNDETERMINED = 0.01
 _MOSTLY_PRIOR = 0.45
 # A number is at the edge of its range if that is within so many deviations.
 _AT_EDGE = 2.0
+# A bar that rests on fewer counts than this is over 10% too narrow, and lopsided.
+_FEW_COUNTS = 5
 # What is printed: the most rows, the most correlations, and the weakest of those.
 _MOST_ROWS, _MOST_PAIRS, _LEAST_CORRELATION = 24, 6, 0.5
 
@@ -55,7 +59,8 @@ class Summary:
 
         prior, random = laplace.forward.prior, np.random.default_rng(0)
         names = names_of_numbers(prior.basis, len(prior.centre))
-        count = 2 ** int(np.clip(math.log2(_MOST_VALUES / prior.dim), _LEAST_POWER, _MOST_POWER))
+        most = _MOST_POWER - 2 * (np.count_nonzero(laplace.edges.widths) > _FEW_DISTRIBUTIONS)
+        count = 2 ** int(np.clip(math.log2(_MOST_VALUES / prior.dim), _LEAST_POWER, most))
         normal, listed = random.standard_normal((count, prior.dim)), np.isin(prior.free, [*names])
         if 0 < listed.sum() <= _MOST_EVEN:
             even = qmc.MultivariateNormalQMC(np.zeros(listed.sum()), rng=random)
@@ -115,7 +120,7 @@ def rounded(number: float, std: float) -> str:
         return f"{number:.6g}"
     power = math.floor(math.log10(abs(number)))
     whole = power + 1 if power < 5 else 0  # 240 reads better than 2.4e+02
-    digits = max(power - math.floor(math.log10(std)) + 2, whole, 2)
+    digits = max(power - math.floor(math.log10(float(f"{std:.2g}"))) + 2, whole, 2)
     return f"{number:#.{min(digits, 16)}g}".removesuffix(".")
 
 
@@ -127,13 +132,30 @@ def undetermined(laplace: Laplace) -> Mask:
 
 
 def doubt_of_numbers(laplace: Laplace) -> str:
-    """A warning that names the guesses without an error bar."""
-    if not (names := _named(laplace, undetermined(laplace))):
-        return ""
-    return (
-        f"The data don't determine {names}: other values fit as well, so there is no error bar. "
-        "Give each a distribution, fix it in the model, or try a guess of the right size."
-    )
+    """A warning that names the guesses without an error bar, or the numbers with too few counts."""
+    if names := _named(laplace, undetermined(laplace)):
+        return (
+            f"The data don't determine {names}: other values fit as well, so there is no error "
+            "bar. Give each a distribution, fix it in the model, or try a guess of the right size."
+        )
+    if names := _named(laplace, _rest_on_few_counts(laplace)):
+        return (
+            f"The error bar of {names} rests on only a few counts, so it is too narrow, above all "
+            "as an upper limit. Use sample, which is exact."
+        )
+    return ""
+
+
+def _rest_on_few_counts(laplace: Laplace) -> Mask:
+    """(dim,) from the likelihood's skewness over a number's bar, which for n counts is n^-1/2."""
+    found, counts = laplace.forward.prior.numbers.copy(), laplace.likelihood.counts
+    if counts is None:
+        return np.zeros_like(found)
+    gaussian, roots = laplace.gaussian, laplace.edges.roots(np.flatnonzero(found))
+    changes = gaussian.response(gaussian.shrunk(roots / np.linalg.norm(roots, axis=1)[:, None]))
+    sizes = np.sqrt(counts.expected(laplace.residuals))
+    found[found] = (changes[:, sizes > 0] ** 3 @ (1 / sizes[sizes > 0])) ** 2 > 1 / _FEW_COUNTS
+    return found
 
 
 def findings_of_numbers(laplace: Laplace) -> str:
