@@ -6,10 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchcbo.local.arrays import Array, Batches, norm
-from torchcbo.local.measure import Plan, Survey, adopt, affordable_order, evaluate, measure
+from torchcbo.local.measure import (
+    Plan,
+    Survey,
+    adopt,
+    affordable_order,
+    evaluate,
+    measure,
+    points_for,
+)
 from torchcbo.local.model import Model
 from torchcbo.local.problem import Problem
-from torchcbo.local.region import SHORTEST
 from torchcbo.local.scouts import bands_to_scout
 from torchcbo.local.state import Ending, State, merit, negligible, noise_in_value, violation
 from torchcbo.local.step import Proposal, propose, step
@@ -42,17 +49,21 @@ class Trial:
 
 
 def descend(
-    problem: Problem, state: State, model: Model, trusted: bool, rng: np.random.Generator
+    problem: Problem,
+    state: State,
+    model: Model,
+    trusted: bool,
+    rng: np.random.Generator,
+    first: Proposal | None = None,
 ) -> Batches[Ending | None]:
     """Step until the model is spent. If it gives no step even when fresh, say why.
 
     A trial that fails is blamed on the radius if the Jacobian is fresh and `trusted`, and else on
-    the Jacobian.
+    the Jacobian. `first` is the model's first proposal, if that has been made already.
     """
     state.gain, state.brought, age = 0.0, 0.0, 0
-    proposal = first = propose(problem, state, model)
-    cut_short = norm(first.move) >= SHORTEST * state.radius and not state.checking
-    state.promise = math.inf if cut_short and first.worthwhile else abs(first.expected)
+    proposal = first = first or propose(problem, state, model)
+    state.promise = math.inf if first.cut_short and not state.checking else abs(first.expected)
     while proposal.worthwhile:
         if state.pace < 1:
             proposal = _slowed(problem, state, model, proposal)
@@ -69,7 +80,11 @@ def descend(
             _accept(problem, state, trial, gain)
             if min(proposal.expected, gain) < doubt:
                 return None if age else Ending.NOISY
-            if trial.survey is not None or ratio < _SPENT or age >= len(trial.move):
+            if (
+                trial.survey is not None
+                or ratio < _SPENT
+                or age >= len(trial.move) // problem.workers
+            ):
                 return None
             model.learn(problem, state, trial.move, rise, fresh=not age)
             age += 1
@@ -83,13 +98,15 @@ def descend(
     if not problem.parts.is_feasible(state.y):
         return Ending.INFEASIBLE
     promised = max(first.expected, -first.expected / 1e3)  # a clear loss is the program's failure
-    return Ending.CONVERGED if promised <= _CHANCE * negligible(problem, state) else Ending.STALLED
+    if promised > _CHANCE * negligible(problem, state):
+        return Ending.STALLED
+    return Ending.UNSURE if first.cut_short else Ending.CONVERGED
 
 
 def _slowed(problem: Problem, state: State, model: Model, proposal: Proposal) -> Proposal:
     move = state.pace * proposal.move
     expected = merit(problem, state, state.y) - merit(problem, state, model.outputs(state.y, move))
-    return Proposal(move, max(expected, state.pace * proposal.expected), True)
+    return replace(proposal, move=move, expected=max(expected, state.pace * proposal.expected))
 
 
 def _next_radius(radius: float, trial: Trial, ratio: float) -> float:
@@ -109,12 +126,16 @@ def _attempt(
 ) -> Batches[Trial]:
     """Try `move + bend`. Spare workers measure the next Jacobian there, and try other shares of
     the move, each with that share squared of the bend."""
-    shares = _SHARES[: problem.workers if state.pace >= 1 else 1, None]
+    workers, needed = problem.workers, 0
+    if workers > 1 and len(move) + 2 <= 2 * workers:
+        order, bands = affordable_order(problem, state), bands_to_scout(problem, state)[:2]
+        needed = points_for(len(move), order) + 2 * len(bands)
+    spare = -needed % workers or workers
+    shares = _SHARES[: spare if state.pace >= 1 else 1, None]
     moves, points = shares * move + shares**2 * bend, state.x[None].repeat(len(shares), axis=0)
     points[:, state.active] += moves * model.unit
     points, survey = problem.inside(points), None
-    if problem.workers > 1 and len(move) + 2 <= 2 * problem.workers:
-        order, bands = affordable_order(problem, state), bands_to_scout(problem, state)[:2]
+    if needed:
         plan = Plan(points[0], None, state.active, order, bands, points[1:])
         survey = yield from measure(problem, state, plan, rng)
         rows = np.vstack([survey.y, survey.others])

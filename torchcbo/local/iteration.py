@@ -47,12 +47,13 @@ def iterate(problem: Problem, state: State) -> Batches[None]:
     if np.isnan(state.y[0]):
         state.ending = Ending.FAILED
         return
-    model = yield from widen(problem, state, rng)
-
     if state.checking:
         state.radius = max(state.radius, _CHECK_RADIUS)
+    model, proposal = yield from widen(problem, state, rng)
+
     long_enough = state.length < (2 if state.checking else _WRONG_LENGTH) * length
-    ending = yield from descend(problem, state, model, long_enough and state.brought == 1, rng)
+    trusted = long_enough and state.brought == 1
+    ending = yield from descend(problem, state, model, trusted, rng, proposal)
     if ending is None and problem.parts.constraints and _is_restoration_due(state.iteration):
         yield from restore(problem, state)
 

@@ -12,6 +12,8 @@ from torchcbo.local.state import Scouts, State
 
 # The most secants that are kept, and the fewest however large the Jacobian is.
 _MOST_SECANTS, _FEWEST_SECANTS = 200, 5
+# Workers buy Hessians once they have gone without for so many times as long as those take.
+_PATIENCE = 2
 
 
 @dataclass
@@ -60,15 +62,20 @@ def evaluate(problem: Problem, state: State, *groups: Array) -> Batches[list[Arr
     return found
 
 
+def points_for(modes: int, order: int) -> int:
+    """How many points the differences of this order take."""
+    return modes * order if order < 3 else modes * (modes + 3) // 2
+
+
 def affordable_order(problem: Problem, state: State) -> int:
     """The highest order of differences that takes the workers no longer than the lowest.
 
-    Several workers also buy Hessians, once they have gone without for as long as those take.
+    Several workers also buy Hessians, once they have gone without for long enough.
     """
     size, parts = len(state.active), problem.parts
-    turns = (size * (size + 3) // 2 + 3) / problem.workers
+    turns = (points_for(size, 3) + 3) / problem.workers
     curved = state.y[0] or state.residuals_bend or parts.constraints
-    due = problem.workers > 1 and curved and state.waited >= turns
+    due = problem.workers > 1 and curved and state.waited >= _PATIENCE * turns
     if (turns <= 1 or due) and max(parts.total, len(state.x)) * size**2 < ROOM:
         return 3
     return 2 if state.repeats or 2 * size + 5 <= problem.workers else 1
@@ -109,14 +116,18 @@ def _measure_block(
         moves[np.arange(count), plan.modes] = lengths * unit
     else:
         moves[:count, plan.modes] = lengths[:, None] * axes * unit
+    # The slopes of misfits give their curvature too, but that of an energy takes a second point.
+    misfits = len(state.y) and not (state.y[0] or problem.parts.constraints or state.inexact)
+    scout_order = 1 if misfits and plan.order == 1 else 2
     for row, band in enumerate(plan.bands, count):
-        moves[row] = random_move(problem, x, band, length_for(state, 2) / len(band) ** 0.5, rng)
+        length = length_for(state, scout_order) / len(band) ** 0.5
+        moves[row] = random_move(problem, x, band, length, rng)
 
-    # Each move has a point ahead. Scouts and central differences have one behind too, and
-    # Hessians one for each pair of axes.
+    # Each move has a point ahead, a central difference has one behind too, and Hessians have one
+    # for each pair of axes.
     a, b = multiples(problem, x, moves)
     ahead, behind = x + a * moves, x + b * moves
-    paired = np.arange(len(moves)) >= (count if plan.order == 1 else 0)
+    paired = np.where(np.arange(len(moves)) < count, plan.order, scout_order) > 1
     i, j = np.triu_indices(count, 1) if plan.order > 2 else (plan.modes[:0],) * 2
     centre = x[None] if plan.y is None else moves[:0]
     others = moves[:0] if plan.others is None else plan.others

@@ -13,6 +13,8 @@ from torchcbo.local.state import State
 
 # The places on a line, as multiples of a move. They are uneven, so as to fit no regular stairs.
 _PLACES = np.array([0.83, 2.09, 2.87, 4.21, 5.03, 6.31, 6.97])
+# That move is this share of a difference, so that no smooth output has more than a cubic's shape.
+_SHORTER = 0.1
 # A cubic has so many coefficients, and a line needs one point more.
 _CUBIC = 4
 # No difference is shorter than this, in units.
@@ -24,11 +26,11 @@ _AVERAGED_FROM = 1e-2
 
 
 def line(problem: Problem, state: State, rng: np.random.Generator) -> Array:
-    """The points of a line from x: a few at the start, and more and closer ones in a check."""
-    count, length = _CUBIC, state.length
+    """The points of a line from x: a few at the start, and more in a check."""
+    count = _CUBIC
     if state.checking:
-        count, length = len(_PLACES) if state.inexact else _CUBIC + 1, length / 10
-    move = random_move(problem, state.x, state.active, length, rng)
+        count = len(_PLACES) if state.inexact else _CUBIC + 1
+    move = random_move(problem, state.x, state.active, _SHORTER * state.length, rng)
     return state.x + _PLACES[:count, None] * move
 
 
@@ -54,7 +56,8 @@ def hear_noise(problem: Problem, state: State, survey: Survey, rows: Array) -> N
     unit = problem.units(state.x)[state.active]
     change = row_norms(survey.jacobian * unit) + row_norms(known(survey.bends) * unit**2)
     matters = np.ones(parts.total)
-    matters[parts.fits] = np.abs(survey.y[parts.fits])
+    if survey.y[parts.fits].any():
+        matters[parts.fits] = np.abs(survey.y[parts.fits])
     shares = [
         norm((matters * state.noise)[part]) / size
         for part in (slice(1), parts.fits, parts.kinks, parts.limits)

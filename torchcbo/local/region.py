@@ -19,6 +19,8 @@ _LEAST_DAMPING = 1e-10
 _TRIES = 24
 # At most so many Newton steps look for the least miss.
 _MOST_NEWTON_STEPS = 12
+# They end once one leaves more than this share of it.
+_PROGRESS = 0.99
 
 
 def within(
@@ -29,6 +31,7 @@ def within(
     `enough` is a guess at a damping that would do. None, from `solve` too, is a failure.
     """
     low, high, found, damping = 0.0, math.inf, None, _LEAST_DAMPING * enough
+    too_long, too_short = math.inf, 0.0
     for tries in range(_TRIES):
         solution = solve(damping)
         if solution is None and not low and damping < enough / 100:  # too ill-conditioned
@@ -36,18 +39,18 @@ def within(
             continue
         length = math.inf if solution is None else norm(solution.point)
         if length <= LONGEST * radius:
-            high, found = damping, solution
+            high, found, too_short = damping, solution, length
             if not low or length >= SHORTEST * radius or high < 1.2 * low:
                 break
         else:
-            low = damping
-        guess = damping * length / radius  # which is right once the damping dominates
-        if high == math.inf:
-            damping = max(enough, min(max(guess, 3 * low), 1e3 * low))
-        elif tries % 3 == 1 and 1.1 * low < guess < high / 1.1:
-            damping = guess
-        else:
+            low, too_long = damping, length
+        if found is None:  # once the damping dominates, the length is inverse to it
+            damping = max(enough, low * min(max(length / radius, 3), 1e3))
+        elif tries % 3 == 0 or not too_short:
             damping = math.sqrt(low) * math.sqrt(high)
+        else:  # the inverse of the length is nearly linear in the damping
+            share = (1 / radius - 1 / too_long) / (1 / too_short - 1 / too_long)
+            damping = low + min(max(share, 1e-3), 0.9) * (high - low)
     return found
 
 
@@ -75,12 +78,11 @@ class Limits:
         low, high = np.minimum(self.low, reached - leeway), np.maximum(self.high, reached + leeway)
         return replace(self, low=low, high=high)
 
-    def program(self, matrix: Array, slope: Array, length: float) -> Program:
-        """Least `slope @ move + move @ matrix @ move / 2` within these limits."""
+    def one_sided(self) -> tuple[Array, Array]:
+        """The same as `rows @ move <= room`, for a `Program`."""
         upper, lower = self.high < math.inf, self.low > -math.inf
         rows = np.concatenate([self.rows[upper], -self.rows[lower]])
-        room = np.concatenate([self.high[upper], -self.low[lower]])
-        return Program(matrix, slope, rows, room, length)
+        return rows, np.concatenate([self.high[upper], -self.low[lower]])
 
     def forces(self, solution: Solution) -> Array:
         """A multiplier for each row, from that program's: positive where `high` holds it back."""
@@ -88,7 +90,8 @@ class Limits:
         count = np.count_nonzero(upper)
         forces[upper] = solution.multipliers[:count]
         forces[self.low > -math.inf] -= solution.multipliers[count:]
-        return forces
+        # An interior-point method leaves a trace on rows that hold nothing back.
+        return np.where(np.abs(forces) > 1e-9 * np.abs(forces).max(initial=0), forces, 0.0)
 
 
 def normal_step(limits: Limits, radius: float) -> Array:
@@ -97,7 +100,9 @@ def normal_step(limits: Limits, radius: float) -> Array:
     before = norm(limits.excess(nothing))
     if not before:
         return nothing
-    shortest = convex.least_norm(limits.program(np.eye(len(nothing)), nothing, before))
+    shortest = convex.least_norm(
+        Program(np.eye(len(nothing)), nothing, *limits.one_sided(), before)
+    )
     if shortest is not None and norm(shortest.point) <= LONGEST * radius:
         return shortest.point
     found = within(radius, lambda damping: _least_miss(limits, damping, radius), 1.0)
@@ -109,7 +114,7 @@ def normal_step(limits: Limits, radius: float) -> Array:
 
 def _least_miss(limits: Limits, damping: float, radius: float) -> Solution | None:
     """The least `|miss|^2 + damping |move|^2`, by Newton's method on the rows that are missed."""
-    soft, bounds = limits.only(limits.soft), limits.only(~limits.soft)
+    soft, bounds = limits.only(limits.soft), limits.only(~limits.soft).one_sided()
 
     def cost(move: Array) -> float:
         return norm(soft.excess(move)) ** 2 + damping * float(move @ move)
@@ -120,13 +125,15 @@ def _least_miss(limits: Limits, damping: float, radius: float) -> Solution | Non
         missed = (excess != 0) | (soft.low == soft.high)
         rows, matrix = soft.rows[missed], damping * np.eye(len(move))
         slope = (excess[missed] - rows @ move) @ rows
-        if (found := convex.solve(bounds.program(matrix + rows.T @ rows, slope, radius))) is None:
+        if (found := convex.solve(Program(matrix + rows.T @ rows, slope, *bounds, radius))) is None:
             return None
         if np.array_equal(missed, (soft.excess(found.point) != 0) | (soft.low == soft.high)):
             return found
-        shares = 0.5 ** np.arange(12.0)
-        better = min((move + share * (found.point - move) for share in shares), key=cost)
-        if not cost(better) < (1 - 1e-6) * cost(move):
+        before, direction = cost(move), found.point - move
+        shares = (0.5**halvings for halvings in range(_MOST_NEWTON_STEPS))
+        move = move + direction * next(
+            (s for s in shares if cost(move + s * direction) < before), 0
+        )
+        if not cost(move) < _PROGRESS * before:
             break
-        move = better
     return Solution(move, np.empty(0))

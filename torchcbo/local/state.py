@@ -26,7 +26,7 @@ class Ending(Enum):
     """How the method ended. Only the first says that x is a minimum."""
 
     CONVERGED = "converged"
-    UNSURE = "unsure"  # what the model still promises is tiny, but its steps don't find even that
+    UNSURE = "unsure"  # next to nothing is promised, but the model has not been borne out
     STALLED = "stalled"  # the model promises a gain that its steps don't find
     KINKED = "kinked"  # nothing is promised, but the outputs have a corner at x
     FLAT = "flat"  # nothing is promised, but an unknown moves no output or bends the wrong way

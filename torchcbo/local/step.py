@@ -6,28 +6,34 @@ if they are flat, repeated or contradictory. Absolute values are linearized insi
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from torchcbo.local import convex
 from torchcbo.local.arrays import Array, Modes, norm, row_norms
-from torchcbo.local.convex import Solution
+from torchcbo.local.convex import Program, Solution
 from torchcbo.local.model import LimitedMemory, Model
 from torchcbo.local.problem import Problem
-from torchcbo.local.region import LONGEST, Limits, normal_step, within
-from torchcbo.local.state import State, merit, negligible, violation
+from torchcbo.local.region import LONGEST, SHORTEST, Limits, normal_step, within
+from torchcbo.local.state import State, merit, negligible, unresolved, violation
 
 # The share of the radius that meeting the constraints may take.
 _NORMAL_SHARE = 0.8
+# A used model's step must promise this share of what the dormant modes do.
+_OF_DORMANT = 0.03
 
 
 @dataclass(frozen=True)
 class Proposal:
-    """A `move` in units, and the fall in merit that the model has `expected` of it."""
+    """A `move` in units, and the fall in merit that the model has `expected` of it.
+
+    If the radius has `cut_short` the move, more may lie beyond.
+    """
 
     move: Array
     expected: float
+    cut_short: bool
     worthwhile: bool
 
 
@@ -45,8 +51,13 @@ def propose(problem: Problem, state: State, model: Model, fresh: bool = True) ->
             needed = max(needed, 2 * (parts.value(promised) - parts.value(y)) / relief)
         state.penalty = max(needed, math.sqrt(needed * state.penalty), state.penalty / 10) or 1.0
     expected = merit(problem, state, y) - merit(problem, state, promised)
-    mends = not parts.is_feasible(y) and parts.worst_miss(promised) < 0.99 * parts.worst_miss(y)
-    return Proposal(move, expected, expected > (0 if mends else negligible(problem, state)))
+    cut_short = norm(move) >= SHORTEST * state.radius
+    least = (unresolved if cut_short else negligible)(problem, state)
+    if not fresh:  # a new Jacobian would open dormant modes, and so gain more
+        least = max(least, _OF_DORMANT * state.dormant_gain)
+    if not parts.is_feasible(y) and parts.worst_miss(promised) < 0.99 * parts.worst_miss(y):
+        least = 0.0
+    return Proposal(move, expected, cut_short, expected > least)
 
 
 def step(problem: Problem, state: State, model: Model, y: Array) -> tuple[Array, Array]:
@@ -57,40 +68,40 @@ def step(problem: Problem, state: State, model: Model, y: Array) -> tuple[Array,
     fit, kinks = model.jacobian[parts.fits], model.jacobian[parts.kinks]
     slope, matrix = model.jacobian[0] + y[parts.fits] @ fit, fit.T @ fit + model.extra
     limits, constraints = _limits(problem, state, model, y)
-    normal = normal_step(limits, _NORMAL_SHARE * radius) if len(constraints) else 0 * slope
-    limits = limits.widened_to(normal)
-    program, eye = limits.program(matrix, slope, radius), np.eye(len(slope))
+    normal, rows, room, corners = 0 * slope, fit[:0], slope[:0], y[parts.kinks]
+    if limits is not None:
+        normal = normal_step(limits, _NORMAL_SHARE * radius)
+        limits = limits.widened_to(normal)
+        rows, room = limits.one_sided()
 
     def solve(damping: float) -> Solution | None:
-        damped = matrix + damping * eye
-        return convex.solve(
-            replace(program, hessian=damped, kink_rows=kinks, kink_values=y[parts.kinks])
-        )
+        damped = matrix.copy()
+        damped.flat[:: len(slope) + 1] += damping
+        return convex.solve(Program(damped, slope, rows, room, radius, kinks, corners))
 
-    enough = norm(slope + np.sign(y[parts.kinks]) @ kinks) / radius or abs(matrix.trace()) or 1.0
-    solution = within(radius, solve, enough)
-    state.solved, move, weights = solution is not None, normal, np.eye(1, parts.total)[0]
+    enough = norm(slope + np.sign(corners) @ kinks) / radius or abs(matrix.trace()) or 1.0
+    solution, weights = within(radius, solve, enough), np.zeros(parts.total)
+    state.solved, move = solution is not None, normal if solution is None else solution.point
+    weights[0], weights[parts.fits] = 1, y[parts.fits] + fit @ move
     if solution is not None:
-        move, forces = solution.point, limits.forces(solution)
-        if not parts.absolute and forces.any():  # onto what holds it back, to the last digit
-            held = forces != 0
-            gaps = np.where(forces > 0, limits.high, limits.low)[held] - limits.rows[held] @ move
-            move = move + np.linalg.lstsq(limits.rows[held], gaps, rcond=1e-8)[0]
         weights[parts.kinks] = solution.signs
-        weights[parts.limits][constraints] = forces[limits.soft] / state.steepness[constraints]
-    weights[parts.fits] = y[parts.fits] + fit @ move
+    if solution is not None and limits is not None:
+        forces = limits.forces(solution)[limits.soft]
+        weights[parts.limits][constraints] = forces / state.steepness[constraints]
     return move, weights
 
 
-def _limits(problem: Problem, state: State, model: Model, y: Array) -> tuple[Limits, Modes]:
-    """The constraints and bounds that a step can reach, and which constraints those are."""
+def _limits(problem: Problem, state: State, model: Model, y: Array) -> tuple[Limits | None, Modes]:
+    """The constraints and bounds that a step can reach, if any, and which constraints those are."""
     parts, reach = problem.parts, LONGEST * state.radius
+    below, above = _room(problem, state, model)
+    (close,) = (np.minimum(above, -below) <= reach).nonzero()
+    if not (len(close) or parts.constraints):
+        return None, close
     rows = model.jacobian[parts.limits] / state.steepness[:, None]
     high = -y[parts.limits] / state.steepness
     low = np.where(np.arange(len(high)) < parts.zero, high, -math.inf)
     (near,) = (np.minimum(high, -low) <= reach * row_norms(rows)).nonzero()
-    below, above = _room(problem, state, model)
-    (close,) = (np.minimum(above, -below) <= reach).nonzero()
     sides = (close[:, None] == np.arange(len(above))).astype(float)
     limits = Limits(
         rows=np.concatenate([rows[near], sides]),

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from torchcbo.local.arrays import Array, known, row_norms
+from torchcbo.local.arrays import Array, known, norm, row_norms
 from torchcbo.local.differences import LONGEST, clearance, length_for
 from torchcbo.local.problem import Problem
 from torchcbo.local.state import Ending, State, dormant_modes, negligible, noise_in_value
@@ -23,7 +23,7 @@ _CLEAR = 30
 # A model's promise may be off by this factor.
 _MARGIN = 10
 # A stalled run is merely unsure if it was promised less than this share of its gain so far.
-_TINY = 1e-9
+_TINY = 1e-6
 # A change within so many deviations of the noise may be its doing.
 _EXPLAINED = 6
 
@@ -63,18 +63,21 @@ def gains_along_modes(problem: Problem, state: State) -> Array:
     """(A,) what a move along each mode alone would gain, by the measured slopes and bends only."""
     unit, weights = problem.units(state.x)[state.active], state.weights
     slopes = weights @ state.jacobian * unit
+    limits = problem.parts.limits
     curving = row_norms(state.jacobian[problem.parts.fits].T) ** 2 + weights @ known(state.bends)
-    curving = np.abs(curving) if weights[problem.parts.limits].any() else curving
+    curving = curving * unit**2
+    if weights[limits].any():  # Only the curvature along the constraints counts, which is unknown.
+        curving = np.abs(curving) + norm(weights[limits] @ state.jacobian[limits] * unit)
     below, above = (state.x - problem.lower)[state.active], (problem.upper - state.x)[state.active]
     room = np.where(slopes > 0, below, above)
-    curving, slopes, room = curving * unit**2, np.abs(slopes), np.minimum(room / unit, LONGEST)
+    slopes, room = np.abs(slopes), np.minimum(room / unit, LONGEST)
     moves = np.where(curving * room > slopes, slopes / curving, room)
     return slopes * moves - curving * moves**2 / 2
 
 
 def verdict(problem: Problem, state: State, ending: Ending, kinked: bool) -> Ending:
     """How the run ends, if a check's descent has ended so."""
-    if ending not in (Ending.CONVERGED, Ending.STALLED):
+    if ending not in (Ending.CONVERGED, Ending.UNSURE, Ending.STALLED):
         return ending
     if kinked:
         return Ending.KINKED

@@ -9,7 +9,7 @@
 import numpy as np
 
 from torchcbo.local.convex import interior_point, least_distance
-from torchcbo.local.convex.cholesky import solve_factored
+from torchcbo.local.convex.cholesky import cholesky, solve_factored
 from torchcbo.local.convex.program import Program, Solution
 
 __all__ = ["Program", "Solution", "least_norm", "solve"]
@@ -19,7 +19,7 @@ def solve(program: Program) -> Solution | None:
     """A solution that has been checked, or None if no method finds one."""
     if not len(program.kink_values):
         if not len(program.room):
-            return Solution(-solve_factored(program.root, program.slopes), np.empty(0))
+            return Solution(-solve_factored(cholesky(program.hessian), program.slopes), np.empty(0))
         if solution := least_norm(program):  # the faster method, which ends on its constraints
             return solution
     solution = interior_point.solve(program)

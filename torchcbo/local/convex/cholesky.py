@@ -31,4 +31,6 @@ def solve_lower(factor: Array, right: Array, transposed: bool = False) -> Array:
 
 def solve_factored(factor: Array, right: Array) -> Array:
     """The x with `factor @ factor.T @ x = right`."""
-    return solve_lower(factor, solve_lower(factor, right), transposed=True)
+    from scipy.linalg.lapack import dpotrs
+
+    return dpotrs(factor, right, lower=True)[0]

@@ -32,7 +32,11 @@ def solve(program: Program) -> Solution | None:
         if (found := _shortest(rows, program.room - rows @ point)) is None:
             return None
         point, multipliers = point + found.point, found.multipliers
-    return Solution(solve_lower(root, point, transposed=True), multipliers)
+    point, held = solve_lower(root, point, transposed=True), multipliers > 0
+    if held.any():  # A far minimum has cost digits, so go back onto the inequalities that hold it.
+        gaps = program.room[held] - program.rows[held] @ point
+        point = point + np.linalg.lstsq(program.rows[held], gaps, rcond=1e-8)[0]
+    return Solution(point, multipliers)
 
 
 def _shortest(rows: Array, room: Array) -> Solution | None:
