@@ -233,6 +233,14 @@ def test_simulators_that_begin_one_record_together_are_kept_apart(kind, path):
         assert max(function.calls for function in functions) <= 14 + 2 * 5
 
 
+def test_levels_that_agree_at_the_start_can_restart_after_a_kill_on_the_first(path):
+    for last in (0, 1):
+        levels = [per_particle(Counted(lambda x, k=k: k * x.sum()), record=path) for k in (1, 2)]
+        assert [level(SWARM[:1] * 0).item() for level in levels] == [0, 0]
+        for k in range(last + 1):
+            assert levels[k](SWARM).equal((k + 1) * SWARM.sum(dim=1))
+
+
 def test_opening_and_recognizing_hold_only_a_few_rows(job, monkeypatch):
     def field(point):
         return np.full(12_500, point[0])

@@ -30,7 +30,7 @@ class Authors:
     """
 
     def __init__(self, table: CallTable, fingerprint: int, found: int, end: int) -> None:
-        self._table, self.fingerprint, self.end = table, fingerprint, end
+        self._table, self.fingerprint, self._found, self.end = table, fingerprint, found, end
         self.own = (fingerprint >> _CHANCE << _CHANCE) + secrets.randbits(_CHANCE)
         first_rows = table.authors(end)
         alike = [author for author in first_rows if author >> _CHANCE == self.own >> _CHANCE]
@@ -52,7 +52,9 @@ class Authors:
         if stored.label.author not in self.candidates:
             return False
         finding = self._finding(stored.label.author, run)
-        return finding.objection is None and gaps_in(stored) <= finding.gaps
+        # One that has only just begun may be another level, which agrees at the start alone.
+        is_known = finding.is_firm or stored.label.row <= self._found
+        return finding.objection is None and is_known and gaps_in(stored) <= finding.gaps
 
     def require_own(self, run: Run) -> None:
         """Refuse a record that was wholly another simulator's, since that is likely a mistake."""
