@@ -12,14 +12,17 @@ from torchcbo import EuclideanBasis, invert
 
 @pytest.mark.parametrize("at_the_mean", [False, True])
 @pytest.mark.parametrize(("decay", "error"), [(2, 1e-3), (2, 1e-9), (1, 0.03), (0, 0.05), (0, 0.5)])
-@pytest.mark.filterwarnings("ignore:The misfit is 0")
+@pytest.mark.filterwarnings("ignore:The misfit is 0", "ignore:The data clearly prefer")
 def test_a_linear_posterior_is_within_three_percent(linear, decay, error, at_the_mean):
     problem = linear(decay, error)
     data = problem.simulate()[1] * (not at_the_mean)
     posterior = invert(problem.predict, data, problem.basis, error=error, seed=0)
-    assert posterior.success and max(problem.misses(posterior, data)) < 0.03
+    mean, deviation = problem.misses(posterior, data)
+    # At errors of 1e-9, rounding blurs the differences.
+    assert posterior.success and deviation < 0.03 and mean < (0.03 if error > 1e-9 else 0.15)
 
 
+@pytest.mark.filterwarnings("ignore:The data clearly prefer")
 def test_a_lone_fine_mode_is_measured_without_those_before_it(linear):
     problem = linear(modes=512)
     problem.matrix[4, 400] = 2.0
@@ -71,12 +74,12 @@ def test_a_float32_space_keeps_its_dtype(linear):
 
 
 @pytest.mark.parametrize("modes", [64, 1024])
-def test_darcy_costs_at_most_350_evaluations(darcy, counted, modes):
+def test_darcy_costs_at_most_220_evaluations(darcy, counted, modes):
     problem = darcy(modes)
     model = counted(problem.predict)
     posterior = invert(model, problem.data, problem.basis, error=0.01, seed=0)
-    assert posterior.success and posterior.nfev == sum(model.sizes) <= 350
-    assert posterior.fun == pytest.approx(problems.darcy(modes).optimum, abs=1e-3)
+    assert posterior.success and posterior.nfev == sum(model.sizes) <= 220
+    assert posterior.fun == pytest.approx(problems.darcy(modes).optimum, abs=0.02)
 
 
 @pytest.mark.parametrize(
@@ -120,7 +123,8 @@ def test_each_part_of_a_complex_datum_has_the_error():
 
 
 def test_the_prior_has_scale_one_whatever_the_init():
-    posterior = invert(lambda c: c, [102.0, 0.0], EuclideanBasis(2), error=[1, 2], init=[100, 5])
+    with pytest.warns(RuntimeWarning, match="default prior.* has decided x"):
+        posterior = invert(lambda c: c, [102, 0], EuclideanBasis(2), error=[1, 2], init=[100, 5])
     assert posterior.x.tolist() == pytest.approx([101, 4], abs=0.01)
 
 

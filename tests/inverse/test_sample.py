@@ -49,6 +49,7 @@ def test_chains_agree_with_quadrature_on_a_curved_posterior(model, datum):
     assert sizes.min() > 300 and (errors.abs() < 4 / sizes.sqrt()).all()
 
 
+@pytest.mark.filterwarnings("ignore:The CosineBasis has too few")
 def test_the_transport_keeps_volume_and_has_an_inverse(darcy):
     laplace = darcy(16).invert(seed=0)._laplace
     transport = Transport([laplace], cuts=(9, 3))

@@ -59,7 +59,7 @@ class Correction:
     def of(coarse: Laplace, helper: Forward, fine: Forward, fit_error: bool) -> "Correction":
         """Before any evaluation. `helper` is the model of the `coarse` minimum."""
         laplace = Laplace(fine, coarse.likelihood, coarse.z, fit_error, helper=helper)
-        laplace.tangent, laplace.response = coarse.tangent, coarse.response
+        laplace.tangent = coarse.tangent
         return Correction(laplace)
 
     def run(self, random: np.random.Generator) -> None:
@@ -94,7 +94,7 @@ class Correction:
         except Unfinished:
             return None
         laplace.likelihood, laplace.fitted = shifted.likelihood, shifted.fitted
-        laplace.tangent, laplace.response = shifted.tangent, shifted.response
+        laplace.tangent = shifted.tangent
         return shifted
 
     def _check(self, shifted: Forward, promise: float, random: np.random.Generator) -> None:

@@ -22,25 +22,35 @@ from torchcbo.objectives.terms import Terms
 
 # The search's energies may differ from these by this share, if it has them in single precision.
 _ROUNDING = 1e-5
+# Unless `particles` says otherwise, the most rows in one call of the model.
+_BATCH = 32
+OUT_OF_BUDGET = "Budget used: raise max_evaluations."
 
 
 class Unfinished(Exception):
     """The work can't go on. The text says why, for the result's message."""
 
 
+class OutOfLimits(Unfinished):
+    """The evaluations or the time have run out."""
+
+
 class Forward:
-    """Maps z (N, dim) to residuals (N, D). `batch` is the most that the model is given at once."""
+    """Maps z (N, dim) to residuals (N, D). `batch` is the most that the model is given at once.
+
+    So many points as there are `workers` take no longer than one.
+    """
 
     def __init__(
-        self, model: Callable[[Tensor], Any], data: Measurements, prior: Prior, batch: int
+        self, model: Callable[[Tensor], Any], data: Measurements, prior: Prior, workers: int = 1
     ) -> None:
-        self.model, self.data, self.prior, self.batch = model, data, prior, batch
+        self.model, self.data, self.prior, self.workers = model, data, prior, workers
+        self.batch = workers if workers > 1 else _BATCH
         self.evaluator, self._purpose = Evaluator(), Purpose.ERROR_BARS
         self._journal = Journal(None, self.evaluator)
         self.show: Callable[[int], object] | None = None  # is told the count after each batch
         self._precision = prior.dtype
         self._lowest = math.inf, np.zeros(prior.dim), np.full(data.count, math.nan)
-        self._weights: Array | float = 1.0
         self._offset: Array | float = 0.0
 
     @property
@@ -50,20 +60,14 @@ class Forward:
 
     def __call__(self, z: Array) -> Array:
         if len(z) > self.evaluator.remaining:
-            raise Unfinished("Budget used: raise max_evaluations.")
+            raise OutOfLimits(OUT_OF_BUDGET)
         rows = [np.empty((0, self.data.count))]
         for first in range(0, len(z), self.batch):
             points = z[first : first + self.batch]
             rows.append(self._journal.outputs(points, self._batch, self.again))
             if self.show:
                 self.show(self.evaluations)
-        return (np.concatenate(rows) + self._offset) * self._weights
-
-    def weighted(self, weights: Array) -> "Forward":
-        """The same, with the same counts, but for residuals times (D,) `weights`."""
-        view = copy.copy(self)
-        view._weights = weights  # noqa: SLF001
-        return view
+        return np.concatenate(rows) + self._offset
 
     def shifted(self, offset: Array) -> "Forward":
         """The same, with the same counts, but for residuals plus (D,) `offset`."""
@@ -73,7 +77,7 @@ class Forward:
 
     def sibling(self, model: Callable[[Tensor], Any]) -> "Forward":
         """That of another `model` in the same job, with counts of its own."""
-        other = Forward(model, self.data, self.prior, self.batch)
+        other = Forward(model, self.data, self.prior, self.workers)
         other.evaluator = self.evaluator.sibling()
         return other
 
@@ -129,7 +133,7 @@ class Forward:
 
     def _batch(self, z: Array) -> Array:
         if self.evaluator.is_late():
-            raise Unfinished("Time is up: raise max_seconds.")
+            raise OutOfLimits("Time is up: raise max_seconds.")
         return self._evaluate(z, self._purpose)
 
     def _evaluate(self, z: Array, purpose: Purpose) -> Array:

@@ -118,6 +118,10 @@ class Gaussian:
         informed = np.square(self.along(offsets) * self.gains).sum(axis=-1)
         return np.square(offsets / self.stretch).sum(axis=-1) + informed
 
+    def leverages(self) -> Array:
+        """(D,) the variances of the predictions, in squared errors."""
+        return np.square(self.left) @ (1 - self.widths**2)
+
     def variances(self) -> Array:
         """(K,) of `modes`."""
         squares = self.right**2

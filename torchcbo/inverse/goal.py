@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torchcbo.driver.basins import Basins
 from torchcbo.driver.state import SearchState
-from torchcbo.inverse.doubts import Fit, most_energy
+from torchcbo.inverse.fit import Fit, most_energy
 from torchcbo.inverse.forward import Forward
 from torchcbo.inverse.likelihood import Likelihood
 from torchcbo.optim.handle import Run

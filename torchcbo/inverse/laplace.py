@@ -1,39 +1,45 @@
-"""From the search's answer to the most probable point, and the Gaussian about it.
+"""The most probable point in one basin, and the Gaussian about it.
 
-The search stops relative to its gain, and may never have opened modes that the data inform. Here
-the gap is absolute, and is predicted from the Jacobian that the error bars need anyway.
+`converge` is the local method with another way of measuring: a `Survey` buys only the columns that
+the next step, or in the end the error bars, need. Its gap is absolute, since a gain of 1/2 is a
+deviation. It takes no step after the last survey, so the Jacobian is that at x.
 """
 
 import math
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from torchcbo.host import Array
-from torchcbo.inverse.differences import Differences
 from torchcbo.inverse.edges import Edges
-from torchcbo.inverse.forward import Forward, Unfinished
+from torchcbo.inverse.forward import OUT_OF_BUDGET, Forward, OutOfLimits, Unfinished
 from torchcbo.inverse.gaussian import Gaussian
 from torchcbo.inverse.likelihood import Likelihood
-from torchcbo.inverse.response import Response
-from torchcbo.inverse.tangent import SETTLED, FittedError, Tangent, typical_size
+from torchcbo.inverse.slopes import Noise
+from torchcbo.inverse.steps import Descent
+from torchcbo.inverse.survey import NEAR, Survey, units_at
+from torchcbo.inverse.tangent import FittedError, Step, Tangent, typical_size
 
-# The Jacobian must be measured within this gap of the optimum: under half a deviation from it.
-_GAP = 0.1
-# If the fitted error changes by more than this factor, other modes may matter than were measured.
-_RESCALED = 1.5
+# A point from which no step succeeds is a minimum if it promises less than half a deviation.
+_STALLED_GAP = 0.1
 # A fitted error below so many times the model's own noise is that noise, and not the data's.
 _ABOVE_NOISE = 10.0
-# The most Jacobians, and the most steps with one of them at one stiffness.
-_ROUNDS, _STEPS = 20, 6
-# Levenberg and Marquardt's damping, as a multiple of the prior's pull: tried in this order.
-_STIFFNESSES = 4.0 ** np.arange(12)
-# The shares of a step to try, while the model fails.
-_SHARES = (1.0, 0.9, 0.5)
+# A descent may yet gain so many times what its next step promises.
+_HOPE = 30
+# The most surveys.
+_ROUNDS = 100
 # Noise that may move the answer by more than this squared number of deviations spoils it.
 _MOST_BLUR = 0.5
+# The spacing of the line on which noise is heard: at the start in units, and later in deviations.
+_FIRST_SPACING, _SPACING = 1e-5, 0.02
+# Noise is heard anew once the residuals have fallen by this factor.
+_FALLEN = 1e3
+# A survey gets one of so many parts of the budget, unless that is too few for all its columns.
+_PARTS = 3
+# The evaluations that the last survey leaves, for steps and for the check of the Gaussian.
+_RESERVE = 16
 
 
 @dataclass(eq=False)
@@ -41,24 +47,25 @@ class Laplace:
     """The best point so far, its residuals, and the last Jacobian measured on the way.
 
     The residuals are in units of the given error. With `fit_error`, the likelihood's factor is
-    fitted along the way; `fitted` stays None if the data can't tell it. `response` is what
-    `tangent` was made from, and `helper` a cheaper model whose residuals change much like these.
+    fitted along the way; `fitted` stays None if the data can't tell it. `helper` is a cheaper model
+    whose residuals change much like these. `path` has the count of evaluations, and the energy for
+    the given error, at each point.
     """
 
     forward: Forward
     likelihood: Likelihood
     z: Array
     fit_error: bool = False
-    residuals: Array = field(init=False)
+    residuals: Array = field(default_factory=partial(np.empty, 0), kw_only=True)
     converged: bool = False
     fitted: FittedError | None = None
     tangent: Tangent | None = None
-    response: Response | None = None
     helper: Forward | None = None
-    measured_at: Array | None = None  # the z of the Jacobian, if it is not this one
+    path: list[tuple[int, float]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.residuals = np.full(self.forward.data.count, math.nan)
+        if not len(self.residuals):
+            self.residuals = np.full(self.forward.data.count, math.nan)
 
     @property
     def energy(self) -> float:
@@ -69,110 +76,157 @@ class Laplace:
         """(D,) those of the residuals in `gaussian`."""
         return self.likelihood.curvature_weights(self.residuals)
 
+    @property
+    def linear(self) -> Tangent:
+        """The `tangent`, where there must be one."""
+        assert self.tangent is not None
+        return self.tangent
+
     @cached_property
     def gaussian(self) -> Gaussian:
         """The Gaussian approximation about z. Read it only once `converge` is over."""
-        assert self.tangent is not None
-        return self.tangent.gaussian(self.weights)
+        return self.linear.gaussian(self.weights)
 
     @cached_property
     def edges(self) -> Edges:
         """What keeps the distributions of numbers exact in the draws. Read it as `gaussian`."""
-        measured = self.z if self.measured_at is None else self.measured_at
-        step = self._step(self.z, self.residuals)[0]
-        return Edges(self.forward.prior, self.z, self.gaussian, measured, step)
+        return Edges(self.forward.prior, self.z, self.gaussian, self.linear.z, self.step().move)
+
+    def step(self) -> Step:
+        """To the minimum of the linear model."""
+        return self.linear.step(self.z, self.residuals, self.likelihood)
+
+    def bends(self, offsets: Array, residuals: Array) -> Array:
+        """What is not linear in the (N, D) `residuals` at (N, dim) `offsets`, in errors."""
+        missed = residuals - self.residuals - self.linear.change(offsets)
+        return self.linear.whitened(missed, self.weights)
 
     def choose_logarithms(self) -> None:
         """Spend an evaluation on each skewed distribution, if the budget allows."""
         with suppress(Unfinished):
             self.edges.choose_logarithms(
-                lambda z: (self.forward(z) - self.residuals) * self.weights
+                lambda z: self.linear.whitened(self.forward(z) - self.residuals, self.weights)
             )
 
-    def converge(self, random: np.random.Generator) -> None:
-        """Return at a minimum, with the Jacobian there, or else raise `Unfinished`."""
-        self.residuals = self.forward(self.z[None])[0]
-        if self.fit_error:  # too small an error would call for every mode, and drown in rounding
-            guess = np.fmax(typical_size(self.residuals), 1.0)
-            self.likelihood = replace(self.likelihood, factor=float(guess))
+    def converge(self, random: np.random.Generator, ceiling: float = math.inf) -> None:
+        """Return at a minimum, with the Jacobian there, or else raise `Unfinished`.
+
+        The columns of a `tangent` that is given count as old ones. It also returns, but not
+        `converged`, once the energy will clearly stay above `ceiling`.
+        """
+        survey, descent, stalled = self._begin(random), Descent(), False
+        heard_at = np.linalg.norm(self.residuals)
         for _ in range(_ROUNDS):
-            here, response = self._linearize(random)
-            if (blur := response.blur(here)) > _MOST_BLUR:
-                raise Unfinished(
-                    f"The model is too noisy or rough for error bars: near x its predictions "
-                    f"scatter by {here.noise / math.sqrt(len(here.residuals)):.2g} times error. "
-                    "Tighten its tolerances, use float64, or add that scatter to error."
-                )
-            change = self._refit_error(here.noise) if self.fit_error else 1.0
-            noise, steady = here.noise / change, 1 / _RESCALED < change < _RESCALED
-            gap = self._step(self.z, self.residuals)[1]
-            if steady and gap <= _GAP + 2 * blur:
-                self._polish(noise)
+            is_last = self._allow(survey)
+            step = self._linearize(survey, random, renew=stalled)
+            blur, is_cut = survey.blur(step), self.linear.unseen is not None
+            is_near = step.gain < NEAR + 2 * blur and not is_cut
+            if self.energy - _HOPE * (step.gain + survey.hidden) > ceiling:
+                return
+            if is_near and self.fit_error and self.fitted is None:
+                self.fit_error, self.likelihood = False, replace(self.likelihood, factor=1.0)
+                continue
+            if is_near and not survey.careful and not survey.is_exact(step):
+                survey.careful, survey.noise = True, self._hear(step, random)
+                continue
+            if is_near and blur > _MOST_BLUR:
+                raise Unfinished(_too_noisy(survey.noise.size(step.weights), len(self.residuals)))
+            if is_near and step.gain <= survey.tolerance + 2 * blur:
                 self.converged = True
                 return
-            if gap > _GAP and not any(self._descend(k, noise) for k in _STIFFNESSES) and steady:
+
+            for z, residuals in descent.points(survey, step, random):
+                self._move(z, residuals)
+            if is_cut and is_last:
+                raise OutOfLimits(OUT_OF_BUDGET)
+            if self.z is not self.linear.z or is_cut:
+                stalled = False
+            elif is_near and step.gain <= _STALLED_GAP + 2 * blur:
+                self.converged = True
+                return
+            elif stalled:
                 break
+            else:  # suspect all that was taken on trust
+                stalled, descent, survey.careful = True, Descent(), True
+                survey.noise = survey.noise.or_louder(self._hear(step, random))
+            if _FALLEN * np.linalg.norm(self.residuals) < heard_at and blur > survey.tolerance:
+                survey.noise, heard_at = (
+                    self._hear_at_first(random)[0],
+                    np.linalg.norm(self.residuals),
+                )
         raise Unfinished(
-            f"Not converged: the slope at x promises a gain of {gap:.2g}, which steps don't reach. "
-            "The model may have a kink there, or fail just beyond it."
+            f"Not converged: the slope at x promises a gain of {step.gain:.2g}, which steps don't "
+            "reach. The model may have a kink there, or fail just beyond it."
         )
 
-    def _linearize(self, random: np.random.Generator) -> tuple[Differences, Response]:
-        """Measure the Jacobian at z, unless the last `response` still holds there."""
-        weights, response = self.likelihood.weights(self.residuals), self.response
-        here = Differences.at(self.forward.weighted(weights), self.z, random)
-        self.residuals = here.residuals / weights
-        if response is not None and self.tangent is not None:
-            response = response.reweighted(weights / self.tangent.weights)
-        if response is None or not response.holds(here, random):
-            response, self.measured_at = Response.measure(here, random), self.z
-        self.tangent, self.response = Tangent(response.gaussian, weights), response
-        return here, response
+    def _begin(self, random: np.random.Generator) -> Survey:
+        noise, z, residuals = self._hear_at_first(random)
+        self._move(z, residuals)
+        if self.fit_error and self.tangent is None and (guess := typical_size(residuals)):
+            self.likelihood = replace(self.likelihood, factor=guess)
+        nothing = np.empty(0, np.int64)
+        tangent = self.tangent or Tangent(z, nothing, np.empty((0, len(residuals))), np.empty(0))
+        return Survey(self.forward, replace(tangent, z=z), residuals, noise, nothing)
 
-    def _refit_error(self, noise: float) -> float:
-        """Fit the factor, or go back to the given error for good. Returns its new over its old."""
-        assert self.tangent is not None
-        before = self.likelihood.factor
-        least = _ABOVE_NOISE * noise * before / math.sqrt(len(self.residuals))
-        self.fitted = self.tangent.fit_error(self.z, self.residuals, self.likelihood, least)
-        if self.fitted is None:
-            self.fit_error, self.likelihood = False, replace(self.likelihood, factor=1.0)
-        else:
+    def _move(self, z: Array, residuals: Array) -> None:
+        self.z, self.residuals = z, residuals
+        given = replace(self.likelihood, factor=1.0)
+        self.path.append((self.forward.evaluations, float(given.energies(z, residuals))))
+
+    def _allow(self, survey: Survey) -> bool:
+        """Give the survey its part of the budget. Returns whether that is all that is left."""
+        left, workers = self.forward.evaluator.remaining - _RESERVE, self.forward.workers
+        part = left / _PARTS
+        is_last = part < max(len(survey.tangent.modes), _RESERVE)
+        if workers < part < math.inf:
+            part -= part % workers
+        survey.until = self.forward.evaluations + (left if is_last else part)
+        return is_last
+
+    def _linearize(self, survey: Survey, random: np.random.Generator, renew: bool) -> Step:
+        """Measure at z, and fit the error, until the step is known well enough."""
+        survey.move_to(self.z, self.residuals)
+        survey.begin(survey.tangent.step(self.z, self.residuals, self.likelihood), random, renew)
+        while True:
+            self.tangent = survey.tangent
+            if self.fit_error:
+                self._refit_error(survey.noise)
+            if not survey.improve(step := self.step()):
+                break
+        if self.tangent is survey.tangent:
+            return step
+        self.tangent = survey.tangent
+        return self.step()
+
+    def _refit_error(self, noise: Noise) -> None:
+        least = _ABOVE_NOISE * math.sqrt(np.square(noise.deviations).mean())
+        self.fitted = self.linear.fit_error(self.z, self.residuals, self.likelihood, least)
+        if self.fitted is not None:
             self.likelihood = self.fitted.likelihood
-        return self.likelihood.factor / before
 
-    def _step(self, z: Array, residuals: Array, stiffness: float = 1.0) -> tuple[Array, float]:
-        assert self.tangent is not None
-        return self.tangent.step(z, residuals, self.likelihood, stiffness)
+    def _hear_at_first(self, random: np.random.Generator) -> tuple[Noise, Array, Array]:
+        direction = sizes_of(self.forward) * random.uniform(0.5, 1.5, len(self.z))
+        direction *= random.choice([-1, 1], len(self.z))
+        return Noise.heard(self.forward, self.z, direction, _FIRST_SPACING)
 
-    def _polish(self, noise: float) -> None:
-        try:
-            self._descend(1.0, noise)
-        except Unfinished:  # out of budget, but already close enough
-            return
+    def _hear(self, step: Step, random: np.random.Generator) -> Noise:
+        """Along a draw from the posterior. An input that the model reads with so few digits that
+        its column is zero has its prior's deviation, and so its stairs show on this line."""
+        draw = step.gaussian.shrunk(random.choice([-1.0, 1.0], len(self.z)))
+        draw /= max(np.abs(draw / units_at(self.z)).max(), 1)
+        return Noise.heard(self.forward, self.z, draw, _SPACING)[0]
 
-    def _descend(self, stiffness: float, noise: float) -> bool:
-        """Gauss-Newton steps with a fixed Jacobian. Returns whether they found a lower point.
 
-        A first step that leaves a curved valley is not given up: the next ones lead back into it.
-        """
-        anchor = self.z * (1 - 1 / stiffness)
-        z, residuals, before, last = self.z, self.residuals, self.energy, math.inf
-        for count in range(_STEPS):
-            step, gain = self._step(z - anchor, residuals, stiffness)
-            if not SETTLED + count * noise**2 < gain < last:
-                break
-            z, residuals = self._reached(z, step)
-            last = gain if count else math.inf
-            # Where noise hides the gain, the step is a better guide than the two energies.
-            if self.likelihood.energies(z, residuals) < self.energy + 3 * noise:
-                self.z, self.residuals = z, residuals
-        return self.energy < before
+def sizes_of(forward: Forward) -> Array:
+    """(dim,) a prior deviation; or less, for an unknown whose prior is wider than it is large."""
+    prior = forward.prior
+    sizes = np.abs(prior.centre[prior.free]) / prior.spread
+    return np.where((sizes > 0) & (sizes < 1), sizes, 1)
 
-    def _reached(self, z: Array, step: Array) -> tuple[Array, Array]:
-        """The end of a step and its residuals; a little short of it, if the model fails there."""
-        for share in _SHARES:
-            residuals = self.forward((z + share * step)[None])[0]
-            if not np.isnan(residuals[0]):
-                break
-        return z + share * step, residuals
+
+def _too_noisy(noise: float, count: int) -> str:
+    return (
+        "The model is too noisy or rough for error bars: near x its predictions scatter by "
+        f"{noise / math.sqrt(count):.2g} times error. Tighten its tolerances, use float64, or add "
+        "that scatter to error."
+    )

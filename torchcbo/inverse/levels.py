@@ -20,8 +20,8 @@ import numpy as np
 from torchcbo.driver.limits import Limits
 from torchcbo.driver.result import Level
 from torchcbo.inverse.correction import NEAR, Correction
-from torchcbo.inverse.doubts import Fit
-from torchcbo.inverse.estimate import INTERRUPTED, Estimate, trouble_of
+from torchcbo.inverse.estimate import Estimate, trouble_of
+from torchcbo.inverse.fit import Fit
 from torchcbo.inverse.forward import Forward, Unfinished
 from torchcbo.inverse.minima import Minima
 from torchcbo.levels.extrapolation import discretization_error
@@ -85,6 +85,7 @@ class Ladder:
         estimate = replace(
             last.estimate,
             nfev=last.evaluations,
+            miss=max(levels, key=lambda level: not math.isnan(level.estimate.miss)).estimate.miss,
             failures=last.failed + last.forward.evaluator.failures,
             note=" ".join(filter(None, (level.estimate.note for level in levels))),
         )
@@ -108,9 +109,9 @@ class Ladder:
         """Go on from where the level `below` has ended."""
         lower, forward = below.estimate, level.forward
         correction = Correction.of(lower.minima.best, below.forward, forward, self.fit_error)
-        minima, trouble = Minima([correction.laplace]), ""
+        minima, trouble, ended = Minima([correction.laplace]), "", None
         try:
-            if lower.trouble.startswith(INTERRUPTED):
+            if lower.interrupted:
                 raise KeyboardInterrupt
             with level.fidelity.bar() as forward.show, level.fidelity.named_in_errors():
                 helped = self._go_on(correction, lower)
@@ -121,7 +122,7 @@ class Ladder:
                 self._search_alone(level)
                 return
         except (Unfinished, KeyboardInterrupt) as stop:
-            trouble = trouble_of(stop, minima)
+            trouble, ended = trouble_of(stop, minima), stop
         finally:
             forward.show = None
         energy = minima.best.energy if minima.best.energy < math.inf else math.nan
@@ -130,7 +131,9 @@ class Ladder:
             "best_energy": [energy],
         }
         history |= {"median_energy": [energy], "variance": [0.0]}
-        level.estimate = Estimate(minima, trouble, lower.random, history, math.nan, 0, 0)
+        level.estimate = Estimate(
+            minima, trouble, lower.random, history, math.nan, 0, 0, stop=ended
+        )
 
     def _go_on(self, correction: Correction, lower: Estimate) -> bool:
         """Bring the `lower` minimum to this level. Returns whether that was of any use."""
@@ -145,7 +148,6 @@ class Ladder:
         ):
             return False
         if not correction.confirmed and correction.gap < NEAR:
-            laplace.response = None
             laplace.converge(lower.random)
         return correction.gap < NEAR
 

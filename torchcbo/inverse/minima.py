@@ -4,12 +4,12 @@ Two points lie in one basin if no hill parts them: Ursem's hill-valley test (199
 """
 
 import contextlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from torchcbo.host import Array
-from torchcbo.inverse.forward import Unfinished
+from torchcbo.inverse.forward import OutOfLimits, Unfinished
 from torchcbo.inverse.laplace import Laplace
 
 # A minimum this much above the best matters only if its basin is 3,000 times as large.
@@ -24,6 +24,8 @@ _PLACES = np.array([0.25, 0.5, 0.75])
 _LOW_HILL = 1.0
 # Minima whose distance is worth less than this energy, which is one deviation, are the same.
 _SAME = 0.5
+# Energies that differ by less than this are a tie, as between two orders of like peaks.
+_TIE = 0.05
 # A look for further minima draws so many points from the prior, and follows up the lowest few.
 _DRAWS, _FOLLOWED = 32, 8
 # The share of the budget for a first look, which is all that a lone minimum costs.
@@ -85,6 +87,26 @@ class Minima:
                     break
         return not self.waiting and (len(self.measured) == 1 or fruitless > 0)
 
+    def improve(self, budget: float, random: np.random.Generator) -> None:
+        """Look for a lower minimum, with so many evaluations, until a look finds none."""
+        with self.best.forward.at_most(budget):
+            best = None
+            while best is not self.best:
+                best = self.best
+                self._look(random)
+
+    def refit_error(self, random: np.random.Generator) -> None:
+        """If the lowest minimum was found with the error of another, fit its own."""
+        best, others = self.best, self.measured[1:]
+        if best.fit_error or best.fitted is None:
+            return
+        self.measured = [replace(best, fit_error=True, converged=False)]
+        self.best.converge(random)
+        ends = [*(one.z for one in others), *(z for z, _ in self.waiting)]
+        self.waiting = []
+        self.offer_all(np.reshape(ends, (-1, len(best.z))))
+        self.measure_waiting(random)
+
     def _look(self, random: np.random.Generator) -> bool:
         """Descend from low draws of the prior that lie behind a hill. Returns whether from all."""
         z = random.standard_normal((_DRAWS, len(self.best.z)))
@@ -104,17 +126,23 @@ class Minima:
             return False
         found = Laplace(self.best.forward, self.best.likelihood, z, fitted=self.best.fitted)
         try:
-            found.converge(random)
-        except Unfinished:
-            # Even short of its minimum a Gaussian may serve: the chains are exact with any.
-            if found.tangent is None or found.energy > self.best.energy + _REACH:
+            found.converge(random, ceiling=self.best.energy + _REACH)
+        except Unfinished as stop:
+            # Even short of its minimum a Gaussian may serve: the chains are exact with any. But a
+            # descent that was cut short may be on its way to a known one.
+            reach = 0 if isinstance(stop, OutOfLimits) else _REACH
+            if found.tangent is None or found.energy > self.best.energy + reach:
                 return False
-        if not self._is_known(found.z):
+        is_new = found.energy < self.best.energy + _REACH and not self._is_known(found.z)
+        if is_new or found.energy < self.best.energy - _SAME:
             self.keep(found)
         return True
 
     def keep(self, found: Laplace) -> None:
-        self.measured = sorted([*self.measured, found], key=lambda one: one.energy)
+        best = self.best  # which is the nearest to the start, and so wins a tie
+        self.measured = sorted(
+            [*self.measured, found], key=lambda one: one.energy - _TIE * (one is best)
+        )
         pairs = zip(self.measured, self.shares(), strict=True)
         self.measured = [one for one, share in pairs if share > _LEAST_SHARE or one is self.best]
 

@@ -6,15 +6,14 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchcbo import checks
 from torchcbo.bases import Basis, EuclideanBasis
 from torchcbo.bases.base import is_vector
-from torchcbo.bases.unknowns import has_names, names_of_numbers, parts_of
+from torchcbo.bases.unknowns import names_of_numbers, parts_of
 from torchcbo.inverse.plot_fit import labels_of, plot_fit
-from torchcbo.inverse.posterior import Posterior
+from torchcbo.inverse.posterior import Posterior, mirrored_draws
 from torchcbo.inverse.sampling.chains import Chains
 from torchcbo.inverse.summary import rounded
 from torchcbo.monitor.pictures import Grid, Picture, panels, pictures
@@ -221,7 +220,4 @@ def _draws(posterior: Posterior | Chains) -> tuple[Basis, Tensor]:
     count = min(max(_MOST_VALUES // size, _LEAST_DRAWS), _MOST_DRAWS)
     if isinstance(posterior, Chains):
         return space, rows[:: -(-len(rows) // count)]
-    if has_names(space):  # the seed leaves later draws alone
-        return space, posterior.draw(count, seed=0)
-    half = posterior.draw(count // 2, seed=0)
-    return space, torch.cat([half, 2 * rows - half])  # which makes a linear function's mean exact
+    return space, mirrored_draws(posterior, count)

@@ -1,5 +1,6 @@
 """What `invert` returns."""
 
+import math
 import warnings
 from dataclasses import InitVar, dataclass
 from functools import cached_property
@@ -12,14 +13,34 @@ from torchcbo import checks
 from torchcbo.bases import Basis
 from torchcbo.bases.unknowns import has_names
 from torchcbo.driver.result import Level, by_name, of_levels, summary
+from torchcbo.inverse.draws import Draws
 from torchcbo.inverse.laplace import Laplace
 from torchcbo.inverse.minima import Minima
 from torchcbo.inverse.sampling.chains import Chains, run_chains
 from torchcbo.inverse.summary import Summary
+from torchcbo.objectives.evaluator import Purpose
 from torchcbo.objectives.ranks import is_first_process
+from torchcbo.objectives.scope import one_search
 
 # `draw` warns if other minima hold more than this share of the probability.
 _NOTABLE = 0.01
+# It warns too if more than this share of refined draws still miss the data.
+_UNREFINED = 0.05
+# The chains, unless `particles` says otherwise.
+_CHAINS = 8
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """The `minima` for the chains and the `draws`, both under the fitted priors if there are any.
+
+    `doubt` says what is wrong with plain draws.
+    """
+
+    minima: Minima
+    draws: Draws
+    doubt: str
+    random: np.random.Generator
 
 
 @dataclass(eq=False, repr=False)
@@ -58,13 +79,12 @@ class Posterior:
     levels: tuple[Level, ...]
     discretization_error: float | None
     minima: InitVar[Minima]
-    random: InitVar[np.random.Generator]
-    chains: InitVar[int]
+    approximation: InitVar[Approximation]
 
-    def __post_init__(self, minima: Minima, random: np.random.Generator, chains: int) -> None:
-        self._minima, self._laplace, self._chains = minima, minima.best, chains
+    def __post_init__(self, minima: Minima, approximation: Approximation) -> None:
+        self._minima, self._laplace, self._approximation = minima, minima.best, approximation
         # A stream each, so that ranks still sample alike after one of them has drawn.
-        self._for_draws, self._for_chains = random.spawn(2)
+        self._for_draws, self._for_chains = approximation.random.spawn(2)
 
     def __repr__(self) -> str:
         has_table = has_names(self.space) and self._laplace.tangent is not None
@@ -88,24 +108,40 @@ class Posterior:
         """The space that was searched; None if it is made of parameters."""
         return self._laplace.forward.prior.basis
 
-    def draw(self, count: int, *, seed: int | None = None) -> Tensor:
+    def draw(self, count: int, *, refine: bool = False, seed: int | None = None) -> Tensor:
         """`(count, M)` coefficients from the Gaussian (Laplace) approximation about `x`.
 
         It is exact for a linear model, and evaluates nothing. Each call gives new draws, unless
-        it has a `seed` of its own. It warns if the search found other minima that matter.
+        it has a `seed` of its own. It warns if the search found other minima that matter, or if
+        `invert`'s check found that such draws miss the data.
+
+        Args:
+            refine: move each draw, for at most six evaluations, until the model gives what its
+                linearization promised. Use this for predictions.
         """
         count, prior = checks.count("count", count, least=0), self._laplace.forward.prior
         checks.fits_in_memory(
             f"{count:,} draws", 32 * count * len(self.x), checks.CPU, "Draw fewer at a time."
         )
-        laplace = self._measured()
-        if rivals := rivals_of(self._minima):
-            warnings.warn(
-                f"draw describes only the minimum at x. {rivals}", RuntimeWarning, stacklevel=2
-            )
+        refine, laplace = checks.flag("refine", refine), self._measured()
+        _warn_of_rivals(self._minima)
         random = _generator(seed, self._for_draws)
-        offsets = laplace.gaussian.shrunk(random.standard_normal((count, prior.dim)))
-        return prior.points(laplace.edges.bend(offsets, random)[0])
+        normal = random.standard_normal((count, prior.dim))
+        draws, doubt = self._approximation.draws, self._approximation.doubt
+        if not refine:
+            if doubt:
+                warnings.warn(doubt, RuntimeWarning, stacklevel=2)
+            return draws.plain(normal, random)
+        with one_search(), laplace.forward.within(Purpose.CHAINS, math.inf):
+            points, failed = draws.refined(normal, random)
+        if failed > _UNREFINED:
+            warnings.warn(
+                f"{failed:.0%} of the refined draws still miss the data, or make the model fail: "
+                "the posterior is too far from Gaussian. Use sample.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return points
 
     def summary(self) -> dict[str, list[Any]]:
         """Lists with a row for each number, in its own units, as for `pandas.DataFrame`.
@@ -122,7 +158,7 @@ class Posterior:
 
     @cached_property
     def _summary(self) -> Summary:
-        return Summary.about(self._measured())
+        return Summary.about(self._measured(), self._approximation.draws)
 
     def sample(
         self,
@@ -144,11 +180,13 @@ class Posterior:
             progress: whether to show a bar; by default, on a terminal.
             seed: by default it goes on from that of `invert`.
         """
-        self._measured()
+        workers = self._measured().forward.workers
+        if chains is None:
+            chains = workers if workers > 1 else _CHAINS
         return run_chains(
-            self._minima,
+            self._approximation.minima,
             checks.count("max_evaluations", max_evaluations),
-            self._chains if chains is None else checks.count("chains", chains, least=2),
+            checks.count("chains", chains, least=2),
             checks.progress(progress) and is_first_process(),
             _generator(seed, self._for_chains),
         )
@@ -159,6 +197,20 @@ class Posterior:
                 f"invert ended before it could measure the posterior. {self.message}"
             )
         return self._laplace
+
+
+def mirrored_draws(posterior: Posterior, count: int) -> Tensor:
+    """Plain draws for a picture, in pairs, which make the mean of a linear function exact."""
+    laplace, random = posterior._measured(), np.random.default_rng(0)  # noqa: SLF001
+    _warn_of_rivals(posterior._minima)  # noqa: SLF001
+    half = random.standard_normal((count // 2, len(laplace.z)))
+    return posterior._approximation.draws.plain(np.vstack([half, -half]), random)  # noqa: SLF001
+
+
+def _warn_of_rivals(minima: Minima) -> None:
+    if rivals := rivals_of(minima):
+        text = f"draw describes only the minimum at x. {rivals}"
+        warnings.warn(text, RuntimeWarning, stacklevel=3)
 
 
 def rivals_of(minima: Minima) -> str:

@@ -12,6 +12,7 @@ from torchcbo.bases import Basis
 from torchcbo.bases.unknowns import has_names, names_of_numbers, values_of_numbers
 from torchcbo.driver.result import aligned
 from torchcbo.host import Array, Mask
+from torchcbo.inverse.draws import Draws
 from torchcbo.inverse.laplace import Laplace
 
 # Powers of two of draws for a summary: enough for a bar to 2%, and fewer if they would fill memory.
@@ -53,7 +54,7 @@ class Summary:
         )
 
     @staticmethod
-    def about(laplace: Laplace) -> "Summary":
+    def about(laplace: Laplace, draws: Draws) -> "Summary":
         """About the most probable point. It is the same each time."""
         from scipy.stats import qmc
 
@@ -65,8 +66,8 @@ class Summary:
         if 0 < listed.sum() <= _MOST_EVEN:
             even = qmc.MultivariateNormalQMC(np.zeros(listed.sum()), rng=random)
             normal[:, listed] = even.random(count)
-        z = laplace.edges.bend(laplace.gaussian.shrunk(normal), random)[0]
-        values = values_of_numbers(prior.basis, prior.points(np.vstack([laplace.z, z])))
+        rows = torch.cat([prior.points(laplace.z[None]), draws.plain(normal, random)])
+        values = values_of_numbers(prior.basis, rows)
         unknown = np.isin([*names], prior.free[undetermined(laplace)])
         return Summary([*names.values()], values[0], values[1:], unknown)
 

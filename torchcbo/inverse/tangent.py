@@ -1,20 +1,22 @@
 """The model's linearization, on which weights and the size of the error are fitted for free.
 
 Student's t is fitted by iteratively reweighted least squares, and the error by MacKay's (1992)
-iteration for the largest evidence.
+iteration for the largest evidence. What a budget has left unmeasured counts as noise in the data,
+as in Kaipio and Somersalo's approximation error.
 """
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from torchcbo.host import Array, Mask
+from torchcbo.host import Array, Mask, Modes
 from torchcbo.inverse.gaussian import Gaussian
 from torchcbo.inverse.likelihood import Likelihood
 
-# A step with less than this to gain no longer matters: it is 0.5% of a deviation long.
-SETTLED = 1e-5
+# Reweighting ends once it changes the step's gain by less than this, or this share of it.
+_SETTLED = 1e-5
 # The most rounds of reweighting, or of fitting the error. Each shrinks the change to about half.
 _MOST_ROUNDS = 60
 # The error is fitted from this many times too large, where the fit can't follow the noise.
@@ -42,33 +44,66 @@ class FittedError:
         return 1 / math.sqrt(2 * self.spare)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Tangent:
-    """The Jacobian that `measured` holds is that of the residuals times `weights` (D,)."""
+    """The Jacobian at `z` of the residuals, in units of the given error.
 
-    measured: Gaussian
-    weights: Array
+    Attributes:
+        modes, columns: the (K,) entries of z that were measured, and their (K, D) derivatives.
+        blurs: (K,) the variance of each column, over that of the model's noise.
+        widest: as in `Gaussian`.
+        unseen: if a budget has cut the measuring short, (P, D) rows whose outer products sum to
+            the covariance of what the columns miss.
+    """
+
+    z: Array
+    modes: Modes
+    columns: Array
+    blurs: Array
+    widest: Array | None = None
+    unseen: Array | None = None
+
+    def renewed(self, modes: Modes, columns: Array, blurs: Array) -> "Tangent":
+        """With these columns, in the place of any earlier ones of the same modes."""
+        merged, rows = np.unique(np.append(modes, self.modes), return_index=True)
+        columns, blurs = np.vstack([columns, self.columns]), np.append(blurs, self.blurs)
+        return replace(self, modes=merged, columns=columns[rows], blurs=blurs[rows])
+
+    def whitened(self, rows: Array, weights: Array) -> Array:
+        """(..., D) residuals times `weights`, and then in units of all their noise."""
+        if self.unseen is None:
+            return rows * weights
+        # So few probes miss most directions, so half of their variance is spread over all.
+        weights = weights / np.sqrt(1 + np.square(self.unseen * weights).sum(axis=0) / 2)
+        _, sizes, axes = np.linalg.svd(self.unseen * weights, full_matrices=False)
+        rows = rows * weights
+        return rows + (rows @ axes.T * (1 / np.sqrt(1 + sizes**2 / 2) - 1)) @ axes
 
     def gaussian(self, weights: Array) -> Gaussian:
-        """The posterior of the linear model under other weights."""
-        return self.measured.reweighted(weights / self.weights)
+        """The posterior of the linear model, whose directions in the data are `whitened` ones."""
+        if self.unseen is None and self.widest is None and (weights == weights[0]).all():
+            return self._unweighted.reweighted(weights)
+        return Gaussian.of(self.modes, self.whitened(self.columns, weights), self.widest)
+
+    @cached_property
+    def _unweighted(self) -> Gaussian:
+        return Gaussian.of(self.modes, self.columns)
 
     def change(self, step: Array) -> Array:
-        """That of the residuals, (D,)."""
-        return self.measured.response(step) / self.weights
+        """That of the residuals, (..., D)."""
+        return step[..., self.modes] @ self.columns
 
-    def step(
-        self, z: Array, residuals: Array, likelihood: Likelihood, stiffness: float = 1.0
-    ) -> tuple[Array, float]:
-        """The step to the least energy, with the prior's pull times `stiffness`; and its gain."""
-        step = np.zeros_like(z)
+    def step(self, z: Array, residuals: Array, likelihood: Likelihood) -> "Step":
+        """From z, with these residuals, to the least energy of the linear model."""
+        move = np.zeros_like(z)
         for _ in range(_MOST_ROUNDS):
-            weights = likelihood.weights(residuals + self.change(step))
-            gaussian, last = self.gaussian(weights), step
-            step = gaussian.step(z, weights * residuals, stiffness)
-            if not likelihood.robust or not gaussian.gain_of(step - last) > SETTLED:
+            weights = likelihood.weights(residuals + self.change(move))
+            gaussian, last = self.gaussian(weights), move
+            move = gaussian.step(z, self.whitened(residuals, weights))
+            gain = gaussian.gain_of(move)
+            if not likelihood.robust or not gaussian.gain_of(move - last) > _SETTLED * (1 + gain):
                 break
-        return step, gaussian.gain_of(step)
+        return Step(move, gain, residuals + self.change(move), weights, gaussian)
 
     def fit_error(
         self, z: Array, residuals: Array, likelihood: Likelihood, least: float = 0.0
@@ -79,9 +114,9 @@ class Tangent:
         for _ in range(_MOST_ROUNDS):
             weights = likelihood.weights(left)
             gaussian = self.gaussian(weights)
-            left = residuals + self.change(gaussian.step(z, weights * residuals))
+            left = residuals + self.change(gaussian.step(z, self.whitened(residuals, weights)))
             # Of each datum's noise, this share stays in its residual, and the fit takes the rest.
-            shares = np.maximum(1 - np.square(gaussian.left) @ (1 - gaussian.widths**2), 1e-12)
+            shares = np.maximum(1 - gaussian.leverages(), 1e-12)
             kept = np.full(len(left), True)
             if likelihood.robust:
                 kept = ~stand_out(left / np.sqrt(shares))
@@ -94,6 +129,17 @@ class Tangent:
             if abs(change) < _STEADY:
                 break
         return FittedError(likelihood, spare) if spare >= _LEAST_SPARE else None
+
+
+@dataclass(frozen=True)
+class Step:
+    """A (dim,) `move` and its `gain`; and at its end the `residuals`, `weights` and `gaussian`."""
+
+    move: Array
+    gain: float
+    residuals: Array
+    weights: Array
+    gaussian: Gaussian
 
 
 def typical_size(residuals: Array) -> float:

@@ -12,7 +12,7 @@ from torchcbo.local.problem import Problem
 from torchcbo.local.state import State
 
 # The places on a line, as multiples of a move. They are uneven, so as to fit no regular stairs.
-_PLACES = np.array([0.83, 2.09, 2.87, 4.21, 5.03, 6.31, 6.97])
+PLACES = np.array([0.83, 2.09, 2.87, 4.21, 5.03, 6.31, 6.97])
 # That move is this share of a difference, so that no smooth output has more than a cubic's shape.
 _SHORTER = 0.1
 # A cubic has so many coefficients, and a line needs one point more.
@@ -29,9 +29,9 @@ def line(problem: Problem, state: State, rng: np.random.Generator) -> Array:
     """The points of a line from x: a few at the start, and more in a check."""
     count = _CUBIC
     if state.checking:
-        count = len(_PLACES) if state.inexact else _CUBIC + 1
+        count = len(PLACES) if state.inexact else _CUBIC + 1
     move = random_move(problem, state.x, state.active, _SHORTER * state.length, rng)
-    return state.x + _PLACES[:count, None] * move
+    return state.x + PLACES[:count, None] * move
 
 
 def roughness(places: Array, rises: Array) -> Array:
@@ -48,7 +48,7 @@ def hear_noise(problem: Problem, state: State, survey: Survey, rows: Array) -> N
     outputs' change over a unit.
     """
     parts, alive = problem.parts, np.isfinite(rows[:, 0])
-    places = np.append(0, _PLACES[: len(rows)][alive])
+    places = np.append(0, PLACES[: len(rows)][alive])
     if len(places) <= _CUBIC:
         return
     rises = np.vstack([survey.y, rows[alive]]) - survey.y

@@ -108,6 +108,5 @@ def _replaced(minimum: Laplace, offsets: Array, components: Array, cut: int) -> 
 def _cancelling(minimum: Laplace, offsets: Array, residuals: Array) -> Array:
     """The (N, R) components that cancel what is not linear in the `residuals` at `offsets`."""
     gaussian = minimum.gaussian
-    bend = (residuals - minimum.residuals) * minimum.weights - gaussian.response(offsets)
-    bend = np.nan_to_num(bend)  # no shift, after a failure
+    bend = np.nan_to_num(minimum.bends(offsets, residuals))  # no shift, after a failure
     return -(bend @ gaussian.left) * gaussian.gains * gaussian.widths**2
