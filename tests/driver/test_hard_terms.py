@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from torchcbo import Bounded, CosineBasis, EuclideanBasis, Field, Terms, minimize
+from torchcbo import AdaptiveCBO, Bounded, CosineBasis, EuclideanBasis, Field, Terms, minimize
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -115,14 +115,13 @@ def test_the_drift_does_not_start_from_a_wildly_infeasible_leader():
 
 @pytest.mark.parametrize(("start", "bounds"), [(1e-12, (1e-12, 1)), (0.0, (-1e10, 1))])
 def test_an_extreme_bound_sets_no_scale(start, bounds):
-    widths = []
-
     def terms(x):
-        widths.append(np.ptp(x))
         return Terms(((x - [0.5, 0.7]) ** 2).sum(axis=1), nonpositive=x.sum(axis=1) - 1)
 
     assert cost(terms, [start] * 2, 0.02, 100, bounds=bounds) <= 100
-    assert 0.01 < widths[0] < 100
+    assert (
+        0.01 < np.ptp(AdaptiveCBO(EuclideanBasis(2), init=start, bounds=bounds).ask().numpy()) < 100
+    )
 
 
 def test_an_energy_that_is_undefined_beyond_its_constraint_is_minimized_there():

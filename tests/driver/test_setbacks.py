@@ -21,7 +21,7 @@ def options(method):
 @pytest.mark.parametrize("where", [{"bounds": (0, 10)}, {"scale": 0.3}], ids=["box", "open"])
 def test_the_search_goes_on_after_a_first_swarm_that_fails_whole(options, where, failure):
     def energy(x):
-        return (x - 6.5).square().sum(dim=1).masked_fill(x[:, 0] < 4, failure)
+        return (x - 6.5).square().sum(dim=1).masked_fill(x[:, 0] < 6, failure)
 
     result = minimize(
         energy, EuclideanBasis(2), target=0.5, max_evaluations=40_000, **where, **options

@@ -27,6 +27,8 @@ _SHARES = np.array([1, 0.5, 2, 0.25, 0.7, 1.4, 4, 0.1, 0.03])
 _TAKEN, _POOR, _SPENT, _GOOD = 1e-4, 0.1, 0.25, 0.7
 # A step of a fresh model is bent at most so often.
 _MOST_BENDS = 3
+# After a failure, a step keeps this share of its length away from the inequalities.
+_INSET = 0.01
 # A change of the value within so many deviations of its noise may be chance.
 _CHANCE = 3
 
@@ -170,11 +172,18 @@ def _bend(
 
     best, last, end = trial, proposal.move, trial.end
     for _ in range(_MOST_BENDS if problem.parts.total > 1 else 0):
-        if not (ratio(best.y) < _GOOD and np.isfinite(end[0])):
+        if not (ratio(best.y) < _GOOD and proposal.damping < math.inf):
             break
         shifted = end - model.jacobian @ last
-        bent = step(problem, state, model, shifted)[0]
-        hoped = ratio(shifted + model.jacobian @ bent)
+        if np.isnan(end[0]):  # The objective may fail just beyond an inequality, so keep off those.
+            shifted, limits = state.y.copy(), problem.parts.limits
+            shifted[limits][problem.parts.zero :] += (_INSET * norm(last) * state.steepness)[
+                problem.parts.zero :
+            ]
+        bent = step(problem, state, model, shifted, proposal.damping).move
+        if np.isnan(end[0]) and norm(bent - last) < _INSET * norm(last) / 2:
+            break
+        hoped = ratio((state.y if np.isnan(end[0]) else shifted) + model.jacobian @ bent)
         if hoped < max(0.3, ratio(best.y) + 0.2) or norm(bent - last) > 0.7 * norm(last):
             break
         trial = yield from _attempt(problem, state, model, proposal.move, bent - proposal.move, rng)
@@ -213,7 +222,7 @@ def restore(problem: Problem, state: State) -> Batches[None]:
         if parts.is_feasible(side.y):
             return
         model.jacobian[: parts.limits.start] = 0
-        move, x = step(problem, side, model, side.y)[0], side.x.copy()
+        move, x = step(problem, side, model, side.y).move, side.x.copy()
         x[state.active] += move * unit
         ((y,),) = yield from evaluate(problem, state, x[None])
         if not violation(problem, state, y) < violation(problem, state, side.y) / 2:

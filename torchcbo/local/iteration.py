@@ -5,6 +5,7 @@ all bands, and the radius made wide again.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,10 +16,10 @@ from torchcbo.local.differences import random_move
 from torchcbo.local.measure import Plan, adopt, affordable_order, measure
 from torchcbo.local.problem import Problem
 from torchcbo.local.scouts import bands_to_scout, widen
-from torchcbo.local.state import FIRST_LENGTH, Ending, State, noise_in_value, unresolved
-from torchcbo.local.verdict import is_kinked, kink_test, verdict
+from torchcbo.local.state import FIRST_LENGTH, Ending, State, blurred, noise_in_value, unresolved
+from torchcbo.local.verdict import checking_order, is_kinked, kink_test, verdict
 
-# A check follows an iteration that gains less than so many times what is unresolved.
+# A check follows an iteration that gains less than so many times what is blurred.
 _NEARLY = 1e3
 # The least radius of a check.
 _CHECK_RADIUS = 0.1
@@ -33,9 +34,12 @@ _FIRST_RESTORATION, _RESTORATION_GROWTH = 8, 1.3
 
 
 def begin(problem: Problem, start: Array, active: Modes) -> State:
-    """A state close beside `start`. A symmetric point would stay so, and may end on a saddle."""
+    """A state close beside `start`. A symmetric point would stay so, and may end on a saddle.
+
+    The first batch holds `start` itself too. Use `State.at` to begin exactly there.
+    """
     move = random_move(problem, start, active, 0.75 * FIRST_LENGTH, _rng(problem, 0))
-    return State.at(start + move, active)
+    return replace(State.at(start + move, active), measured_at=start)
 
 
 def iterate(problem: Problem, state: State) -> Batches[None]:
@@ -63,7 +67,7 @@ def iterate(problem: Problem, state: State) -> Batches[None]:
     elif ending is not Ending.STALLED or _WRONG_LENGTH * state.length >= length:
         if ending is not None and long_enough and state.checking:
             _conclude(problem, state, ending, kinked)
-        nearly = state.gain < max(_NEARLY * unresolved(problem, state), state.gap)
+        nearly = state.gain < max(_NEARLY * blurred(problem, state), state.gap)
         state.checking = long_enough and (ending is not None or nearly)
 
 
@@ -73,11 +77,14 @@ def measure_here(problem: Problem, state: State, rng: np.random.Generator) -> Ba
     At the start and in a check a noise line goes along, and in a check a test for a kink too.
     """
     first, nothing = not len(state.y), np.empty((0, len(state.x)))
-    order = 1 if first else max(affordable_order(problem, state), 1 + state.checking)
+    order = 1 if first else affordable_order(problem, state)
+    if state.checking:
+        order = max(order, checking_order(problem, state))
     line = noise.line(problem, state, rng) if first or state.checking else nothing
     pair = kink_test(problem, state, order) if state.checking else nothing
+    start = state.measured_at[None] if first and (state.measured_at != state.x).any() else nothing
     y = None if first or noise.may_be_random(state) else state.y
-    bands, others = bands_to_scout(problem, state), np.concatenate([line, pair])
+    bands, others = bands_to_scout(problem, state), np.concatenate([line, pair, start])
     survey = yield from measure(
         problem, state, Plan(state.x, y, state.active, order, bands, others), rng
     )

@@ -21,8 +21,8 @@ _CUBIC = 4
 _SHORTEST = 1e-8
 # If a whole line lies on one stair, differences grow by this factor.
 _OFF_THE_STAIR = 30
-# Random noise is worth averaging if it needs longer differences than this.
-_AVERAGED_FROM = 1e-2
+# Noise is random if a repeat shows this share of it.
+_RANDOM_SHARE = 0.01
 
 
 def line(problem: Problem, state: State, rng: np.random.Generator) -> Array:
@@ -69,16 +69,13 @@ def hear_noise(problem: Problem, state: State, survey: Survey, rows: Array) -> N
 
 def may_be_random(state: State) -> bool:
     """Whether x should be evaluated anew with its differences."""
-    return (
-        bool(state.repeats) or (state.checking and state.inexact) or state.length > _AVERAGED_FROM
-    )
+    return bool(state.repeats) or state.rough or (state.checking and state.inexact)
 
 
 def hear_repeat(state: State, again: Array) -> None:
     """Take the outputs of x, evaluated anew. What changes from batch to batch is noise too."""
-    scatter = np.abs(again - state.y) / 2**0.5
-    state.y, state.varies = again, state.varies or bool(scatter.any())
+    scatter, state.y = np.abs(again - state.y) / 2**0.5, again
+    if norm(scatter) > _RANDOM_SHARE * norm(state.noise):
+        state.varies, state.repeats = True, max(state.repeats, int(state.rough))
     if state.checking:
         state.noise = np.maximum(state.noise, scatter)
-    if scatter.any() and state.length > _AVERAGED_FROM:
-        state.repeats = max(state.repeats, 1)

@@ -25,8 +25,8 @@ _PROGRESS = 0.99
 
 def within(
     radius: float, solve: Callable[[float], Solution | None], enough: float
-) -> Solution | None:
-    """`solve(damping)` for the least damping whose point is within about `radius`.
+) -> tuple[Solution | None, float]:
+    """`solve(damping)` for the least damping whose point is within about `radius`, and that.
 
     `enough` is a guess at a damping that would do. None, from `solve` too, is a failure.
     """
@@ -51,7 +51,7 @@ def within(
         else:  # the inverse of the length is nearly linear in the damping
             share = (1 / radius - 1 / too_long) / (1 / too_short - 1 / too_long)
             damping = low + min(max(share, 1e-3), 0.9) * (high - low)
-    return found
+    return found, high
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ def normal_step(limits: Limits, radius: float) -> Array:
     )
     if shortest is not None and norm(shortest.point) <= LONGEST * radius:
         return shortest.point
-    found = within(radius, lambda damping: _least_miss(limits, damping, radius), 1.0)
+    found, _ = within(radius, lambda damping: _least_miss(limits, damping, radius), 1.0)
     if found is None:
         return nothing
     # It falls short anyway, so ask a little less: with no choice left, multipliers explode.

@@ -14,10 +14,14 @@ from torchcbo.local.problem import DOUBLE, Problem
 FIRST_LENGTH = 1e-3
 # Outputs that need longer differences than this are inexact.
 _EXACT_LENGTH = 1e-4
+# Beyond this they are rough, and their noise is worth averaging if it is random.
+_ROUGH_LENGTH = 1e-2
 # A gain is negligible below this share of both the value and the gain so far,
 _OF_VALUE = 1e-10
-# and in any case below this share of the gain so far, which ends a fit with zero residuals.
+# A fit with zero residuals ends at this share of the gain so far,
 _OF_GAIN = 1e-24
+# once its softest mode is also known to this share of a unit. A far start alone excuses nothing.
+_OF_UNIT = 1e-8
 # Random noise hides this many times less from a model of many points than from one trial.
 _AVERAGED = 30
 
@@ -138,6 +142,7 @@ class State:
         parts, shape = problem.parts, (len(y), len(self.active))
         self.y, self.first_value, self.noise = y, parts.value(y), parts.eps * np.abs(y)
         self.jacobian, self.bends = np.zeros(shape), np.full(shape, np.nan)
+        self.measured_at = self.x
         self.turns, self.weights = np.empty((0, *shape)), np.eye(1, len(y))[0]
         self.steepness = np.zeros(parts.constraints)
         self.misses = np.full(parts.constraints, math.inf)
@@ -155,6 +160,10 @@ class State:
     def inexact(self) -> bool:
         """Whether the outputs have lost so many digits that differences are shaped for noise."""
         return self.length > _EXACT_LENGTH
+
+    @property
+    def rough(self) -> bool:
+        return self.length > _ROUGH_LENGTH
 
     def damage(self) -> str | None:
         whole = 0 if self.hessians is None else self.hessians.shape[1]
@@ -183,21 +192,33 @@ def merit(problem: Problem, state: State, y: Array) -> float:
 
 
 def noise_in_value(problem: Problem, state: State) -> float:
-    """How far the noise moves the Lagrangian at x."""
-    weights, fits = state.weights.copy(), problem.parts.fits
-    weights[fits] = state.y[fits]
+    """How far the noise moves the merit at x."""
+    parts, weights = problem.parts, state.weights.copy()
+    weights[parts.fits] = state.y[parts.fits]
+    if parts.constraints and state.penalty:
+        close = state.y[parts.limits] > -state.noise[parts.limits]
+        close[: parts.zero] = True
+        weights[parts.limits] = np.where(
+            close, state.penalty / state.steepness, weights[parts.limits]
+        )
     return norm(weights * state.noise)
 
 
 def unresolved(problem: Problem, state: State) -> float:
-    """A gain that is lost in the noise, or in the last digits of the value or of x."""
+    """A gain that is lost in the noise, or in the last digits of the value."""
     value = problem.parts.value(state.y)
     gained = abs(state.first_value - value)
     noise = noise_in_value(problem, state) / (_AVERAGED if state.repeats else 1)
-    # Where terms of the energy cancel, its rounding shows only in its curvature.
-    sizes = np.minimum(np.abs(state.x), np.abs(state.x - problem.origin))[state.active]
-    cancelled = DOUBLE / 2 * float(np.abs(known(state.bends[0])) @ sizes**2)
-    return max(noise, cancelled, _OF_VALUE * min(abs(value), gained), _OF_GAIN * gained)
+    softest = state.stiffness[state.stiffness > 0].min(initial=math.inf)
+    floor = min(_OF_GAIN * gained, _OF_UNIT**2 * softest)
+    return max(noise, _OF_VALUE * min(abs(value), gained), floor)
+
+
+def blurred(problem: Problem, state: State) -> float:
+    """A gain that steps may fail to find: what is unresolved, or lies in the eighth digit of x."""
+    sizes = problem.units(state.x)[state.active]
+    digits = DOUBLE * float(np.abs(known(state.bends[0])) @ sizes**2)
+    return max(unresolved(problem, state), digits)
 
 
 def negligible(problem: Problem, state: State) -> float:

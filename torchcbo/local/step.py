@@ -7,6 +7,7 @@ if they are flat, repeated or contradictory. Absolute values are linearized insi
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,14 @@ _NORMAL_SHARE = 0.8
 _OF_DORMANT = 0.03
 
 
+class Step(NamedTuple):
+    """A `move` in units, the outputs' `weights` at its end, and the `damping` that held it."""
+
+    move: Array
+    weights: Array
+    damping: float
+
+
 @dataclass(frozen=True)
 class Proposal:
     """A `move` in units, and the fall in merit that the model has `expected` of it.
@@ -32,6 +41,7 @@ class Proposal:
     """
 
     move: Array
+    damping: float
     expected: float
     cut_short: bool
     worthwhile: bool
@@ -40,7 +50,7 @@ class Proposal:
 def propose(problem: Problem, state: State, model: Model, fresh: bool = True) -> Proposal:
     """The step from x. A `fresh` model, as measured, also sets the weights and the penalty."""
     parts, y = problem.parts, state.y
-    move, weights = step(problem, state, model, y)
+    move, weights, damping = step(problem, state, model, y)
     promised = model.outputs(y, move)
     if fresh:
         state.weights = weights
@@ -57,13 +67,15 @@ def propose(problem: Problem, state: State, model: Model, fresh: bool = True) ->
         least = max(least, _OF_DORMANT * state.dormant_gain)
     if not parts.is_feasible(y) and parts.worst_miss(promised) < 0.99 * parts.worst_miss(y):
         least = 0.0
-    return Proposal(move, expected, cut_short, expected > least)
+    return Proposal(move, damping, expected, cut_short, expected > least)
 
 
-def step(problem: Problem, state: State, model: Model, y: Array) -> tuple[Array, Array]:
-    """The best move from x if its outputs were `y`, and the outputs' weights at its end."""
+def step(
+    problem: Problem, state: State, model: Model, y: Array, damping: float | None = None
+) -> Step:
+    """The best step from x if its outputs were `y`; with this `damping`, or else to the radius."""
     if isinstance(model.extra, LimitedMemory):
-        return _wide_step(problem, state, model, model.extra), np.ones(1)
+        return Step(_wide_step(problem, state, model, model.extra), np.ones(1), 0.0)
     parts, radius = problem.parts, state.radius
     fit, kinks = model.jacobian[parts.fits], model.jacobian[parts.kinks]
     slope, matrix = model.jacobian[0] + y[parts.fits] @ fit, fit.T @ fit + model.extra
@@ -80,7 +92,10 @@ def step(problem: Problem, state: State, model: Model, y: Array) -> tuple[Array,
         return convex.solve(Program(damped, slope, rows, room, radius, kinks, corners))
 
     enough = norm(slope + np.sign(corners) @ kinks) / radius or abs(matrix.trace()) or 1.0
-    solution, weights = within(radius, solve, enough), np.zeros(parts.total)
+    solution, damping = (
+        within(radius, solve, enough) if damping is None else (solve(damping), damping)
+    )
+    weights = np.zeros(parts.total)
     state.solved, move = solution is not None, normal if solution is None else solution.point
     weights[0], weights[parts.fits] = 1, y[parts.fits] + fit @ move
     if solution is not None:
@@ -88,7 +103,7 @@ def step(problem: Problem, state: State, model: Model, y: Array) -> tuple[Array,
     if solution is not None and limits is not None:
         forces = limits.forces(solution)[limits.soft]
         weights[parts.limits][constraints] = forces / state.steepness[constraints]
-    return move, weights
+    return Step(move, weights, damping)
 
 
 def _limits(problem: Problem, state: State, model: Model, y: Array) -> tuple[Limits | None, Modes]:
@@ -135,7 +150,7 @@ def _wide_step(problem: Problem, state: State, model: Model, hessian: LimitedMem
         shares = np.linalg.lstsq(inner * sizes * sizes[:, None], sizes * (scaled @ slope))[0]
         return Solution((sizes * shares) @ scaled - inverse * slope, np.empty(0))
 
-    solution = within(state.radius, solve, norm(slope) / state.radius or 1.0)
+    solution, _ = within(state.radius, solve, norm(slope) / state.radius or 1.0)
     state.solved = solution is not None
     newton = 0 * slope if solution is None else solution.point
     # Clipping can spoil a Newton step, but never a short one down the slope.

@@ -9,11 +9,13 @@ import math
 
 import numpy as np
 
-from torchcbo.local.arrays import Array, known, norm, row_norms
+from torchcbo.local.arrays import ROOM, Array, known, norm, row_norms
 from torchcbo.local.differences import LONGEST, clearance, length_for
 from torchcbo.local.problem import Problem
-from torchcbo.local.state import Ending, State, dormant_modes, negligible, noise_in_value
+from torchcbo.local.state import Ending, State, blurred, negligible, noise_in_value
 
+# A check measures so many mixed derivatives, however short the run was.
+_FEW_PAIRS = 15
 # The kink test's differences are this share of the others' length.
 _SHORTER = 0.1
 # An unknown has no effect if it moves no output by so many times its noise, over a unit.
@@ -26,6 +28,29 @@ _MARGIN = 10
 _TINY = 1e-6
 # A change within so many deviations of the noise may be its doing.
 _EXPLAINED = 6
+
+
+def knows_curvature(problem: Problem, state: State) -> bool:
+    """Whether the model's Hessian is Gauss-Newton's or was measured.
+
+    One from secants alone may be far too stiff along a valley that no step has followed.
+    """
+    whole = state.hessians is not None and state.hessians.shape[1] == len(state.active)
+    return whole or _are_misfits(problem, state)
+
+
+def checking_order(problem: Problem, state: State) -> int:
+    """A check takes central differences, and Hessians too if they are needed and add little."""
+    size = len(state.active)
+    pairs = size * (size - 1) // 2
+    cheap = pairs <= max(_FEW_PAIRS, state.waited * problem.workers / 2)
+    fitting = max(problem.parts.total, len(state.x)) * size**2 < ROOM and not state.inexact
+    return 3 if cheap and fitting and not _are_misfits(problem, state) else 2
+
+
+def _are_misfits(problem: Problem, state: State) -> bool:
+    parts = problem.parts
+    return bool(parts.residuals or parts.absolute) and not (state.y[0] or parts.constraints)
 
 
 def kink_test(problem: Problem, state: State, order: int) -> Array:
@@ -81,26 +106,30 @@ def verdict(problem: Problem, state: State, ending: Ending, kinked: bool) -> End
         return ending
     if kinked:
         return Ending.KINKED
-    allowed = _MARGIN * negligible(problem, state)
-    if ending is Ending.STALLED or not state.solved:
+    allowed = _MARGIN * max(blurred(problem, state), state.gap)
+    if not state.solved or (ending is Ending.STALLED and state.promise > allowed):
         tiny = _TINY * abs(state.first_value - problem.parts.value(state.y))
         feasible = problem.parts.is_feasible(state.y)
-        return Ending.UNSURE if feasible and state.promise < max(tiny, allowed) else Ending.STALLED
+        return Ending.UNSURE if feasible and state.promise < tiny else Ending.STALLED
     if is_flat(problem, state):
         return Ending.FLAT
-    return Ending.UNSURE if gains_along_modes(problem, state).max() > allowed else ending
+    if ending is Ending.UNSURE or gains_along_modes(problem, state).max() > allowed:
+        return Ending.UNSURE
+    return Ending.CONVERGED if problem.parts.is_feasible(state.y) else Ending.STALLED
 
 
 def proven_floor(problem: Problem, state: State) -> float:
     """The value below which nothing lies near x; infinite unless the check has shown that.
 
-    It takes several exact outputs. One number may hide anything, and so may dormant modes beyond
-    a gap: scouts see their slopes, but no saddle in a single one.
+    It takes several exact outputs, as one number may hide anything. Unless the caller has allowed a
+    gap, it also takes a known curvature and no dormant modes: scouts can miss a saddle in one.
     """
-    unseen = len(dormant_modes(problem, state)) > 0 and not state.gap
-    if state.ending is not Ending.CONVERGED or state.inexact or problem.parts.total == 1 or unseen:
+    if state.ending is not Ending.CONVERGED or state.inexact or problem.parts.total == 1:
         return math.inf
-    return problem.parts.value(state.y) - _MARGIN * negligible(problem, state)
+    whole = knows_curvature(problem, state) and len(state.active) == len(problem.order)
+    if not (whole or state.gap):
+        return math.inf
+    return problem.parts.value(state.y) - _MARGIN * max(blurred(problem, state), state.gap)
 
 
 def excused(problem: Problem, state: State) -> float:

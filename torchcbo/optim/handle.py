@@ -152,6 +152,13 @@ class Run:
         ended = self.scheme.local
         return 0.0 if ended is None else verdict.excused(ended.problem, ended.state)
 
+    @property
+    def knows_curvature(self) -> bool:
+        """Whether the run's model has its Hessian from residuals or by measurement."""
+        ended = self.scheme.local
+        measured = ended is not None and len(ended.state.y) > 0
+        return bool(ended and measured and verdict.knows_curvature(ended.problem, ended.state))
+
     def proven_floor(self) -> float:
         """The energy below which nothing lies near this run's end, if its model can vouch so."""
         ended = self.scheme.local

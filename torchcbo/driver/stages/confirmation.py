@@ -136,7 +136,8 @@ class Confirmation(Continuation):
         # In a kinked or very stiff valley a swarm stops wherever it lands. A model can tell, and
         # so can a search outwards from a flat bottom.
         tied, status = context.state.course.lowest == poll.energy, run.status()
-        settled = status is Status.SOLVED or (status is Status.FLAT_BOTTOM and tied)
+        settled = status is Status.SOLVED and (tied or run.knows_curvature)
+        settled |= status is Status.FLAT_BOTTOM and tied
         if (elsewhere & (self.widths < _TOO_SHORT * np.abs(poll.sizes))).any() and not settled:
             return Verdict.STUCK
         # Noise hides the slope of a valley's floor from all but a Jacobian. A tie is a flat bottom.

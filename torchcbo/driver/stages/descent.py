@@ -171,9 +171,9 @@ def _gap(context: Context) -> float:
         return 0.0
     if goal is not None:
         return goal.gap(run, state)
-    # The Hessian of one number is only a guess, so there the run's history must agree.
+    # A Hessian from secants is only a guess, so with that the run's history must agree.
     tolerated = _tolerated(context)
-    trusted = tolerated and (run.on_terms or _is_levelling_off(tolerated, context))
+    trusted = tolerated and (run.knows_curvature or _is_levelling_off(tolerated, context))
     return tolerated / _CAUTION if trusted else 0.0
 
 

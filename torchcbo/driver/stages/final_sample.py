@@ -60,7 +60,9 @@ class FinalSample:
             # The size of a batch can change the rounding, so compare two that are the same.
             random = any(map(differ, energies, energies_at(points)))
         # An objective with few values, such as a pass or a fail, often repeats by chance.
-        few_values = len(np.unique(swarm)) <= len(swarm) // _ROWS_PER_VALUE and not run.modelled
+        few_values = len(np.unique(swarm)) <= len(swarm) // _ROWS_PER_VALUE
+        if run.modelled and (model := run.scheme.local) and len(model.state.y):
+            few_values = model.state.rough and not run.on_terms  # its batches may be single rows
         repeats = int(min(_REPEATS, context.evaluator.remaining))
         if few_values and not random and repeats > 0:
             random = any(differ(e, lowest, slack) for e in energies_at(best.repeat(repeats, 1)))

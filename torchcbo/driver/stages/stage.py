@@ -1,7 +1,7 @@
 """What a stage is, and what the stages of a search share."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import Tensor
@@ -59,6 +59,8 @@ class Context:
         """Restart the optimizer; by default, with no more particles than at first."""
         run, state = self.run, self.state
         particles = particles or self.first_particles
+        if role is Role.POLISH and not run.modelled:  # where Gibbs steps were needed, they go on
+            start = replace(start, patient=True)
         course = Course(role=role, began=self.searched)
         comparable = run.tally.feasible and not (run.collapses_anywhere or state.is_random(run))
         if comparable and role is not Role.POLISH:

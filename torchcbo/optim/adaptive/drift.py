@@ -85,18 +85,20 @@ class Drift(Phase):
         usual = prior if guide is None else as_array(guide.start.spread)
         if box is not None:
             usual = np.minimum(usual, as_array(box.upper / 2 - box.lower / 2))
+        # Out there the optimizer reports divergence, and nothing has overflowed yet.
+        far = np.full(len(x), 2 * setup.size_limit * math.sqrt(len(x)))
         lean = setup.elastic and (guide is not None or not (columns is None or columns.is_plain))
         problem = local.Problem(
             origin=np.zeros(len(x)) if guide is None else as_array(guide.start.centre),
             scale=np.clip(usual, widths, _SCALE_OVER_WIDTH * widths),
-            lower=np.full(len(x), -math.inf) if box is None else as_array(box.lower),
-            upper=np.full(len(x), math.inf) if box is None else as_array(box.upper),
+            lower=-far if box is None else np.maximum(as_array(box.lower), -far),
+            upper=far if box is None else np.minimum(as_array(box.upper), far),
             order=np.concatenate([active, dormant]),
             eps=torch.finfo(point.dtype).eps,
             workers=1 if lean else known.particles,
             seed=known.seed_for(setup),
         )
-        state = local.begin(problem, x, active)
+        state = local.begin(problem, x, active) if columns is None else local.State.at(x, active)
         state.radius = min(float((widths / problem.units(x))[active].max()), 1.0)
         state.pace, known.local = setup.settings["lr"], None
         summed = columns is not None and not can_model(len(active), columns)
@@ -148,7 +150,8 @@ class Drift(Phase):
         """Bring the cloud to the `point` at which the method has ended.
 
         If that may be a minimum the cloud becomes narrow. Otherwise the Hessian says nothing of
-        where to look, and the cloud keeps its shape.
+        where to look, and the cloud keeps its shape. From a point that fails, or that no step
+        makes feasible, no slope leads back: then the cloud stays where it was.
         """
         problem, state = self.run.problem, self.run.state
         # A plateau gets one wider look. If that leads back to it, it is for the caller to check.
@@ -160,7 +163,8 @@ class Drift(Phase):
             shape = landing_shape(problem, state)
             prior = known.cloud.modes_and_prior()[2]
             shape = (shape.T * (problem.units(state.x)[state.active] / prior[state.active])).T
-        known.cloud.land(known.unfold(point, setup), state.active, shape, known.rng(setup, 2))
+        if state.ending is not Ending.INFEASIBLE and np.isfinite(state.y).all():
+            known.cloud.land(known.unfold(point, setup), state.active, shape, known.rng(setup, 2))
         known.control.refresh()
         precision = known.control.precision
         precision.noise = excused(problem, state) / EXPLAINED
