@@ -10,6 +10,7 @@ from torchcbo.driver.result import Level, Result, by_name
 from torchcbo.levels import hierarchy
 from torchcbo.levels.minimizing import minimize_on_levels
 from torchcbo.objectives.evaluator import Evaluator
+from torchcbo.objectives.scope import one_search
 from torchcbo.optim.adaptive import AdaptiveCBO
 from torchcbo.optim.base import Space, SwarmOptimizer
 
@@ -70,9 +71,10 @@ def minimize(
     limits = max_evaluations, max_seconds, target, tol, restarts
     options |= {"method": method, "callback": callback, "checkpoint": checkpoint}
     options |= {"progress": progress, "log_dir": log_dir, "minimum": minimum}
-    if isinstance(given, list | tuple):
-        result = minimize_on_levels(hierarchy.parse(given, limits, options), space)
-    else:
-        result = Job(given, space, Limits.parse(*limits), Evaluator(), **options).run()
-        result = replace(result, levels=(Level(result.x, result.fun, result.nfev),))
+    with one_search():  # workers end also if a checkpoint is refused
+        if isinstance(given, list | tuple):
+            result = minimize_on_levels(hierarchy.parse(given, limits, options), space)
+        else:
+            result = Job(given, space, Limits.parse(*limits), Evaluator(), **options).run()
+            result = replace(result, levels=(Level(result.x, result.fun, result.nfev),))
     return replace(result, _named=by_name(space, result.x))

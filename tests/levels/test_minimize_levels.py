@@ -93,7 +93,7 @@ def test_a_difference_in_modes_that_the_coarse_search_never_opened_is_found():
     coarse[:3] = 1
     fine = coarse + 0.02 * (torch.arange(200) >= 100)
     levels = [lambda x, least=least: Terms(residuals=x - least) for least in (coarse, fine)]
-    result = minimize(levels, SineBasis(200), tol=1e-4, seed=0)
+    result = minimize(levels, SineBasis(200), tol=1e-7, seed=0)
     assert result.success and result.fun < 1e-3  # it is 0.02 at the coarse minimum
 
 

@@ -41,6 +41,10 @@ class Job:
     """One search, for `minimize` or `invert`. The keywords are `minimize`'s, and are checked here.
 
     If there is a `checkpoint`, the job is resumed from it, and `evaluator` gets the saved counts.
+
+    Attributes:
+        deadline: by `time.monotonic`.
+        stop: how `run` has ended.
     """
 
     def __init__(
@@ -59,7 +63,7 @@ class Job:
         callback: Callable[[Any], Any] | None = None,
         **options: Any,
     ) -> None:
-        self._deadline = time.monotonic() + limits.seconds
+        self.deadline = time.monotonic() + limits.seconds
         if not callable(objective):
             raise TypeError(f"objective must be callable, got {type(objective).__name__}.")
         if callback is not None and not callable(callback):
@@ -81,6 +85,7 @@ class Job:
         self._outputs = ExitStack()
         self._bar: Any = None
         self.title: str | None = None  # of the bar
+        self.stop: Stop | None = None
         self.checkpoint: Checkpoint | None = None
         if checkpoint is not None:
             self.checkpoint = Checkpoint(checkpoint, self.search, method, options)
@@ -88,9 +93,9 @@ class Job:
 
     def run(self) -> Result:
         run, budget = self.context.run, self.context.limits.evaluations
-        with self._outputs, run.evaluator.within(budget, self._deadline):
+        with self._outputs, run.evaluator.within(budget, self.deadline):
             monitor = self._open_monitor()
-            stop = self._search()
+            stop = self.stop = self._search()
             if isinstance(monitor, ThriftyMonitor) and (sample := self.search.final_sample):
                 monitor.write_consensus_energy(run.sign * sample.at_consensus)
             result = report(self.search, stop)

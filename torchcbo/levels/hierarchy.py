@@ -38,14 +38,17 @@ class Fidelity:
     def title(self) -> str:
         return f"level {self.number} of {self.count}"
 
-    def limits_left(self, spent: int) -> Limits:
+    def seconds_left(self) -> float:
         """For a search that begins now. Finer levels are left half of the time."""
-        seconds = (self.deadline - time.monotonic()) / (1 if self.is_last else 2)
+        return (self.deadline - time.monotonic()) / (1 if self.is_last else 2)
+
+    def limits_left(self, spent: int) -> Limits:
+        seconds = self.seconds_left()
         return replace(self.limits, evaluations=self.limits.evaluations - spent, seconds=seconds)
 
-    def section(self, name: str, key: str = "") -> Section | None:
-        """Its part of the checkpoint for the work of this `name`, if that was done for `key`."""
-        return None if self.file is None else self.file.section(f"{name} {self.number}", key)
+    def section(self, name: str) -> Section | None:
+        """Its part of the checkpoint for the work of this `name`."""
+        return None if self.file is None else self.file.section(f"{name} {self.number}")
 
     def journal(self, evaluator: Evaluator) -> Journal:
         """For its evaluations outside any search."""
@@ -81,6 +84,13 @@ def unlisted(model: Any, max_evaluations: Any) -> tuple[Any, Any]:
         for one in (model, max_evaluations)
     )
     return model, max_evaluations
+
+
+def reusable(space: Any) -> Any:
+    """With lists for iterators, such as `net.parameters()`, since every level reads them."""
+    if isinstance(space, dict):
+        return {key: reusable(value) for key, value in space.items()}
+    return [reusable(item) for item in space] if isinstance(space, Iterator | list) else space
 
 
 def parse(

@@ -1,114 +1,93 @@
-"""What a search has learned and a finer level keeps: its active modes, its cloud and its model."""
+"""What a search has learned and a finer level keeps: the local method's modes and curvature."""
 
-import copy
 import math
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import replace
 
-import torch
+import numpy as np
 
+from torchcbo import local
 from torchcbo.driver.stages.stage import Context
-from torchcbo.host import Array, as_array
-from torchcbo.optim.adaptive.detectors.control import Control
-from torchcbo.optim.adaptive.drift import Drift
-from torchcbo.optim.adaptive.gibbs import Gibbs
-from torchcbo.optim.adaptive.growth import Growth
+from torchcbo.host import Array
+from torchcbo.local import Problem, State
+from torchcbo.optim.adaptive.drift import Drift, parts_of
 from torchcbo.optim.adaptive.scheme import AdaptiveScheme
 from torchcbo.optim.handle import Run
 from torchcbo.optim.scheme import Setup
-from torchcbo.schema import Reader, dump
+from torchcbo.schema import saved, stored
 
-# With no `tol`, a later run has found something new if it is this share of the gain lower.
+# With no `tol`, a later drift has found something new if it is this share of the gain lower.
 _NEW = 1e-6
 
 
-@dataclass
+@stored("lesson")
 class Lesson:
-    """The `scheme` of the run that found the best basin, its `last_drift`, its `lowest` energy,
-    and its best (M,) `points` for each number of active modes.
+    """Of the drift that has found the best basin.
 
-    The polls and runs that check a minimum come later, but know less of it. And for a gain of mere
-    rounding they may go far in a mode that the coarse model can't see.
+    The runs that check a minimum come later, but know less of it. And for a gain of mere rounding
+    they may go far in a mode that the coarse model can't see.
+
+    Attributes:
+        sizes, points: each number of active modes that it has had, and its last point with those.
     """
 
-    scheme: AdaptiveScheme
-    last_drift: Drift | None = None
-    lowest: float = math.inf
-    points: dict[int, Array] = field(default_factory=dict)
+    problem: Problem = saved("problem")
+    state: State = saved("state")
+    sizes: list[int] = saved("sizes", "n")
+    points: Array = saved("points", "n M", finite=True)
 
-    @staticmethod
-    def of(context: Context, saved: Any) -> "Lesson":
-        """That of a search which is about to begin or go on, from what `as_data` gave, if any."""
-        lesson, swarm = Lesson(_scheme(context.run)), context.run.opt.swarm
-        if saved is not None:
-            sizes, revisable = {"M": swarm.shape[1]}, saved["revisable"]
-            reader = Reader(sizes, swarm.dtype, swarm.device, revisable=revisable)
-            if saved["scheme"] is not None:
-                lesson.scheme = reader.read(AdaptiveScheme, saved["scheme"], "lesson")
-            if saved["drift"] is not None:
-                reader = replace(reader, sizes={"M": swarm.shape[1]})
-                lesson.last_drift = reader.read(Drift, saved["drift"], "lesson")
-            lesson.lowest = saved["lowest"]
-            lesson.points = {modes: point.numpy() for modes, point in saved["points"].items()}
-        lesson.watch(context)
+    def before_widening(self) -> "Lesson":
+        """As it was before the last modes were opened."""
+        state, size = self.state, self.sizes[-2]
+        early = ~state.moves[:, size:].any(axis=1)
+        state = replace(
+            state,
+            x=self.points[-2],
+            active=state.active[:size],
+            jacobian=state.jacobian[:, :size],
+            bends=state.bends[:, :size],
+            hessians=None if state.hessians is None else state.hessians[:, :size, :size],
+            moves=state.moves[early, :size],
+            turns=state.turns[early, :, :size],
+            matrix=None if state.matrix is None else state.matrix[:size, :size],
+            stiffness=state.stiffness[:size],
+            scouts=None,
+        )
+        return replace(self, state=state, sizes=self.sizes[:-1], points=self.points[:-1])
+
+    def is_beaten_by(self, energy: float, violation: float, context: Context) -> bool:
+        parts, order = self.problem.parts, context.run.tally.order
+        margin = (context.limits.tol or _NEW) * context.state.gained() + context.run.slack()
+        own = order(parts.value(self.state.y), parts.worst_miss(self.state.y))
+        return order(energy + margin, violation) < own
+
+
+def teach(run: Run, point: Array, lesson: Lesson | None) -> None:
+    """Have a `run` that has made no step begin at the `point`, where any `lesson` is too."""
+    run.restart(run.particles, replace(run.start, centre=run.admitted(point[None])[0]))
+    scheme = run.scheme
+    assert isinstance(scheme, AdaptiveScheme)
+
+    def prepare(setup: Setup) -> None:
+        if lesson is not None:
+            order = np.concatenate(scheme.known.cloud.modes_and_prior()[:2])
+            problem = replace(lesson.problem, order=order, seed=scheme.known.seed_for(setup))
+            scheme.phase = Drift.of(local.Run.of(problem, lesson.state), scheme.known)
+
+    run.adopt(scheme, prepare)
+
+
+def watched(lesson: Lesson | None, context: Context) -> Lesson | None:
+    """The lesson after another step."""
+    drift, columns = context.run.scheme.local, context.run.tally.columns
+    if drift is None or columns is None or not len(y := drift.start.y) or math.isnan(y[0]):
         return lesson
-
-    def as_data(self, run: Run) -> dict[str, Any]:
-        """What the state of the `run` under way doesn't hold."""
-        revisable: dict[str, Any] = {}
-        scheme, drift = self.scheme, self.last_drift
-        return {
-            "scheme": None if scheme is run.scheme else dump(scheme, revisable),
-            "drift": None if drift in (None, _scheme(run).phase) else dump(drift, revisable),
-            "lowest": self.lowest,
-            "points": {modes: torch.from_numpy(point) for modes, point in self.points.items()},
-            "revisable": revisable,
-        }
-
-    def watch(self, context: Context) -> None:
-        """Call this after each step."""
-        scheme, lowest = _scheme(context.run), context.state.course.lowest
-        if scheme is not self.scheme:
-            if lowest == math.inf or not lowest < self.lowest - _margin(context):
-                return
-            self.scheme, self.last_drift, self.points = scheme, None, {}
-        if lowest < self.lowest:
-            self.lowest, tally = lowest, context.run.tally
-            # If a poll has found a lower point than this run's, that one stands in.
-            self.points[scheme.active_modes] = as_array(tally.best)
-        if isinstance(scheme.phase, Drift):
-            self.last_drift = scheme.phase
-
-    def answer(self, context: Context) -> Array | None:
-        """Its last point, unless the search has ended with a better one."""
-        if not self.points or context.state.is_random(context.run):
-            return None
-        as_low = self.lowest <= context.run.tally.best_energy + _margin(context)
-        return self.points[max(self.points)] if as_low else None
-
-    def teach(self, run: Run, point: Array, eps: float, gain: float) -> None:
-        """Have a new `run` go on from the (M,) `point`, with a guess of the `gain` that is left."""
-        scheme = copy.deepcopy(replace(self.scheme, phase=Gibbs()))
-
-        def prepare(setup: Setup) -> None:
-            known = scheme.known
-            known.control, known.growth = Control(), Growth()
-            known.may_skip_probe, known.solved, known.drift_pause = False, False, 0
-            scheme.consensus = torch.from_numpy(point).to(scheme.swarm, copy=True)
-            active = known.cloud.modes_and_prior()[0]
-            if self.last_drift is not None and len(self.last_drift.run.state.active) > len(active):
-                active = self.last_drift.run.state.active
-            centre = known.unfold(scheme.consensus, setup)
-            known.cloud.land(centre, active, None, known.rng(setup, 2))
-            scheme.phase = Drift.at(scheme.consensus, known, None, setup)
-
-        run.adopt(scheme, prepare)
-
-
-def _margin(context: Context) -> float:
-    return (context.limits.tol or _NEW) * context.state.gained()
-
-
-def _scheme(run: Run) -> AdaptiveScheme:
-    assert isinstance(run.scheme, AdaptiveScheme)
-    return run.scheme
+    if (parts := drift.problem.parts).total != parts_of(columns, 0).total:  # they were summed
+        return lesson
+    stages = {}
+    if lesson is not None and lesson.problem.seed == drift.problem.seed:
+        stages = dict(zip(lesson.sizes, lesson.points, strict=True))
+    elif lesson and not lesson.is_beaten_by(parts.value(y), parts.worst_miss(y), context):
+        return lesson
+    stages[len(drift.start.active)] = drift.start.x
+    points = np.array(list(stages.values()))
+    return Lesson(problem=drift.problem, state=drift.start, sizes=list(stages), points=points)

@@ -1,113 +1,94 @@
 """`minimize` on a list of objectives: the first is searched, and each later one refines that."""
 
 import math
-from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from itertools import pairwise
 
-from torchcbo.driver.job import Job
-from torchcbo.driver.limits import Ending, Limits, Stop
+from torchcbo.driver.limits import Ending, Stop
 from torchcbo.driver.result import Level, Result
 from torchcbo.host import Array, as_array
 from torchcbo.levels.extrapolation import discretization_error
-from torchcbo.levels.hierarchy import Fidelity
-from torchcbo.levels.objective import LevelObjective, Stopped, require_same_outputs
-from torchcbo.levels.refinement import refine
-from torchcbo.levels.search import RESERVED, Reached, search
+from torchcbo.levels.hierarchy import Fidelity, reusable
+from torchcbo.levels.level import RESERVED, LevelJob, Stopped, require_same_outputs
+from torchcbo.levels.refinement import Handover, refine
 from torchcbo.objectives.evaluator import Evaluator
 from torchcbo.optim.adaptive import AdaptiveCBO
 from torchcbo.optim.base import Space
 
+_NO_VALUE = "The last level has given no value, so x is the answer of one below it."
+
 
 def minimize_on_levels(fidelities: list[Fidelity], space: Space) -> Result:
-    if isinstance(space, Iterator):  # such as net.parameters(), which every level reads
-        space = list(space)
-    objectives, reached = _objectives(fidelities, space), list[Reached]()
-    last = objectives[-1]
+    levels = _levels(fidelities, reusable(space))
     with ExitStack() as working:
-        for objective in objectives:
-            working.enter_context(objective.working())
         try:
-            _climb(objectives, space, reached)
+            for count, level in enumerate(levels, start=1):
+                working.enter_context(level.working())
+                require_same_outputs(levels[:count])
+            _climb(levels)
         except KeyboardInterrupt:
-            point = reached[-1].point if reached else as_array(last.run.start.centre)
-            for objective in objectives[len(reached) :]:
-                result = objective.result(Stop(Ending.INTERRUPTED), False, point)
-                reached.append(Reached(result, point))
-    levels = tuple(
-        Level(one.result.x, one.result.fun, objective.evaluations)
-        for one, objective in zip(reached, objectives, strict=True)
-    )
-    result, notes = reached[-1].result, [one.note for one in reached]
-    if math.isnan(result.fun) and not last.searched:
-        notes.append("The last level has given no value, so x is the answer of one below it.")
+            for level in levels:
+                if not level.has_ended:
+                    level.end(Stop(Ending.INTERRUPTED))
+    last = levels[-1]
+    for below, level in pairwise(levels):
+        if math.isnan(level.result.fun) and not level.run.tally.steps:
+            message = f"{level.stop.message} {_NO_VALUE}"
+            level.result = replace(level.result, x=below.result.x, message=message)
     if last.run.basis is None:
-        last.run.layout.write(result.x)
+        last.run.layout.write(last.result.x)
+    ends = tuple(Level(one.result.x, one.result.fun, one.evaluator.evaluations) for one in levels)
     return replace(
-        result,
-        nfev=last.evaluations,
-        failures=last.failed + last.evaluator.failures,
-        message=" ".join(filter(None, [result.message, *notes])),
-        levels=levels,
-        discretization_error=discretization_error([b.fun - a.fun for a, b in pairwise(levels)]),
+        last.result,
+        message=" ".join([last.result.message, *(one.note for one in levels if one.note)]),
+        levels=ends,
+        discretization_error=discretization_error([b.fun - a.fun for a, b in pairwise(ends)]),
     )
 
 
-def _objectives(fidelities: list[Fidelity], space: Space) -> list[LevelObjective]:
-    """A `Job` that never runs checks the options for each, and builds its optimizer."""
-    ranks, unlimited, objectives = Evaluator(), Limits.parse(None, None, None, None, None), []
+def _levels(fidelities: list[Fidelity], space: Space) -> list[LevelJob]:
+    """Each one's `Job` checks the options, and is resumed from its part of a checkpoint."""
+    ranks, levels = Evaluator(), []
     for fidelity in fidelities:
-        run = Job(fidelity.model, space, unlimited, ranks.sibling(), **fidelity.options).context.run
-        if not isinstance(run.opt, AdaptiveCBO):
-            raise ValueError(
-                f"A list of levels needs AdaptiveCBO: {run.method} builds no model that a finer "
-                "level could keep. Minimize one level at a time, with init= the last one's x."
-            )
-        objectives.append(LevelObjective(fidelity, run))
+        levels.append(level := LevelJob(fidelity, space, ranks.sibling()))
+        level.run.layout.write(level.run.start.centre)  # resuming has moved any parameters
+    if not isinstance((run := levels[0].run).opt, AdaptiveCBO):
+        raise ValueError(
+            f"A list of levels needs AdaptiveCBO: {run.method} builds no model that a finer "
+            "level could keep. Minimize one level at a time, with init= the last one's x."
+        )
     if (budget := fidelities[0].limits.evaluations) < (least := run.particles + 1 + RESERVED):
         raise ValueError(
             f"max_evaluations is {budget} on the first level, whose search needs at least {least}. "
             "Raise it, or use fewer particles."
         )
-    return objectives
+    return levels
 
 
-def _climb(objectives: list[LevelObjective], space: Space, reached: list[Reached]) -> None:
-    """Append each level's end to `reached`, as it comes."""
-    first, last = objectives[0], objectives[-1]
-    for count, objective in enumerate(objectives, start=1):
-        objective.evaluate_start()
-        require_same_outputs(objectives[:count])
+def _climb(levels: list[LevelJob]) -> None:
+    first, last = levels[0], levels[-1]
     if first.fidelity.file:
         first.fidelity.file.is_open = True
-    reached.append(search(first, space))
-    for below, objective in pairwise(objectives):
-        lower = reached[-1]
-        if lower.ended_by(Ending.INTERRUPTED):
+    first.search()
+    handover = Handover.after_search(first)
+    for below, level in pairwise(levels):
+        if below.stop.ending is Ending.INTERRUPTED:
             raise KeyboardInterrupt
-        try:
-            reached.append(refine(objective, below, lower, space))
-        except Stopped as stopped:
-            if objective.best is None and objective is last:  # for the value of the answer
-                with suppress(Stopped):
-                    objective(lower.point[None], urgent=True)
-            result = objective.result(stopped.stop, False, lower.point)
-            reached.append(lower.corrected(result))
-    if not reached[-1].ended_by(Ending.INTERRUPTED, Ending.CALLBACK):
-        for index, objective in enumerate(objectives[:-1]):
-            reached[index] = _improved(reached[index], objective, reached[-1].point)
-    if not last.searched:
-        last.fidelity.log(last.history())
+        handover = refine(level, below, handover)
+    if last.stop.ending not in (Ending.INTERRUPTED, Ending.CALLBACK):
+        for level in levels[:-1]:
+            _improve(level, as_array(last.result.x))
 
 
-def _improved(reached: Reached, objective: LevelObjective, point: Array) -> Reached:
-    """A lower level's end, or the last one's `point` if that is better on this level too.
+def _improve(level: LevelJob, point: Array) -> None:
+    """Let the last level's `point` be a lower one's answer too, if it is better there.
 
     Else what `tol` has left to gain there would pass for an error of the discretization.
     """
-    (sample,), sign = objective.if_affordable(point[None]), objective.run.sign
-    if not (objective.is_feasible(sample) and sample.energy < sign * reached.result.fun):
-        return reached
-    x = objective.run.admitted(point[None])[0]
-    return replace(reached, result=replace(reached.result, x=x, fun=sign * sample.energy))
+    with suppress(Stopped):
+        found, run = level.evaluation(level(point[None], is_urgent=True)), level.run
+        energy = float(found.energies[0])
+        if found.violation(0) <= run.tally.tolerance and energy < run.sign * level.result.fun:
+            x = run.admitted(point[None])[0]
+            level.result = replace(level.result, x=x, fun=run.sign * energy)

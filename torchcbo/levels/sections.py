@@ -21,11 +21,9 @@ class SectionedFile:
             with resuming_from(self.archive.name):
                 self.sections = self._checked(self.archive.read())
 
-    def section(self, name: str, key: str) -> "Section":
-        """Whatever was saved under `name` for another `key` is out of date, and dropped."""
-        if name not in self.sections or self.sections[name]["key"] != key:
-            self.sections[name] = {"key": key, "search": None, "revision": None, "notes": None}
-        return Section(self, self.sections[name])
+    def section(self, name: str) -> "Section":
+        empty = {"key": "", "search": None, "revision": None, "notes": None}
+        return Section(self, self.sections.setdefault(name, empty))
 
     def save(self) -> None:
         if self.is_open:
@@ -41,6 +39,9 @@ class SectionedFile:
         for name, section in sections.items():
             for key in ("key", "search", "revision", "notes"):
                 member(section, key, f"parts.{name}")
+        # Earlier releases kept a search that went on from a lower level under a name of its own.
+        for name in [name for name in sections if name.startswith("sequel")]:
+            sections.setdefault(name.replace("sequel", "search"), sections.pop(name))
         return sections
 
 
@@ -49,14 +50,14 @@ class Section(Archive):
 
     Attributes:
         sequel: the notes. They are revisable, and so None if another revision wrote them.
-        before_saving: may bring them up to date.
+        notes: gives them when they are to be saved.
     """
 
     def __init__(self, file: SectionedFile, contents: dict[str, Any]) -> None:
         self._file, self._contents, self.name = file, contents, file.archive.name
         self._pace = Pace()
         self.sequel: Any = contents["notes"] if contents["revision"] == snapshot.REVISION else None
-        self.before_saving: Callable[[], None] = lambda: None
+        self.notes: Callable[[], Any] = lambda: self.sequel
 
     def exists(self) -> bool:
         return self._contents["search"] is not None
@@ -70,8 +71,7 @@ class Section(Archive):
 
     def save(self) -> None:
         with self._pace.saving():
-            self.before_saving()
-            self._contents.update(revision=snapshot.REVISION, notes=self.sequel)
+            self._contents.update(revision=snapshot.REVISION, notes=self.notes())
             self._file.save()
 
     def save_if_due(self) -> None:

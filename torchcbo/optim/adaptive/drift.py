@@ -102,7 +102,11 @@ class Drift(Phase):
         state.radius = min(float((widths / problem.units(x))[active].max()), 1.0)
         state.pace, known.local = setup.settings["lr"], None
         summed = columns is not None and not can_model(len(active), columns)
-        drift = Drift(run=local.Run.of(problem, state), summed=summed)
+        return Drift.of(local.Run.of(problem, state), known, summed)
+
+    @staticmethod
+    def of(run: local.Run, known: Knowledge, summed: bool = False) -> "Drift":
+        drift = Drift(run=run, summed=summed)
         drift._count_rows(known)
         return drift
 
