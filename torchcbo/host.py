@@ -1,7 +1,5 @@
 """Getting at a tensor's numbers cheaply: on the host, through numpy, or in blocks."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -48,21 +46,6 @@ def is_small(values: Tensor) -> bool:
     numpy's.
     """
     return values.is_cpu and values.numel() <= _SMALL and type(values) is Tensor
-
-
-def column_blocks(points: Tensor) -> list[slice]:
-    """The columns of (N, M) `points`, so few at a time that a block of them stays in the cache."""
-    width = max(1, (2**18 if points.is_cpu else 2**22) // len(points))  # a GPU wants few calls
-    return [slice(start, start + width) for start in range(0, points.shape[1], width)]
-
-
-def offset_blocks(points: Tensor, centre: Tensor) -> Iterator[tuple[slice, Tensor]]:
-    """Each block of columns, with its part of `points - centre`, which the next overwrites."""
-    blocks = column_blocks(points)
-    room = points.new_empty(points[:, blocks[0]].numel())
-    for columns in blocks:
-        block = points[:, columns]
-        yield columns, torch.sub(block, centre[columns], out=room[: block.numel()].view_as(block))
 
 
 def row_blocks(points: Tensor) -> tuple[Tensor, ...]:

@@ -91,33 +91,34 @@ def kinds(base: type) -> dict[str, type]:
     return {kind: cls for cls, kind in KINDS.items() if issubclass(cls, base)}
 
 
-def dump(record: Any, revisable: dict[str, Any] | None = None) -> dict[str, Any]:
+def dump(record: Any, revisable: dict[str, Any] | None = None, copy: bool = True) -> dict[str, Any]:
     """A deep copy as plain data, which `torch.load(weights_only=True)` accepts.
 
-    Revisable fields go to `revisable[kind]` instead, or nowhere if that is None.
+    Revisable fields go to `revisable[kind]` instead, or nowhere if that is None. Without `copy`,
+    tensors share the record's memory.
     """
     kind = KINDS[type(record)]
     data: dict[str, Any] = {"kind": kind}
     for entry in entries(record.__class__):
         value = getattr(record, entry.attribute)
         if not entry.revisable:
-            data[entry.key] = _plain(value, entry.type, revisable)
+            data[entry.key] = _plain(value, entry.type, revisable, copy)
         elif revisable is not None:
-            revisable.setdefault(kind, {})[entry.key] = _plain(value, entry.type, revisable)
+            revisable.setdefault(kind, {})[entry.key] = _plain(value, entry.type, revisable, copy)
     return data
 
 
-def _plain(value: Any, hint: Any, revisable: dict[str, Any] | None) -> Any:
+def _plain(value: Any, hint: Any, revisable: dict[str, Any] | None, copy: bool) -> Any:
     if value is None:
         return None
     if hint is Tensor:
-        return value.detach().clone()
+        return value.detach().clone() if copy else value.detach()
     if hint in _DTYPES:
         # The order in memory is kept, because it decides how matrix products round.
         return torch.from_numpy(np.array(value, order="K")).to(_DTYPES[hint])
     if hint in (bool, int, float, _COUNTS):
         return hint(value)
-    return value.value if isinstance(value, Enum) else dump(value, revisable)
+    return value.value if isinstance(value, Enum) else dump(value, revisable, copy)
 
 
 @dataclasses.dataclass

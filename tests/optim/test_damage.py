@@ -64,6 +64,7 @@ RUNS = {
     "valley": (adaptive(EuclideanBasis(2), init=[0.0, 1.0], scale=1e-4), stiff_circle, 70),
     "drift": (adaptive(SineBasis(20), bounds=(-3, 3)), curved, 30),
     "wide": (adaptive(EuclideanBasis(321), scale=0.1), bowl, 36),
+    "large": (lambda: AdaptiveCBO([torch.ones(2**15 + 1)], particles=4, seed=0), bowl, 2),
     "residuals": (adaptive(SineBasis(12)), fit, 40),
     "rounded": (adaptive(SineBasis(10)), rounded_fit, 24),
     "constraints": (adaptive(SineBasis(12), bounds=(-3, 3)), constrained, 40),
@@ -169,7 +170,8 @@ def test_the_runs_show_every_kind_of_record():
         for path, value in leaves(state)
         if path[-1] == "kind"
     }
-    assert found == {kind for kind, _ in schema.describe(State, revisable=True)} - {"resumed"}
+    old = {"resumed", "wide cloud"}  # only files of earlier releases lead to these
+    assert found == {kind for kind, _ in schema.describe(State, revisable=True)} - old
 
 
 @pytest.mark.parametrize("name", RUNS)

@@ -99,7 +99,7 @@ class Checkpoint:
             self._check_problem(member(saved, "problem", "it"))
             run.opt.load_state_dict(member(saved, "state_dict", "it"))
             saved = upgraded(saved, run.tally)
-            reader = snapshot.reader_for(saved, run.opt.swarm)
+            reader = snapshot.reader_for(saved, run.scheme.swarm)
             state = reader.read(SearchState, member(saved, "record", "it"), "record")
             run.evaluator.counts = reader.read(Counts, member(saved, "counts", "it"), "counts")
             stage: Stage = Descent()

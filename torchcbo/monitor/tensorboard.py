@@ -2,6 +2,7 @@
 
 import math
 import os
+import statistics
 import warnings
 from typing import Any, Self
 
@@ -139,6 +140,9 @@ class TensorBoardMonitor:
             values = values_of_numbers(run.basis, opt.consensus[None])[0]
             scalars |= {f"unknowns/{name}": x for name, x in zip(names, values, strict=True)}
         self._write(scalars)
+        energies = run.tally.energies
+        if len(alive := energies[energies < math.inf]):
+            self._write({"energy/median": run.sign * statistics.median(alive)})
         self._write_energy("best", float(opt.best_energy))
         self._write_violation("best", float(opt.best_violation))
         closure = args[1] if len(args) > 1 else kwargs["closure"]

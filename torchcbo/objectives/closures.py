@@ -15,6 +15,7 @@ from torchcbo.objectives.first_call import Batched, call_first_time
 from torchcbo.objectives.layout import Layout
 from torchcbo.objectives.observing import forked_generators
 from torchcbo.objectives.outputs import Outputs, join
+from torchcbo.objectives.seeded import Points, Seeded
 from torchcbo.objectives.table import Table
 from torchcbo.objectives.terms import Terms
 
@@ -22,18 +23,22 @@ from torchcbo.objectives.terms import Terms
 _BACKUP_BYTES = 2**19
 
 
-class Told(Batched):
+class Thrifty(Batched):
+    """A closure that needs no whole swarm, and so takes a `Seeded` one as it is."""
+
+
+class Told(Thrifty):
     """The closure that `tell` hands to `step`, so that hooks and schedulers see the step."""
 
     def __init__(self, energies: Any) -> None:
         self.energies = energies
 
-    def __call__(self, swarm: Tensor) -> Any:
+    def __call__(self, swarm: Points) -> Any:
         return self.energies
 
 
 def call(
-    closure: Callable[..., Any] | None, points: Tensor, layout: Layout | None, first: bool
+    closure: Callable[..., Any] | None, points: Points, layout: Layout | None, first: bool
 ) -> Tensor | Table:
     """The (N,) energies of (N, M) `points`, or their terms. `layout` is None for a basis."""
     if layout is None:
@@ -46,7 +51,7 @@ def call(
 
 
 def _call(
-    closure: Callable[..., Any] | None, points: Tensor, layout: Layout | None, first: bool
+    closure: Callable[..., Any] | None, points: Points, layout: Layout | None, first: bool
 ) -> Any:
     if not callable(closure):
         raise TypeError(
@@ -57,9 +62,12 @@ def _call(
     batched = isinstance(closure, Batched) or takes_swarm(closure, may=layout is None)
     try:
         with torch.no_grad():
+            if isinstance(points, Seeded) and isinstance(closure, Thrifty):
+                return closure(points)
             if batched:
+                whole = points[:] if isinstance(points, Seeded) else points
                 return _call_read_only(
-                    partial(call_first_time, closure) if first else closure, points
+                    partial(call_first_time, closure) if first else closure, whole
                 )
             if layout is not None:
                 return _call_on_each(closure, points, layout)
@@ -73,12 +81,20 @@ def _call(
     )
 
 
-def _call_on_each(closure: Callable[[], Any], points: Tensor, layout: Layout) -> Tensor | Terms:
-    before = layout.read()
+def _call_on_each(closure: Callable[[], Any], points: Points, layout: Layout) -> Tensor | Terms:
+    def load(row: int) -> None:
+        if isinstance(points, Tensor):
+            layout.write(points[row])
+        else:
+            with layout.writing():
+                points.write(row, layout.tensors)
+
+    # A seeded swarm leaves no memory for a copy, and its last row is the consensus.
+    before = layout.read() if isinstance(points, Tensor) else points.fixed[-1]
     blocks = {}
     try:
-        for index, point in enumerate(points):
-            layout.write(point)
+        for index in range(len(points)):
+            load(index)
             again = layout.shares_draws and index < len(points) - 1  # the last moves on for all
             with forked_generators(points.device) if again else nullcontext():
                 blocks[index] = Outputs.of_point(closure())

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchcbo.host import Array, on_host
 from torchcbo.objectives.closures import call
 from torchcbo.objectives.layout import Layout
+from torchcbo.objectives.seeded import Points
 from torchcbo.objectives.table import Columns, Table
 
 _PLAIN = Columns()
@@ -102,7 +103,7 @@ class Evaluation:
 
 def evaluate(
     closure: Callable[..., Any] | None,
-    points: Tensor,
+    points: Points,
     layout: Layout | None,
     maximize: bool,
     *,

@@ -15,6 +15,7 @@ from torchcbo.objectives.layout import Layout
 from torchcbo.objectives.observing import is_observing
 from torchcbo.objectives.ranks import Ranks, ctrl_c, watching_ranks
 from torchcbo.objectives.scope import one_search
+from torchcbo.objectives.seeded import Points
 from torchcbo.schema import saved, stored
 
 
@@ -93,7 +94,7 @@ class Evaluator:
     def evaluate(
         self,
         closure: Callable[..., Any] | None,
-        points: Tensor,
+        points: Points,
         purpose: Purpose,
         layout: Layout | None = None,
         maximize: bool = False,

@@ -14,6 +14,11 @@ _live: "weakref.WeakSet[Layout]" = weakref.WeakSet()
 _stepping: ContextVar["Layout | None"] = ContextVar("stepping", default=None)
 
 
+def swarm_dtype(dtype: torch.dtype) -> torch.dtype:
+    """Weights of half precision move in a float32 copy, as a move may be below their last digit."""
+    return torch.float32 if dtype in (torch.bfloat16, torch.float16) else dtype
+
+
 class Layout:
     """Tensors flattened end to end, in order. Frozen parameters and repeats are left out.
 
@@ -31,16 +36,27 @@ class Layout:
         self.sizes = [tensor.numel() for tensor in self.tensors]
         self.dim = sum(self.sizes)
 
+    @property
+    def dtype(self) -> torch.dtype:
+        """That of the swarm."""
+        return swarm_dtype(self.tensors[0].dtype)
+
     def read(self) -> Tensor:
         """The tensors' current values, as a new (M,) tensor."""
-        return torch.cat([tensor.detach().reshape(-1) for tensor in self.tensors])
+        return torch.cat([tensor.detach().reshape(-1).to(self.dtype) for tensor in self.tensors])
 
     def write(self, point: Tensor) -> None:
         """Copy an (M,) point into the tensors."""
-        # Unlike no_grad, this also allows writing to a model that was built in inference mode.
-        with torch.inference_mode():
+        with self.writing():
             for tensor, part in zip(self.tensors, self.split(point), strict=True):
                 tensor.copy_(part)
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Let the block write into the tensors."""
+        # Unlike no_grad, this also allows writing to a model that was built in inference mode.
+        with torch.inference_mode():
+            yield
         # These keep what they derived from a weight until their block ends, even if it changes.
         torch.clear_autocast_cache()
         getattr(parametrize, "_cache", {}).clear()

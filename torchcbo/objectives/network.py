@@ -8,11 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from torchcbo import checks
+from torchcbo.objectives.closures import Thrifty
 from torchcbo.objectives.energies import explain_backward, takes_swarm
-from torchcbo.objectives.first_call import Batched
 from torchcbo.objectives.layout import Layout
 from torchcbo.objectives.observing import forked_generators, is_observing, tracks_statistics
 from torchcbo.objectives.outputs import Outputs
+from torchcbo.objectives.seeded import Points, Seeded
 from torchcbo.objectives.terms import Terms
 
 
@@ -28,7 +29,7 @@ def vectorize(
     Args:
         model: the module whose parameters, or some of them, the optimizer was given.
         loss: maps the model, holding one particle's weights, to a scalar tensor or to `Terms`.
-        chunk_size: at most this many particles at a time, to save memory.
+        chunk_size: at most this many particles at a time, to save memory. The result is the same.
 
     >>> from torchcbo import HilbertCBO
     >>> model, x = nn.Linear(3, 1), torch.ones(8, 3)
@@ -58,11 +59,11 @@ class _Loss(nn.Module):
         return Outputs.of_point(self.losses[0](self.model))
 
 
-class _Vectorized(Batched):
+class _Vectorized(Thrifty):
     def __init__(self, loss: _Loss, chunk_size: int | None) -> None:
         self.loss, self.chunk_size = loss, chunk_size
 
-    def __call__(self, swarm: Tensor) -> Tensor | Terms:
+    def __call__(self, swarm: Points) -> Tensor | Terms:
         layout, slots = self._columns(swarm)
         modules = dict(self.loss.named_modules())
         statistics = {
@@ -101,7 +102,8 @@ class _Vectorized(Batched):
                 )
                 raise
 
-        *chunks, last = swarm.split(self.chunk_size or len(swarm))
+        size = self.chunk_size or len(swarm)
+        *chunks, last = (slice(first, first + size) for first in range(0, len(swarm), size))
         results = []
         with torch.no_grad(), ExitStack() as hooks:
             for module in filter(tracks_statistics, modules.values()):
@@ -109,16 +111,16 @@ class _Vectorized(Batched):
                     hooks.enter_context(module.register_forward_pre_hook(_require_training))
             for chunk in chunks:
                 with forked_generators(swarm.device):  # so that each chunk draws the same masks
-                    results.append(energies(chunk))
-            results.append(energies(last))
+                    results.append(energies(swarm[chunk]))
+            results.append(energies(swarm[last]))
             if statistics and not is_observing():
                 self.loss()
         parts = {name: torch.cat([chunk[name] for chunk in results])[:, 0] for name in results[0]}
         return Outputs(parts, tolerance).result()
 
-    def _columns(self, swarm: Tensor) -> tuple[Layout, dict[str, int]]:
+    def _columns(self, swarm: Points) -> tuple[Layout, dict[str, int]]:
         """The layout of the swarm, and which of its tensors goes under each name in the model."""
-        if not isinstance(swarm, Tensor) or swarm.ndim != 2:
+        if not isinstance(swarm, Tensor | Seeded) or len(swarm.shape) != 2:
             raise ValueError("A vectorized objective takes a swarm: a tensor of shape (N, M).")
         layout = Layout.of(self.loss.model, swarm.shape[1])
         if layout.dim != swarm.shape[1]:

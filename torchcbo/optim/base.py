@@ -25,10 +25,19 @@ from torchcbo.objectives import trainers
 from torchcbo.objectives.closures import Told
 from torchcbo.objectives.evaluation import Evaluation
 from torchcbo.objectives.evaluator import Evaluator, Purpose
+from torchcbo.objectives.seeded import SEEDED_FROM, Points
 from torchcbo.optim import ambient, format1, groups, screening, snapshot
 from torchcbo.optim.box import Box
 from torchcbo.optim.scheme import Scheme, Settings, Setup
-from torchcbo.optim.start import Start, checked_init, own_noise, plain_entries, size_limit
+from torchcbo.optim.start import (
+    LayeredStart,
+    Start,
+    checked_init,
+    flat_noise,
+    own_noise,
+    plain_entries,
+    size_limit,
+)
 from torchcbo.optim.tally import Tally
 from torchcbo.schema import DamageError
 
@@ -49,6 +58,10 @@ class SwarmOptimizer(torch.optim.Optimizer):
     _KIND: ClassVar[str]
     # The memory that a run needs, in swarms.
     _COPIES: ClassVar[int] = 4
+    # The kinds of scheme that may take turns in a run, if there are several.
+    _SCHEMES: ClassVar[tuple[type[Scheme], ...]] = ()
+    # Whether a large network's particles come from seeds.
+    _SEEDS: ClassVar[bool] = False
     # Whether the swarm contracts on a slope just as it does at a minimum.
     _COLLAPSES_ANYWHERE: ClassVar[bool] = False
     # Has a GradScaler go on to `step`, which can then say what is wrong.
@@ -82,7 +95,7 @@ class SwarmOptimizer(torch.optim.Optimizer):
             if seed is not None:
                 seed = checks.count("seed", seed, least=0)
 
-            like = self._layout.tensors[0]
+            like = self._like()
             self._check_memory((particles or 2) if init is None else 2)  # init may set particles
             noise, box, start = self._parse(noise, init, scale, bounds)
             generator = torch.Generator(like.device if checks.has_values(like) else "cpu")
@@ -96,7 +109,6 @@ class SwarmOptimizer(torch.optim.Optimizer):
                 self._settings(),
             )
             start = start.to(like.device)
-            self._tally = Tally.at(start.centre)
             if start.swarm is not None:
                 particles = len(start.swarm)
             elif particles is None:
@@ -104,13 +116,21 @@ class SwarmOptimizer(torch.optim.Optimizer):
             self._start = replace(self._prepared(start), swarm=None)
             self._launch(replace(self._start, swarm=start.swarm), particles)
             self._scheme.consensus = start.centre.clone()
+            self._tally = Tally.at(start.centre)
         self._advise()
 
     def _parse(
         self, noise: Noise | None, init: Any, scale: Any, bounds: Any
     ) -> tuple[Noise, Box | None, Start]:
         """The checked noise, like the swarm; and the box and the start, on the host."""
-        basis, dim, like = self._basis, self._layout.dim, self._layout.tensors[0]
+        basis, dim, like = self._basis, self._layout.dim, self._like()
+        scales = [scale, *(group.get("scale") for group in self.param_groups)]
+        uniform = all(s is None or isinstance(s, float | int) for s in scales)
+        if self._is_seeded() and uniform and noise is init is bounds is None:
+            values = on_host(self._layout.read())
+            scale = self._default_scale(values) if scale is None else scale
+            scale = groups.scales(self.param_groups, scale, layered=True)
+            return flat_noise(dim, like), None, LayeredStart.of(values, scale, self._layout.sizes)
         flat = torch.full((dim,), 1 / dim, dtype=torch.float64)
         noise = own_noise(noise, flat if basis is None else spectrum_of(basis))
         box = Box.parse(bounds, dim, like.dtype, limits_of(basis))
@@ -119,10 +139,18 @@ class SwarmOptimizer(torch.optim.Optimizer):
         if basis is None:
             default = on_host(self._layout.read())
             if scale is None:
-                scale = self._default_scale(default if init is None or init.ndim > 1 else init)
-            scale = groups.scales(self.param_groups, scale)
+                widths = self._default_scale(default if init is None or init.ndim > 1 else init)
+                scale = np.repeat(widths, self._layout.sizes)
+            scale = groups.scales(self.param_groups, scale, layered=False)
         start = Start.parse(init, scale, default, noise, box, plain_entries(basis, dim))
         return noise.to(like.device, like.dtype), box, start
+
+    def _like(self) -> Tensor:
+        """An empty tensor of the swarm's dtype, on its device."""
+        return self._layout.tensors[0].new_empty(0, dtype=self._layout.dtype)
+
+    def _is_seeded(self) -> bool:
+        return self._SEEDS and self._basis is None and self._layout.dim > SEEDED_FROM
 
     # What a subclass supplies.
 
@@ -134,13 +162,19 @@ class SwarmOptimizer(torch.optim.Optimizer):
         """A new run, with its first swarm. It may read `_setup`."""
         raise NotImplementedError
 
+    def _advanced(self, scheme: Scheme, evaluation: Evaluation) -> Scheme:
+        """The scheme that goes on, once this one has learned from its swarm's `evaluation`."""
+        scheme.observe(evaluation, self._setup)
+        scheme.propose(self._setup)
+        return scheme
+
     def _default_particles(self) -> int:
         """The swarm size for `particles=None`."""
         raise TypeError("particles must be a whole number of at least 2, got None.")
 
-    def _default_scale(self, values: Tensor) -> Tensor | float:
-        """The scale for `scale=None`, in parameters with these (M,) values."""
-        return 1.0
+    def _default_scale(self, values: Tensor) -> list[float]:
+        """Each tensor's scale for `scale=None`, in parameters with these (M,) values."""
+        return [1.0] * len(self._layout.sizes)
 
     def _prepared(self, start: Start) -> Start:
         """The start of every run, given what the user asked for."""
@@ -158,8 +192,12 @@ class SwarmOptimizer(torch.optim.Optimizer):
 
     @property
     def swarm(self) -> Tensor:
-        """The (N, M) particles that the next step evaluates. The live tensor: don't write to it."""
-        return self._scheme.swarm
+        """The (N, M) particles that the next step evaluates. The live tensor: don't write to it.
+
+        A large network's swarm is not kept, but drawn again from its seeds at each call.
+        """
+        seeded = self._scheme.seeded(self._setup)
+        return seeded[:] if seeded else self._scheme.swarm
 
     @property
     def consensus(self) -> Tensor:
@@ -241,7 +279,7 @@ class SwarmOptimizer(torch.optim.Optimizer):
         self._advise()
         if scheme.swarm.requires_grad:  # set on the live tensor, by an objective called on it
             scheme.swarm.requires_grad_(False).grad = None
-        points, size = scheme.asked(), _size_of(scheme)
+        points, size = self._asked(), _size_of(scheme)
         if isinstance(size, Tensor):
             evaluation, size = self._evaluate(closure, points, Purpose.STEP, size)
         else:
@@ -256,13 +294,14 @@ class SwarmOptimizer(torch.optim.Optimizer):
             with ambient.suspended():
                 return self._advance(evaluation, points)
 
-    def _advance(self, evaluation: Evaluation, points: Tensor) -> Tensor:
-        scheme = self._scheme
+    def _asked(self) -> Points:
+        return self._scheme.seeded(self._setup) or self._scheme.asked()
+
+    def _advance(self, evaluation: Evaluation, points: Points) -> Tensor:
         lowest = self._tally.enter(evaluation, points)
         self._setup.steps = self._tally.steps
-        swarm = scheme.swarm
-        scheme.observe(evaluation, self._setup)
-        scheme.propose(self._setup)
+        swarm = self._scheme.swarm
+        scheme = self._advanced(self._scheme, evaluation)
         if scheme.swarm is not swarm:
             self._adopt(scheme)
         if self._basis is None or self._layout.tensors[0].is_inference():
@@ -275,7 +314,8 @@ class SwarmOptimizer(torch.optim.Optimizer):
 
     def ask(self) -> Tensor:
         """A copy of the (N, M) particles that the next step evaluates. Changes nothing."""
-        return self._scheme.asked().clone()
+        points = self._asked()
+        return points.clone() if isinstance(points, Tensor) else points[:]
 
     def tell(self, energies: Any) -> Tensor:
         """Take the step, given the (N,) energies of `ask()`, or its `Terms`. Returns the best."""
@@ -284,7 +324,7 @@ class SwarmOptimizer(torch.optim.Optimizer):
     def _evaluate(
         self,
         closure: Callable[..., Any] | None,
-        points: Tensor,
+        points: Points,
         purpose: Purpose,
         rider: Tensor | None = None,
     ) -> tuple[Evaluation, float]:
@@ -348,7 +388,8 @@ class SwarmOptimizer(torch.optim.Optimizer):
         self.state[self.param_groups[0]["params"][0]] = {"swarm": scheme.swarm}
 
     def _check_memory(self, particles: int) -> None:
-        dim, like = self._layout.dim, self._layout.tensors[0]
+        dim, like = self._layout.dim, self._like()
+        particles = 2 if self._is_seeded() else particles  # it holds four vectors, and no swarm
         size = particles * dim * like.element_size()
         checks.fits_in_memory(
             f"A swarm of {particles:,} particles with {dim:,} coefficients is "
@@ -419,7 +460,7 @@ class SwarmOptimizer(torch.optim.Optimizer):
                 if state_dict["format"] == 1:
                     state_dict = format1.upgrade(state_dict, self._upgrade)
                 loaded = snapshot.read(
-                    state_dict, self._scheme, self._setup, len(self.param_groups)
+                    state_dict, self._scheme, self._setup, len(self.param_groups), self._SCHEMES
                 )
             settings = groups.loaded_settings(loaded.groups, self._names, self._check_group)
         except DamageError as error:
@@ -452,7 +493,7 @@ class SwarmOptimizer(torch.optim.Optimizer):
             "optimizer": self._KIND,
             "shapes": [list(tensor.shape) for tensor in self._layout.tensors],
             "groups": [len(group["params"]) for group in self.param_groups],
-            "dtype": str(self.swarm.dtype),
+            "dtype": str(self._scheme.swarm.dtype),
         }
 
 

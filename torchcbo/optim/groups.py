@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torchcbo import checks
 from torchcbo.bases import Basis
-from torchcbo.objectives.layout import Layout
+from torchcbo.objectives.layout import Layout, swarm_dtype
 from torchcbo.optim.box import per_mode
 from torchcbo.schema import DamageError, member
 
@@ -70,14 +70,16 @@ def loaded_settings(
     return settings
 
 
-def sizes(groups: list[dict[str, Any]]) -> list[int]:
-    """How many of the swarm's columns each group has."""
-    return [Layout(group["params"]).dim for group in groups]
+def sizes(groups: list[dict[str, Any]], layered: bool = False) -> list[int]:
+    """How many of the swarm's columns each group has; if `layered`, how many tensors."""
+    layouts = [Layout(group["params"]) for group in groups]
+    return [len(layout.sizes) if layered else layout.dim for layout in layouts]
 
 
-def scales(groups: list[dict[str, Any]], default: Any) -> Tensor:
-    """(M,) each group's own `scale`, or else its part of `default`, a number or (M,)."""
-    parts = per_mode("scale", default, sum(sizes(groups))).split(sizes(groups))
+def scales(groups: list[dict[str, Any]], default: Any, layered: bool) -> Tensor:
+    """Each group's own `scale`, or else its part of `default`, for each of what `sizes` counts."""
+    counts = sizes(groups, layered)
+    parts = per_mode("scale", default, sum(counts)).split(counts)
     return torch.cat(
         [
             part if group.get("scale") is None else per_mode("scale", group["scale"], len(part))
@@ -95,11 +97,12 @@ def layout_of(groups: list[dict[str, Any]]) -> Layout:
             "requires_grad_(True); no gradient will be computed."
         )
     kinds = {(tensor.dtype, tensor.device) for tensor in layout.tensors}
-    if len(kinds) > 1 or layout.tensors[0].dtype not in (torch.float32, torch.float64):
+    swarms = {(swarm_dtype(dtype), device) for dtype, device in kinds}
+    if len(swarms) > 1 or layout.dtype not in (torch.float32, torch.float64):
         found = ", ".join(sorted(f"{dtype} on {device}" for dtype, device in kinds))
         raise ValueError(
-            f"space must be all float32 or all float64, on one device, got {found}. "
-            "Convert it with .to(device, dtype)."
+            f"space must be all float32 or all float64, on one device, got {found}; bfloat16 and "
+            "float16 count as float32. Convert it with .to(device, dtype)."
         )
     return layout
 
@@ -107,6 +110,10 @@ def layout_of(groups: list[dict[str, Any]]) -> Layout:
 def parameters_of(space: Any) -> list[Any]:
     """What torch's constructor takes. For a basis, one tensor that will hold the consensus."""
     if isinstance(space, Basis):
+        if swarm_dtype(space.dtype) != space.dtype:
+            raise ValueError(
+                f"A basis must be float32 or float64, got {space.dtype}. Convert it with .float()."
+            )
         return [torch.zeros(space.dim, dtype=space.dtype, device=space.device)]
     if _is_a_point(space):
         raise TypeError(

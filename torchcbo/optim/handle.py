@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcbo.bases import Basis
-from torchcbo.host import Array, Mask, as_array
+from torchcbo.host import Array, Mask, as_array, on_host
 from torchcbo.interrupts import uninterrupted
 from torchcbo.local import verdict
 from torchcbo.objectives.evaluation import Evaluation
@@ -57,7 +57,7 @@ class Run:
 
     @property
     def start(self) -> Start:
-        return self.opt._start
+        return self.opt._start.dense()
 
     @property
     def eigenvalues(self) -> Tensor:
@@ -111,7 +111,7 @@ class Run:
     @property
     def asked(self) -> int:
         """How many evaluations the next step takes."""
-        return len(self.opt._scheme.asked())
+        return len(self.opt._asked())
 
     @property
     def modelled(self) -> bool:
@@ -173,7 +173,11 @@ class Run:
     def diagnostics(self) -> dict[str, float]:
         """Scalars about the last step, by tag."""
         scheme = self.opt._scheme
-        return {"swarm/effective_size": scheme.effective_size, **scheme.diagnostics()}
+        return {
+            "swarm/effective_size": scheme.effective_size,
+            "swarm/distance_moved": float(on_host(scheme.consensus.dist(self.opt._start.centre))),
+            **scheme.diagnostics(),
+        }
 
     # What can be done to it.
 
@@ -197,7 +201,7 @@ class Run:
 
     def admitted(self, points: Array) -> Tensor:
         """(N, M) points from the host as the swarm would hold them, inside the admissible set."""
-        like = self.opt.swarm
+        like = self.scheme.swarm
         admitted = torch.from_numpy(points).to(like.dtype, copy=True).to(like.device)
         return self.opt._scheme.confine(admitted if self.box is None else self.box.clamp_(admitted))
 

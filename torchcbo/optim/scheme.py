@@ -12,6 +12,7 @@ from torchcbo import local
 from torchcbo.host import row_blocks
 from torchcbo.noise import Noise
 from torchcbo.objectives.evaluation import Evaluation
+from torchcbo.objectives.seeded import Seeded
 from torchcbo.optim.box import Box
 from torchcbo.optim.merit import Merit
 from torchcbo.optim.start import Start
@@ -108,6 +109,10 @@ class Scheme:
     def asked(self) -> Tensor:
         """The particles that the next step evaluates."""
         return self.swarm
+
+    def seeded(self, setup: Setup) -> Seeded | None:
+        """What stands for `asked()`, if it holds no swarm. `swarm` then has no rows."""
+        return None
 
     @property
     def modelled(self) -> bool:

@@ -51,18 +51,21 @@ class Snapshot:
 def write(
     state: State, setup: Setup, groups: list[dict[str, Any]], header: dict[str, Any]
 ) -> dict[str, Any]:
-    """A deep copy of everything. `groups` are torch's, with numbers in place of parameters."""
+    """A snapshot of everything. `groups` are torch's, with numbers in place of parameters.
+
+    A seeded swarm's vectors are not copied now, but by the first step that finds them shared.
+    """
     noise, box, generator = setup.noise, setup.box, setup.generator
     revisable: dict[str, Any] = {"revision": REVISION}
     return {
         "format": FORMAT,
         **header,
         "param_groups": [{k: _plain(value) for k, value in group.items()} for group in groups],
-        "state": {0: schema.dump(state, revisable)},
+        "state": {0: schema.dump(state, revisable, copy=len(state.scheme.swarm) > 0)},
         "revisable": revisable,
         "generator": {"device": generator.device.type, "state": generator.get_state()},
         "noise": {
-            "eigenvalues": noise.eigenvalues.clone(),
+            "eigenvalues": _distinct(noise.eigenvalues).clone().expand_as(noise.eigenvalues),
             "common": noise.common,
             "anisotropic": isinstance(noise, AnisotropicNoise),
         },
@@ -101,12 +104,17 @@ def reader_for(data: Mapping[str, Any], swarm: Tensor) -> schema.Reader:
     return reader
 
 
-def read(data: Mapping[str, Any], like: Scheme, setup: Setup, groups: int) -> Snapshot:
-    """Read a state dict of format 2 or later, for an optimizer whose scheme is `like`."""
+def read(
+    data: Mapping[str, Any], like: Scheme, setup: Setup, groups: int, others: tuple[type, ...] = ()
+) -> Snapshot:
+    """Read a state dict of format 2 or later, for an optimizer whose scheme is `like`.
+
+    It may have `others` too.
+    """
     swarm = like.swarm
     reader = reader_for(data, swarm)
     state = reader.read(State, member(member(data, "state", "it"), 0, "state"), "state[0]")
-    if type(state.scheme) is not type(like):
+    if type(state.scheme) not in (type(like), *others):
         raise DamageError("state[0].scheme belongs to another optimizer")
     settings = member(data, "param_groups", "it")
     if not isinstance(settings, list) or [type(group) for group in settings] != [dict] * groups:
@@ -127,9 +135,17 @@ def _plain(value: Any) -> Any:
 
 
 def _per_mode(value: Any, path: str, swarm: Tensor) -> Tensor:
-    if not isinstance(value, Tensor) or (value.shape, value.dtype) != (swarm[0].shape, swarm.dtype):
+    if not isinstance(value, Tensor) or (value.shape, value.dtype) != (
+        swarm.shape[1:],
+        swarm.dtype,
+    ):
         raise DamageError(f"{path} is not a tensor like a particle")
-    return value.to(swarm.device, copy=True)
+    return _distinct(value).to(swarm.device, copy=True).expand_as(value)
+
+
+def _distinct(values: Tensor) -> Tensor:
+    """The one entry of an expanded vector, or else all."""
+    return values if values.stride(0) else values[:1]
 
 
 def _sides(box: Box) -> Tensor:
@@ -150,12 +166,14 @@ def _noise(data: Any, swarm: Tensor) -> Noise:
     if not isinstance(common, bool) or not isinstance(anisotropic, bool):
         raise DamageError("noise.common or noise.anisotropic is not a bool")
     try:
-        noise: Noise = TraceClassNoise(on_host(data["eigenvalues"]), common=common)
+        noise: Noise = TraceClassNoise(on_host(_distinct(data["eigenvalues"])), common=common)
     except ValueError as error:
         raise DamageError(f"noise.{error}") from error
     if anisotropic:
         noise = AnisotropicNoise(len(eigenvalues), common=common)
-    return noise.to(swarm.device, swarm.dtype)
+    noise.to(swarm.device, swarm.dtype)
+    noise.eigenvalues = noise.eigenvalues.expand_as(eigenvalues)
+    return noise
 
 
 def _generator(data: Any, device: torch.device) -> torch.Generator:

@@ -1,6 +1,7 @@
 """Where a search starts: check `noise`, `init` and `scale`, and form the first swarm's law."""
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -28,12 +29,14 @@ class Start:
     With a given swarm, `centre` and `spread` are its mean and deviation, for restarts. For
     parameters, `headroom` is how many times `spread` a swarm may become under noise.
     A `patient` swarm is to contract before any model takes over, and so sees past ripples.
+    A `modelled` run is known to suit a model, and so needs no test for minibatches.
     """
 
     centre: Tensor = saved("centre", "M", finite=True)
     spread: Tensor = saved("spread", "M", finite=True)
     swarm: Tensor | None = None
     patient: bool = False
+    modelled: bool = False
     headroom: Tensor | None = saved("headroom", "M", finite=True, default=None, since=3)
 
     @staticmethod
@@ -84,7 +87,57 @@ class Start:
 
     def to(self, device: torch.device) -> "Start":
         swarm = None if self.swarm is None else self.swarm.to(device)
-        return Start(centre=self.centre.to(device), spread=self.spread.to(device), swarm=swarm)
+        return replace(
+            self, centre=self.centre.to(device), spread=self.spread.to(device), swarm=swarm
+        )
+
+    def dense(self) -> "Start":
+        """The same, with a spread and a headroom for each coefficient."""
+        return self
+
+
+@stored("layered start")
+class LayeredStart(Start):
+    """To save memory, it has one spread and one headroom for each tensor, of these `sizes`."""
+
+    spread: Tensor = saved("spread", "t", finite=True)
+    headroom: Tensor | None = saved("headroom", "t", finite=True, default=None)
+    sizes: list[int] = saved("sizes", "t")
+
+    @staticmethod
+    def of(centre: Tensor, scales: Tensor, sizes: list[int]) -> "LayeredStart":
+        """Check the `scales` as if each tensor were one coefficient, as large as any."""
+        largest, plain = (
+            _largest(centre).expand(len(sizes)),
+            torch.zeros(len(sizes), dtype=torch.bool),
+        )
+        checked = Start.parse(None, scales, largest, flat_noise(len(sizes), centre), None, plain)
+        return LayeredStart(centre=centre, spread=checked.spread, sizes=sizes)
+
+    def reach(self) -> float:
+        return float(_largest(self.centre) + self.spread.max())
+
+    def dense(self) -> Start:
+        def repeated(values: Tensor) -> Tensor:
+            return torch.cat(list(map(Tensor.expand, values, self.sizes)))
+
+        headroom = None if self.headroom is None else repeated(self.headroom)
+        return Start(centre=self.centre, spread=repeated(self.spread), headroom=headroom)
+
+    def damage(self) -> str | None:
+        whole = sum(self.sizes) == len(self.centre) and min(self.sizes) >= 0
+        return None if whole else "the sizes don't add up to a particle"
+
+
+def _largest(values: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(values, torch.inf)
+
+
+def flat_noise(dim: int, like: Tensor) -> Noise:
+    """Equal eigenvalues with trace 1, which take the memory of one."""
+    noise = TraceClassNoise([1 / dim]).to(like.device, like.dtype)
+    noise.eigenvalues = noise.eigenvalues.expand(dim)
+    return noise
 
 
 def plain_entries(basis: Basis | None, dim: int) -> Tensor:

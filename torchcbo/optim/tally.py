@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchcbo.host import Array
 from torchcbo.objectives.evaluation import Evaluation
+from torchcbo.objectives.seeded import Points, unshared
 from torchcbo.objectives.table import Columns
 from torchcbo.schema import saved, stored
 
@@ -60,7 +61,7 @@ class Tally:
         """A key that sorts feasible points first, by energy, and then the others by violation."""
         return max(violation, self.tolerance), energy
 
-    def enter(self, evaluation: Evaluation, swarm: Tensor) -> float:
+    def enter(self, evaluation: Evaluation, swarm: Points) -> float:
         """Count a step. Returns the energy of the swarm's best particle."""
         if not evaluation.all_failed:  # such a swarm may be plain NaNs, whatever the objective
             self.columns, self.eps = evaluation.columns, evaluation.eps
@@ -72,7 +73,7 @@ class Tally:
         self.failures += evaluation.failures
         return lowest
 
-    def consider(self, evaluation: Evaluation, points: Tensor) -> float:
+    def consider(self, evaluation: Evaluation, points: Points) -> float:
         """Keep the best of `points` if it beats `best`. Returns its energy."""
         leader, columns = evaluation.leader, evaluation.columns
         lowest, violation = float(evaluation.energies[leader]), evaluation.violation(leader)
@@ -82,7 +83,11 @@ class Tally:
                 self.best_energy, self.best_violation
             )
         if better and lowest > -math.inf:
-            self.best = points[leader].clone()
+            if isinstance(points, Tensor):
+                self.best = points[leader].clone()
+            else:
+                self.best = unshared(self.best)
+                points.write(leader, self.best.split(list(points.sizes)))
             self.best_energy, self.best_violation = lowest, violation
             if columns.constraints:
                 self.best_constraints = columns.split(evaluation.table[leader])[2].copy()

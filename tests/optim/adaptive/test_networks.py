@@ -11,7 +11,6 @@ from torch.nn.functional import cross_entropy
 from benchmarks.peers.strategies import ES, PGPE
 from benchmarks.problems import networks
 from torchcbo import AdaptiveCBO, EuclideanBasis, minimize, vectorize
-from torchcbo.optim.handle import Run
 
 
 def widths(opt, tensors):
@@ -135,15 +134,6 @@ def test_minimize_keeps_training_on_the_stairs_of_a_fixed_data_set():
     before = networks.error_rate(model(images[:200]), labels[:200])
     result = minimize(errors, model.parameters(), max_evaluations=4_000)
     assert result.nit > 145 and result.fun < before / 2  # all its budget went to steps
-
-
-@pytest.mark.parametrize(("stiff", "drifts"), [(400, True), (2, False)])
-def test_the_drift_waits_while_ranks_are_faster(stiff, drifts, bowl):
-    opt, modelled = AdaptiveCBO([torch.ones(400, dtype=torch.float64)]), False
-    for _ in range(55):
-        opt.step(lambda swarm: bowl(swarm[:, :stiff]))
-        modelled |= Run(opt).modelled
-    assert modelled == drifts
 
 
 @pytest.mark.parametrize("size", [12, 400])

@@ -38,11 +38,11 @@ class Covariance:
     eps: float = saved("eps", finite=True)
 
     @staticmethod
-    def identity(modes: int, eps: float) -> "Covariance":
+    def identity(modes: int, eps: float, deviation: float = 1.0) -> "Covariance":
         return Covariance(
-            scales=np.ones(modes),
-            factor=np.eye(modes),
-            inverse=np.eye(modes),
+            scales=np.full(modes, deviation),
+            factor=np.eye(modes) if modes <= FULL_LIMIT else None,
+            inverse=np.eye(modes) if modes <= FULL_LIMIT else None,
             step_path=np.zeros(modes),
             shape_path=np.zeros(modes),
             eps=eps,

@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from torchcbo.optim.adaptive.cloud import Cloud
+from torchcbo.optim.adaptive.cloud import Cloud, WideCloud
 from torchcbo.optim.adaptive.covariance import Covariance
 from torchcbo.optim.adaptive.knowledge import Knowledge
 from torchcbo.optim.adaptive.nested import NestedCloud
 from torchcbo.optim.adaptive.scheme import AdaptiveScheme
-from torchcbo.optim.adaptive.wide import WideCloud
 from torchcbo.optim.format1 import pick, shared
 
 
@@ -25,7 +24,7 @@ def upgraded(state_dict: dict[str, Any]) -> AdaptiveScheme:
     else:
         cloud, seed = _nested_cloud(search), search["seed"]
     particles = len(values["swarm"])
-    known = Knowledge(cloud=cloud, particles=particles, seed=seed, margin=values["margin"])
+    known = Knowledge(saved_cloud=cloud, particles=particles, seed=seed, margin=values["margin"])
     return AdaptiveScheme(**shared(state_dict), known=known)
 
 

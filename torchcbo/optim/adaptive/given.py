@@ -46,7 +46,7 @@ class Resumed(Phase):
         """Bring the cloud to the point, and open any modes in which a drift had moved."""
         active, dormant, _ = known.cloud.modes_and_prior()
         if known.has_dormant:
-            centre = known.fold_(self.point.new_tensor(known.nested.centre)[None], setup)[0]
+            centre = known.fold_(self.point.new_tensor(known.cloud.centre)[None], setup)[0]
             moved = (as_array(self.point) != as_array(centre))[dormant]
             active = np.concatenate([active, dormant[moved]])
         known.cloud.land(known.unfold(self.point, setup), active, None, known.rng(setup, 2))

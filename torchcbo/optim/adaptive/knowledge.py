@@ -9,12 +9,11 @@ from torch import Tensor
 from torchcbo.host import Array, Modes, as_array
 from torchcbo.local import Run
 from torchcbo.optim.adaptive.cloud import Cloud
-from torchcbo.optim.adaptive.covariance import FULL_LIMIT, Covariance
+from torchcbo.optim.adaptive.covariance import Covariance
 from torchcbo.optim.adaptive.detectors.control import Control
 from torchcbo.optim.adaptive.fold import fold_, unfold
 from torchcbo.optim.adaptive.growth import Growth
 from torchcbo.optim.adaptive.nested import NestedCloud
-from torchcbo.optim.adaptive.wide import WideCloud
 from torchcbo.optim.scheme import Setup, Status
 from torchcbo.optim.start import Start
 from torchcbo.schema import saved, stored
@@ -31,10 +30,10 @@ _DIVERGENCE_MARGIN = 100
 class Knowledge:
     """
     Attributes:
+        saved_cloud: the `cloud`; but an old file's wide one, until the strategy takes over.
         particles: the size of a full swarm.
         margin: under bounds, how far inside them the fold begins to bend.
         headroom: for parameters, the widest swarm under noise, in units of the prior.
-        average: of the cloud's centres, while it is `averaging`.
         drift_pause: Gibbs steps until the drift may start again.
         drifts: how often it has handed back.
         dormant_gain, active_gain: what the last scouts, and the last Gibbs swarm, promised in all.
@@ -43,14 +42,13 @@ class Knowledge:
         solved: whether the drift has just found nothing more to gain.
     """
 
-    cloud: Cloud = saved("cloud")
+    saved_cloud: Cloud = saved("cloud")
     control: Control = saved("control", default_factory=Control, revisable=True)
     growth: Growth = saved("growth", default_factory=Growth, revisable=True)
     particles: int = saved("particles")
     seed: int = saved("seed")
     margin: Tensor | None = saved("margin", "M", finite=True)
     headroom: Tensor | None = saved("headroom", "M", finite=True, default=None, since=3)
-    average: Tensor | None = saved("average", "M", finite=True, default=None, revisable=True)
     drift_pause: int = saved("drift_pause", default=0, revisable=True)
     drifts: int = saved("drifts", default=0, revisable=True)
     dormant_gain: float = saved("dormant_gain", default=math.inf, revisable=True)
@@ -60,8 +58,8 @@ class Knowledge:
     solved: bool = saved("solved", default=False, revisable=True)
 
     @staticmethod
-    def at(start: Start, particles: int, setup: Setup) -> "Knowledge":
-        """What is known at the start, whose spread is the prior."""
+    def at(start: Start, particles: int, setup: Setup, width: float) -> "Knowledge":
+        """What is known at the start, whose spread is the prior. The cloud has `width` times it."""
         box, centre, prior, margin = setup.box, start.centre, start.spread, None
         ceiling = centre.new_full((), math.inf).expand_as(centre)
         if box is not None:
@@ -71,23 +69,19 @@ class Knowledge:
             centre = unfold(centre, box, prior)
         widest = setup.size_limit / _DIVERGENCE_MARGIN
         active, dormant = first_modes(setup.noise.eigenvalues, prior)
-        cloud: Cloud
-        if 0 < len(active) <= FULL_LIMIT:
-            cloud = NestedCloud(
-                centre=as_array(centre),
-                origin=as_array(centre),
-                prior=as_array(prior),
-                ceiling=as_array(ceiling),
-                active=active,
-                dormant=dormant,
-                covariance=Covariance.identity(len(active), torch.finfo(centre.dtype).eps),
-                widest=widest,
-            )
-        else:  # With no mode free there is nothing to learn, which this does at no cost.
-            cloud = WideCloud.at(centre, prior, ceiling, widest)
+        cloud = NestedCloud(
+            centre=as_array(centre),
+            origin=as_array(centre),
+            prior=as_array(prior),
+            ceiling=as_array(ceiling),
+            active=active,
+            dormant=dormant,
+            covariance=Covariance.identity(len(active), torch.finfo(centre.dtype).eps, width),
+            widest=widest,
+        )
         seed = setup.generator.initial_seed()
         return Knowledge(
-            cloud=cloud,
+            saved_cloud=cloud,
             particles=particles,
             seed=seed,
             margin=margin,
@@ -96,24 +90,17 @@ class Knowledge:
         )
 
     @property
-    def nested(self) -> NestedCloud:
-        """The cloud, of a run that has dormant modes."""
-        assert isinstance(self.cloud, NestedCloud)
-        return self.cloud
+    def cloud(self) -> NestedCloud:
+        assert isinstance(self.saved_cloud, NestedCloud)
+        return self.saved_cloud
 
     @property
     def has_dormant(self) -> bool:
-        return isinstance(self.cloud, NestedCloud) and len(self.cloud.dormant) > 0
-
-    @property
-    def averaging(self) -> bool:
-        """Whether the consensus is Polyak's average, which evens out the centre's random walk."""
-        suits = self.headroom is not None or isinstance(self.cloud, WideCloud)
-        return suits and self.control.noisy > 0
+        return isinstance(self.saved_cloud, NestedCloud) and len(self.cloud.dormant) > 0
 
     def active_status(self) -> Status:
         """Whether the active modes have more to give."""
-        return self.control.status(self.cloud.has_collapsed(self.control))
+        return self.control.status(self.cloud.collapsed)
 
     def rng(self, setup: Setup, use: int = 0) -> np.random.Generator:
         """One of four streams that belong to this step, so that a checkpoint need hold none."""
@@ -137,7 +124,7 @@ class Knowledge:
 
     def open(self, modes: Modes, multiples: Array, setup: Setup) -> None:
         """Make dormant `modes` active, with deviations that are `multiples` of the finest ones'."""
-        self.growth = Growth.after_opening(self.nested.open(modes, multiples, self.rng(setup, 1)))
+        self.growth = Growth.after_opening(self.cloud.open(modes, multiples, self.rng(setup, 1)))
         self.control.refresh()
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchcbo.host import Array, Modes, as_array
 from torchcbo.objectives.accuracy import LEAST_DIGITS
-from torchcbo.optim.adaptive.cloud import DROWNED_GROWTH, FLOOR, Cloud
+from torchcbo.optim.adaptive.cloud import FLOOR, Cloud
 from torchcbo.optim.adaptive.covariance import Covariance
 from torchcbo.optim.adaptive.detectors.control import Control, Spare
 from torchcbo.optim.adaptive.detectors.move import Move
@@ -19,6 +19,8 @@ from torchcbo.schema import saved, stored
 
 # Without progress the swarm may widen only so many times, or it would in an irrelevant mode.
 _REACH = 100.0
+# A swarm whose ranks are mostly chance widens by this much a step, up to the prior.
+_DROWNED_GROWTH = 1.05
 
 
 def _nothing() -> Array:
@@ -63,15 +65,11 @@ class NestedCloud(Cloud):
         return self.covariance.deviations()
 
     def step_size(self) -> float:
+        """The geometric mean of the active modes' deviations."""
         return geometric_mean(self.deviations())
 
-    def has_collapsed(self, control: Control) -> bool:
-        return self.collapsed
-
-    def point(self) -> Tensor:
-        return torch.from_numpy(self.centre)
-
     def recentre(self, point: Tensor) -> None:
+        """Begin at the (M,) `point` instead, in the active modes."""
         self.centre[self.active] = as_array(point)[self.active]
         self.origin = self.centre.copy()
 
@@ -79,21 +77,14 @@ class NestedCloud(Cloud):
         return self.active, self.dormant, self.prior
 
     def shape(self) -> Array:
+        """(K, K) axes if it has learned correlations, else (K,) deviations."""
         axes = self.covariance.axes()
         return axes if axes is not None and self.covariance.is_skewed() else self.deviations()
-
-    def bend(self, reading: Reading) -> float:
-        axes = self.covariance.axes()
-        drawn = (
-            self.offsets / self.deviations()
-            if axes is None
-            else np.linalg.solve(axes, self.offsets.T)
-        )
-        return float(reading.curvatures.sum() / np.square(drawn).sum())
 
     def land(
         self, point: Tensor, active: Modes, shape: Array | None, rng: np.random.Generator
     ) -> None:
+        """Go on from the (M,) `point`, with perhaps more modes `active` and a new `shape`."""
         if len(opened := active[self.size :]):
             self.open(opened, np.ones(len(opened)), rng)
         self.centre[active] = as_array(point)[active]
@@ -101,9 +92,6 @@ class NestedCloud(Cloud):
             self.covariance.reshape(shape, rng)
         self.collapsed = False
         self.confine()
-
-    def cap(self, scales: Tensor) -> None:
-        self.confine(as_array(scales)[self.active])
 
     def points(self, offsets: Array) -> Array:
         """The (N, K) active coefficients of the particles at `offsets`."""
@@ -119,14 +107,8 @@ class NestedCloud(Cloud):
         active = torch.from_numpy(self.active).to(swarm.device)
         swarm.index_copy_(1, active, torch.from_numpy(points).to(swarm.dtype).to(swarm.device))
 
-    def draw(
-        self,
-        swarm: Tensor,
-        rows: Rows,
-        control: Control,
-        rng: np.random.Generator,
-        generator: torch.Generator,
-    ) -> None:
+    def draw(self, swarm: Tensor, rows: Rows, control: Control, rng: np.random.Generator) -> None:
+        """Write the next particles into the (N, M) `swarm`."""
         self.normals = orthogonal_normals(rng, rows.count("plus"), self.size)
         self.offsets = self.covariance.offsets(self.normals)
         if control.zoom > 1:
@@ -141,6 +123,7 @@ class NestedCloud(Cloud):
         self.write(swarm, points)
 
     def adapt(self, move: Move, reading: Reading, control: Control) -> None:
+        """Move the centre, and learn from the swarm last drawn."""
         covariance, stretch, rows = self.covariance, move.stretch, reading.rows
         self.last_centre = self.centre[self.active]
         chosen = move.weights if move.selection is None else move.selection.weights
@@ -151,7 +134,7 @@ class NestedCloud(Cloud):
             # A centre that is held back keeps its pull, which is then no reason to widen.
             stretch = min(stretch, stretch**gain)
             if move.drowned:
-                stretch = DROWNED_GROWTH if self.deviations().max() < 1 else 1.0
+                stretch = _DROWNED_GROWTH if self.deviations().max() < 1 else 1.0
         factors = self.room_for(stretch) if move.across_plateau else stretch
         covariance.scales = covariance.scales * factors
         if reading.lowest < self.lowest or move.stretch > 1:
@@ -172,7 +155,7 @@ class NestedCloud(Cloud):
         grain = 2 * self.covariance.eps * np.abs(self.centre[self.active]) / self.prior[self.active]
         return bool((deviations <= grain + 10 * FLOOR).all())
 
-    def confine(self, reach: float | Array = math.inf) -> Array:
+    def confine(self, reach: float = math.inf) -> Array:
         """Keep each deviation above the floor, and below `reach` and its ceiling. Returns them."""
         deviations = self.deviations()
         confined = np.minimum(np.maximum(deviations, FLOOR), self.ceiling[self.active])

@@ -9,13 +9,15 @@ from torch import Tensor
 
 from torchcbo import checks
 from torchcbo.noise import Noise
+from torchcbo.objectives.evaluation import Evaluation
 from torchcbo.optim import groups
-from torchcbo.optim.adaptive import format1, units
+from torchcbo.optim.adaptive import format1, relay, units
 from torchcbo.optim.adaptive.covariance import FULL_LIMIT
 from torchcbo.optim.adaptive.knowledge import first_modes
 from torchcbo.optim.adaptive.scheme import AdaptiveScheme
+from torchcbo.optim.adaptive.strategy import Strategy
 from torchcbo.optim.base import Space, SwarmOptimizer
-from torchcbo.optim.scheme import Settings
+from torchcbo.optim.scheme import Scheme, Settings
 from torchcbo.optim.start import Start
 
 # Twelve mirrored pairs, the centre and a spare.
@@ -32,6 +34,8 @@ class AdaptiveCBO(SwarmOptimizer):
     opens more as they matter, so a finer discretization costs no more evaluations. Where the
     objective proves smooth, the pairs' slopes and curvatures drive a quasi-Newton drift. Scaling
     or shifting the objective changes nothing. The paper's theorems don't cover this scheme.
+
+    On a network it takes the steps of an evolution strategy, and the consensus is their average.
 
     Args:
         space: a `Basis`, or parameters, named parameters or groups, flattened in order.
@@ -62,6 +66,8 @@ class AdaptiveCBO(SwarmOptimizer):
 
     _KIND = "AdaptiveCBO"
     _COPIES = 2
+    _SCHEMES = (AdaptiveScheme, Strategy)
+    _SEEDS = True
 
     def __init__(
         self,
@@ -94,13 +100,13 @@ class AdaptiveCBO(SwarmOptimizer):
     def _default_particles(self) -> int:
         return _PARTICLES
 
-    def _default_scale(self, values: Tensor) -> Tensor:
+    def _default_scale(self, values: Tensor) -> list[float]:
         return units.first_widths(self._layout.split(values))
 
     def _headroom(self, like: Tensor) -> Tensor:
-        parts = like.split(groups.sizes(self.param_groups))
+        parts = like.split(groups.sizes(self.param_groups, layered=len(like) < self._layout.dim))
         given = [self._has_scale or group.get("scale") is not None for group in self.param_groups]
-        rooms = [1.0 if has_scale else units.headroom(len(like)) for has_scale in given]
+        rooms = [1.0 if has_scale else units.HEADROOM for has_scale in given]
         return torch.cat(list(map(torch.full_like, parts, rooms)))
 
     def _prepared(self, start: Start) -> Start:
@@ -119,9 +125,18 @@ class AdaptiveCBO(SwarmOptimizer):
         box = self._setup.box
         return replace(start, centre=centre if box is None else box.clamp_(centre))
 
-    def _begin(self, start: Start, particles: int) -> AdaptiveScheme:
-        start = replace(start, headroom=self._start.headroom)  # also in a restart from elsewhere
+    def _begin(self, start: Start, particles: int) -> Scheme:
+        if start.headroom is None:  # in a restart from elsewhere
+            start = replace(start, headroom=self._start.dense().headroom)
+        last = getattr(self, "_scheme", None)
+        if isinstance(last, AdaptiveScheme) and last.active_modes <= FULL_LIMIT:
+            start = replace(start, modelled=True)  # an earlier run has found no noise
+        if start.swarm is None and relay.suits_strategy(start, self._setup):
+            return Strategy.begin(start, particles, self._layout.sizes, self._setup)
         return AdaptiveScheme.begin(start, particles, self._setup)
+
+    def _advanced(self, scheme: Scheme, evaluation: Evaluation) -> Scheme:
+        return relay.advanced(scheme, evaluation, self._start, self._layout.sizes, self._setup)
 
     def _upgrade(self, state_dict: dict[str, Any]) -> AdaptiveScheme:
         return format1.upgraded(state_dict)

@@ -4,10 +4,8 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from torch import Tensor
 
 from torchcbo.host import Array, Mask
-from torchcbo.objectives.accuracy import LEAST_DIGITS
 from torchcbo.optim.adaptive.linear import median
 from torchcbo.optim.adaptive.rows import Rows
 
@@ -49,10 +47,7 @@ class Reading:
 
     Slopes and curvatures are first and second derivatives along the offsets. `slope` and
     `curvature` are their typical sizes, and `rounding` is a difference that means nothing.
-    `points` are the particles before any fold, for a cloud that keeps no draws of its own.
     """
-
-    points: Tensor | None = None
 
     def __init__(self, energies: Array, rows: Rows, eps: float) -> None:
         self.energies, self.rows, self.eps, self.pairs = energies, rows, eps, rows.count("plus")
@@ -79,21 +74,13 @@ class Reading:
         """The typical distance of the pairs' energies from their median."""
         return median(np.abs(self.mirrored - self.middle))
 
-    def stair(self) -> float:
-        """If energies tie though they clearly differ, as counts do, their least step; else zero."""
-        gaps = np.diff(self.ordered)
-        step = float(gaps[gaps > 0].min(initial=math.inf))
-        counted = (gaps == 0).any() and self.eps**LEAST_DIGITS * abs(self.highest) < step < math.inf
-        return step if counted else 0.0
-
-    def roughness(self, mirrored: bool = True) -> float:
+    def roughness(self) -> float:
         """How far the objective is from a parabola along the first pair, beside its curvature.
 
         The spare must lie half way out along the first offset. Zero for a quadratic, in
         proportion to the swarm's size where smooth, and near one at kinks, ripples or randomness.
-        Unless the swarm is `mirrored`, only its first pair is.
         """
-        curvature = self.curvature if mirrored else np.abs(self.curvatures[0])
+        curvature = self.curvature
         parabola = self.centre_energy + self.slopes[0] / 2 + self.curvatures[0] / 8
         # The unit is the miss at a kink in the centre, times three halves.
         miss = float(abs(self.spare_energy - parabola) / (3 / 16 * curvature))

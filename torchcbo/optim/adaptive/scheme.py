@@ -7,24 +7,23 @@ import torch
 from torch import Tensor
 
 from torchcbo import local
-from torchcbo.host import Array, is_small, offset_blocks
+from torchcbo.host import Array, is_small
 from torchcbo.objectives.evaluation import Evaluation
+from torchcbo.optim.adaptive.cloud import patience_for
+from torchcbo.optim.adaptive.covariance import FULL_LIMIT
 from torchcbo.optim.adaptive.drift import Drift, can_model
 from torchcbo.optim.adaptive.gibbs import Gibbs
 from torchcbo.optim.adaptive.given import Given, Resumed
 from torchcbo.optim.adaptive.knowledge import Knowledge
 from torchcbo.optim.adaptive.linear import finest_width
-from torchcbo.optim.adaptive.nested import NestedCloud
 from torchcbo.optim.adaptive.phase import Phase
 from torchcbo.optim.adaptive.survey import Survey
 from torchcbo.optim.merit import Merit
-from torchcbo.optim.scheme import PATIENCE, Scheme, Setup, Status, variance_about
+from torchcbo.optim.scheme import Scheme, Setup, Status, variance_about
 from torchcbo.optim.start import Start
 from torchcbo.optim.weights import effective_size, weighted_mean
 from torchcbo.schema import saved, stored
 
-# Learning a spectrum takes about this many evaluations for each mode, but not for ever.
-_LEARNING, _LONGEST_PATIENCE = 30, 2000
 # On one number, the drift starts once this many probes in a row have found a parabola.
 _PARABOLAS = 2
 # It may start where the constraints are missed this many times more than at the centre.
@@ -50,7 +49,7 @@ def following(phase: Phase, known: Knowledge, consensus: Tensor, setup: Setup) -
 
 
 def may_drift(known: Knowledge, setup: Setup) -> bool:
-    return bool(setup.settings["lr"]) and known.cloud.is_free and not known.drift_pause
+    return bool(setup.settings["lr"]) and not known.drift_pause
 
 
 def _is_drift_due(gibbs: Gibbs, known: Knowledge, setup: Setup) -> bool:
@@ -64,7 +63,7 @@ def _is_drift_due(gibbs: Gibbs, known: Knowledge, setup: Setup) -> bool:
         # Terms repay a drift at once, unless the swarm has yet to find the problem's scale.
         return not (control.plateau.reached or 0 < control.width.depth < math.inf)
     # A Jacobian stands still for longer than this, so a shorter run is better off without.
-    worked = control.steps * known.particles >= cloud.size * gibbs.advantage(known)
+    worked = control.steps * known.particles >= cloud.size
     if control.parabolas < _PARABOLAS or not worked:
         return False
     if on_terms:  # under randomness a new Jacobian would only undo the averaging so far
@@ -84,7 +83,7 @@ def _best_particle(gibbs: Gibbs) -> Tensor:
 
 def _grow(phase: Gibbs, known: Knowledge, setup: Setup) -> Survey | None:
     """Open the next modes if the last ones mattered; else perhaps send out scouts."""
-    cloud, growth, deviations = known.nested, known.growth, known.nested.deviations()
+    cloud, growth, deviations = known.cloud, known.growth, known.cloud.deviations()
     exhausted, on_plateau = known.active_status().converged, known.control.plateau.reached
     growth.age += 1
     growth.unscouted += 1
@@ -102,8 +101,8 @@ class AdaptiveScheme(Scheme):
     phase: Phase = saved("phase", default_factory=Gibbs, revisable=True)
 
     @staticmethod
-    def begin(start: Start, particles: int, setup: Setup) -> "AdaptiveScheme":
-        known = Knowledge.at(start, particles, setup)
+    def begin(start: Start, particles: int, setup: Setup, width: float = 1.0) -> "AdaptiveScheme":
+        known = Knowledge.at(start, particles, setup, width)
         phase, swarm = Gibbs() if start.swarm is None else Given(), start.swarm
         if swarm is None:
             swarm = start.centre.new_empty(particles, len(start.centre))
@@ -140,7 +139,7 @@ class AdaptiveScheme(Scheme):
     def hasten(self, setup: Setup) -> None:
         known = self.known
         # A network may be on minibatches, and a wide cloud's first Jacobian is a long wait.
-        suits = known.headroom is None and isinstance(known.cloud, NestedCloud)
+        suits = known.headroom is None and known.cloud.size <= FULL_LIMIT
         if suits and known.may_skip_probe and type(self.phase) is Gibbs and may_drift(known, setup):
             self.phase = Drift.at(self.consensus, known, None, setup)
             self.propose(setup)
@@ -151,7 +150,7 @@ class AdaptiveScheme(Scheme):
             phase, known = self.phase, self.known
             ranked = evaluation if isinstance(phase, Drift) else self.ranked(evaluation)
             if isinstance(phase, Gibbs):
-                phase.particles, self.consensus_rows = self.swarm, phase.consensus_rows(known)
+                phase.particles, self.consensus_rows = self.swarm, phase.rows(known)["centre"]
             else:
                 self.consensus_rows = slice(0)
             consensus = phase.observe(known, ranked, setup)
@@ -185,8 +184,7 @@ class AdaptiveScheme(Scheme):
     def patience(self, setup: Setup) -> float:
         if isinstance(self.phase, Drift):
             return math.inf  # it stands still while it measures, and ends by itself
-        learning = _LEARNING * self.known.cloud.size / self.known.particles
-        return min(PATIENCE + learning, _LONGEST_PATIENCE)
+        return patience_for(self.known.saved_cloud.size, self.known.particles)
 
     @property
     def random(self) -> bool:
@@ -238,7 +236,6 @@ class AdaptiveScheme(Scheme):
 
 def _variance(swarm: Tensor, centre: Tensor) -> Tensor:
     if not is_small(swarm):
-        blocks = (offsets.ravel() for _, offsets in offset_blocks(swarm, centre))
-        return sum((block @ block for block in blocks), swarm.new_zeros(())) / len(swarm)
+        return variance_about(centre, swarm)
     offsets = (swarm.numpy() - centre.numpy()).ravel()
     return torch.from_numpy(np.asarray(offsets.dot(offsets) / len(swarm), offsets.dtype))

@@ -41,7 +41,7 @@ class Survey(Phase):
 
         A `final` one opens whatever promises more than rounding.
         """
-        cloud, growth = known.nested, known.growth
+        cloud, growth = known.cloud, known.growth
         width = finest_width(cloud.deviations())
         growth.unscouted, growth.width_at_survey = 0, width
         if known.control.zoom > 1:
@@ -62,7 +62,7 @@ class Survey(Phase):
         return mirrored_rows(known.particles)
 
     def propose(self, known: Knowledge, swarm: Tensor, setup: Setup) -> None:
-        cloud, rows = known.nested, self.rows(known)
+        cloud, rows = known.cloud, self.rows(known)
         points = np.tile(cloud.centre, (len(swarm), 1))
         for pair, (modes, offset) in enumerate(self.scouts.directions(cloud.dormant, cloud.prior)):
             points[rows["plus"]][pair, modes] += offset
@@ -70,7 +70,7 @@ class Survey(Phase):
         known.fold_(swarm.copy_(torch.from_numpy(points)), setup)
 
     def observe(self, known: Knowledge, evaluation: Evaluation, setup: Setup) -> Array:
-        cloud, scouts, growth = known.nested, self.scouts, known.growth
+        cloud, scouts, growth = known.cloud, self.scouts, known.growth
         reading = Reading(evaluation.energies, self.rows(known), evaluation.eps)
         doubt = _DOUBT * known.control.randomness.within_step + reading.rounding
         promises = reading.promises(doubt)
@@ -90,6 +90,6 @@ class Survey(Phase):
         return reading.centre_weights()
 
     def damage_beside(self, known: Knowledge) -> str | None:
-        whole = known.has_dormant and self.scouts.edges[-1] <= len(known.nested.dormant)
+        whole = known.has_dormant and self.scouts.edges[-1] <= len(known.cloud.dormant)
         whole &= self.scouts.count == self.rows(known).count("plus")
         return None if whole else "the scouts don't fit the dormant modes and the swarm"

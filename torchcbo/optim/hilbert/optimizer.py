@@ -9,6 +9,7 @@ from torchcbo import checks
 from torchcbo.host import on_host
 from torchcbo.noise import Noise
 from torchcbo.objectives.evaluation import Evaluation
+from torchcbo.objectives.seeded import Points
 from torchcbo.optim import format1, snapshot
 from torchcbo.optim.base import Space, SwarmOptimizer
 from torchcbo.optim.hilbert import contraction
@@ -176,7 +177,7 @@ class HilbertCBO(SwarmOptimizer):
         super()._adopt(scheme)
         self._scheme.region = self._region()
 
-    def _advance(self, evaluation: Evaluation, points: Tensor) -> Tensor:
+    def _advance(self, evaluation: Evaluation, points: Points) -> Tensor:
         if self._project is None:
             return super()._advance(evaluation, points)
         scheme, setup, tally = self._scheme, self._setup, self._tally

@@ -35,7 +35,3 @@ def test_an_odd_objective_is_not_taken_for_an_endless_slope(read):
     for _ in range(30):
         width *= detector.stretch(read(lambda x: np.sin(x).sum(axis=1), width), 0.0)
     assert width < 30
-
-
-def test_only_a_mirrored_swarm_can_tell(read):
-    assert Width().stretch(read(bowl, 1e8), 0.0, mirrored=False) == 1

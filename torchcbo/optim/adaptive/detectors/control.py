@@ -6,7 +6,6 @@ from enum import Enum, auto
 import numpy as np
 
 from torchcbo.objectives.accuracy import batch_rounding
-from torchcbo.optim.adaptive.covariance import FULL_LIMIT
 from torchcbo.optim.adaptive.detectors.move import Move
 from torchcbo.optim.adaptive.detectors.plateau import Plateau
 from torchcbo.optim.adaptive.detectors.precision import Precision
@@ -22,8 +21,6 @@ _SMOOTH = 0.3
 _EXACT = 1e-4
 # Randomness above this share of the curvature would drown the drift's differences.
 _STEADY = 0.1
-# The weight of the newest echo in `progress`.
-_PROGRESS_RATE = 0.15
 
 
 class Spare(Enum):
@@ -42,9 +39,7 @@ class Control:
         parabolas: probes in a row that found one.
         zoom: a passing factor on the swarm's width, while it searches outwards.
         last_energy: at the last centre.
-        progress: how much more often than not the centre's last move has gained, by the echoes.
-        noisy: for how many swarms in a row randomness has rivalled the particles' differences.
-        fall, held: what the move to the last centre gained, and whether its swarm was held.
+        noisy: whether randomness rivalled the differences of the swarm just judged.
     """
 
     precision: Precision = saved("precision", default_factory=Precision)
@@ -55,10 +50,7 @@ class Control:
     parabolas: int = saved("parabolas", default=0)
     zoom: float = saved("zoom", finite=True, default=1.0)
     last_energy: float | None = saved("last_energy", default=None)
-    progress: float = saved("progress", finite=True, default=0.0)
-    noisy: int = saved("noisy", default=0)
-    fall: float | None = None
-    held: bool = False
+    noisy: bool = False
 
     @property
     def spare(self) -> Spare:
@@ -83,7 +75,7 @@ class Control:
 
     def refresh(self) -> None:
         """Forget what held only for the last centre and the modes then active."""
-        self.last_energy, self.parabolas, self.zoom, self.noisy = None, 0, 1.0, 0
+        self.last_energy, self.parabolas, self.zoom = None, 0, 1.0
         self.precision.resolved, self.precision.idle = False, 0
         self.plateau, self.width.fitting = Plateau(), 0
 
@@ -99,47 +91,27 @@ class Control:
         randomness.first_energy += change
         self.precision.idle_energy += change
 
-    def judge(
-        self,
-        reading: Reading,
-        modes: int,
-        lr: float,
-        mirrored: bool = True,
-        narrow: bool = False,
-        cautious: bool = False,
-    ) -> Move:
-        """The move that follows a swarm in `modes` modes.
-
-        Under noise a `cautious` swarm is held: a minibatch has slopes and plateaus of its own.
-        """
+    def judge(self, reading: Reading, modes: int, lr: float, narrow: bool = False) -> Move:
+        """The move that follows a swarm in `modes` modes."""
         if reading.spare_energy is not None:
-            self._read_spare(reading, reading.spare_energy, mirrored)
+            self._read_spare(reading, reading.spare_energy)
         lowest = min(reading.lowest, reading.centre_energy)
         if not self.steps and lowest < math.inf:
             self.precision.first_size = abs(lowest)
             self.randomness.first_energy = reading.centre_energy
-        # To a network, the stairs of a metric such as accuracy are noise on a smooth slope.
-        stair = reading.stair() if cautious and modes > FULL_LIMIT else 0.0
-        noisy = max(self.randomness.between_steps, stair) > _STEADY * reading.scatter()
-        self.noisy = self.noisy + 1 if noisy else 0
-        self.held = cautious and (noisy or not self.steps)  # the second swarm has the echo
+        self.noisy = self.randomness.between_steps > _STEADY * reading.scatter()
         self.steps += 1
-        self.fall = None if self.last_energy is None else self.last_energy - reading.centre_energy
         self.last_energy = reading.centre_energy
         self.precision.observe(reading, modes, narrow, self.randomness.seen)
-        if self.held:
-            self.plateau, self.zoom = Plateau(), 1.0
-            move = Move(reading.centre_weights(), stretch=2.0) if reading.is_flat() else None
-            move = move or self._resize(reading, mirrored) or self._select(reading, modes, lr)
-        elif move := self.plateau.search(reading, self.zoom, lr):
+        if move := self.plateau.search(reading, self.zoom, lr):
             self.parabolas = 0
         elif not (move := self.randomness.widen_until_signal(reading, self.zoom)):
-            move = self._resize(reading, mirrored) or self._select(reading, modes, lr)
+            move = self._resize(reading) or self._select(reading, modes, lr)
         self.zoom = move.zoom or self.zoom
         return move
 
-    def _resize(self, reading: Reading, mirrored: bool) -> Move | None:
-        stretch = self.width.stretch(reading, self.randomness.within_step, mirrored, self.held)
+    def _resize(self, reading: Reading) -> Move | None:
+        stretch = self.width.stretch(reading, self.randomness.within_step)
         if stretch == 1:
             return None
         self.parabolas, self.precision.resolved = 0, False
@@ -155,19 +127,15 @@ class Control:
             weights = share * weights + (1 - share) * reading.centre_weights()
         return Move(weights, share, selection=selection, drowned=drowned)
 
-    def _read_spare(self, reading: Reading, energy: float, mirrored: bool) -> None:
+    def _read_spare(self, reading: Reading, energy: float) -> None:
         spare = self.spare
         if spare is Spare.PROBE:
-            roughness = reading.roughness(mirrored)
+            roughness = reading.roughness()
             self.parabolas = self.parabolas + 1 + (roughness < _EXACT) if roughness < _SMOOTH else 0
             return
         twin = spare is Spare.TWIN
         before = reading.centre_energy if twin or self.last_energy is None else self.last_energy
         rounding = batch_rounding(energy, reading.slope, self.precision.first_size, reading.eps)
         usable = self.randomness.compare(energy, before, rounding, same_step=twin)
-        if usable and not twin:
-            # A loss that noise within the swarm explains is no evidence against the move.
-            gained = np.sign(energy + self.randomness.within_step - reading.centre_energy)
-            self.progress += _PROGRESS_RATE * (float(gained) - self.progress)
-            if not self.is_steady(reading):
-                self.parabolas = 0
+        if usable and not twin and not self.is_steady(reading):
+            self.parabolas = 0

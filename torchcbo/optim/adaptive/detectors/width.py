@@ -33,26 +33,24 @@ class Width:
     fitting: int = saved("fitting", default=0)
     depth: float = saved("depth", default=0.0)
 
-    def stretch(
-        self, reading: Reading, randomness: float, mirrored: bool = True, held: bool = False
-    ) -> float:
-        """The factor that the width needs, or one; at most one, if it is `held`."""
-        stretch = self._misfit(reading, randomness, mirrored, held)
+    def stretch(self, reading: Reading, randomness: float) -> float:
+        """The factor that the width needs, or one."""
+        stretch = self._misfit(reading, randomness)
         self.fitting = self.fitting + 1 if stretch == 1 else 0
         return stretch
 
-    def _misfit(self, reading: Reading, randomness: float, mirrored: bool, held: bool) -> float:
+    def _misfit(self, reading: Reading, randomness: float) -> float:
         pairs, rises = reading.pairs, reading.ordered - reading.centre_energy
         if reading.lowest == math.inf:
             return _NARROWER
-        if pairs < _LEAST_PAIRS or not mirrored:
+        if pairs < _LEAST_PAIRS:
             return 1.0
         depth, curvature, slope = -float(rises[0]), reading.curvature, reading.slope
         if curvature < _STRAIGHT * slope and 0 < depth < _DEEPER * self.depth < math.inf:
             self.depth = math.inf  # no slope after all, but an objective that is odd about here
             return 1 / _WIDER
         straight = curvature < (_STILL_STRAIGHT if self.depth else _STRAIGHT) * slope
-        if straight and depth > self.depth and reading.highest < math.inf and not held:
+        if straight and depth > self.depth and reading.highest < math.inf:
             self.depth = depth
             return _WIDER
         self.depth = 0.0
@@ -60,4 +58,4 @@ class Width:
             return 1.0
         bent = slope < curvature / (_BENT * pairs)
         steep = rises[3 * pairs // 2] > _STEEP * rises[pairs // 2] or rises[pairs] == math.inf
-        return _NARROWER if bent or steep or held else 1.0  # a held start may be a trained one
+        return _NARROWER if bent or steep else 1.0
