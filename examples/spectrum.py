@@ -20,7 +20,9 @@ truth = {"area": 300, "centre": 6.4, "width": 0.35, "background": 30 / (1 + (ene
 counts = np.random.default_rng(0).poisson(expected_counts(truth))
 measured = pd.Series(counts, pd.Index(energy, name="energy (keV)"), name="counts")
 
-background = torchcbo.Field(torchcbo.CosineBasis(12, (0, 20)), mean=1, std=1.5, transform=np.exp)
+basis = torchcbo.CosineBasis(32, domain=(0, 20))
+smooth = torchcbo.TraceClassNoise.matern(basis, length_scale=10, smoothness=1.5)
+background = torchcbo.Field(basis, mean=1, std=1.5, prior=smooth, transform=np.exp)
 unknowns = torchcbo.Unknowns(
     area=100,
     centre=stats.norm(6, 0.5),

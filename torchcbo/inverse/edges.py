@@ -72,7 +72,7 @@ class Edges:
         for part, at in prior.distributed:
             entries = np.flatnonzero((prior.free >= at.start) & (prior.free < at.stop))
             columns = prior.free[entries] - at.start
-            self.widths[entries] = widths = self.widths_of(entries)
+            self.widths[entries] = widths = np.linalg.norm(self.roots(entries), axis=1)
             offsets = widths * np.sinh(np.outer(_PLACES, np.arcsinh(2 * FARTHEST / widths)))
             rows = np.vstack([measured[entries] + np.outer(_SLOPE, widths), z[entries] + offsets])
             scores = np.zeros((len(rows), part.dim))
@@ -86,10 +86,6 @@ class Edges:
                     self._tables[entry] = table
                     if part.bend[k] and (other := _Table.of(scores[:, k], coefficients[:, k])):
                         self._logarithmic[entry] = other
-
-    def widths_of(self, entries: np.ndarray) -> Array:
-        """The Gaussian's deviations. A flat entry's is a share of what stands in for its prior."""
-        return np.linalg.norm(self.roots(entries), axis=1)
 
     def room(self) -> Array:
         """(dim,) how many deviations each value is from the nearer end of its range."""
@@ -130,7 +126,7 @@ class Edges:
         return z, offsets
 
     def roots(self, entries: np.ndarray) -> Array:
-        """(K, dim), whose products are the covariances of `entries`."""
+        """(K, dim), whose products are the covariances of `entries`, in z over its `stretch`."""
         units = np.equal.outer(entries, np.arange(len(self.z))) * 1.0
         return self.gaussian.unstretched.shrunk(units)
 

@@ -153,10 +153,9 @@ def _verdict(
     if estimate.trouble:
         # Steps converge slowly where large residuals are left, so a poor fit may be the cause.
         is_stuck = type(estimate.stop) is Unfinished and best.tangent is not None
-        said, warned = (
-            [estimate.note, of_prior],
-            [estimate.trouble, is_stuck and doubts.of_poor_fit()],
-        )
+        said, warned = [estimate.note, of_prior], [estimate.trouble]
+        if is_stuck:
+            warned += [doubt_of_numbers(best), doubts.of_poor_fit()]
     else:
         said = ["Converged: x is a minimum, and its error bars were measured.", estimate.note]
         said += [doubts.findings(), of_prior, findings_of_numbers(best)]

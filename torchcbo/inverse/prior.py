@@ -25,6 +25,8 @@ USE_A_FIELD = (
 _LEAST_STEPS = 1000
 # Where the data say nothing of a guess, its draws spread over so many times its size.
 _WIDEST = 1000.0
+# Over this much of its normal score, a coefficient is straight to 0.4%.
+_SHORT = 1e-3
 
 
 class Prior:
@@ -94,11 +96,7 @@ class Prior:
 
     def points(self, z: Array) -> Tensor:
         """New coefficients (..., M) in the space's dtype and on its device, from (..., dim)."""
-        points = np.tile(self.centre, (*z.shape[:-1], 1))
-        points[..., self.free] += self.spread * z
-        for part, at in self.distributed:
-            points[..., at] = part.from_scores(points[..., at])
-        return torch.from_numpy(points).to(self.dtype).to(self.device)
+        return torch.from_numpy(self._coefficients(z)).to(self.dtype).to(self.device)
 
     def standardized(self, points: Tensor) -> Array:
         """(..., dim), from coefficients (..., M)."""
@@ -109,6 +107,26 @@ class Prior:
         if not self.flat.any():
             return None
         return np.where(self.flat, _WIDEST * np.maximum(np.abs(z), 1), 1.0)
+
+    def secants(self, z: Array, moves: Array) -> Array:
+        """(N, 1) how far each of (N, dim) `moves` takes its coefficient, over what the slope at z
+        promises. Near an edge that is far from 1, and a difference must allow for it."""
+        ratios, lengths = np.ones(len(moves)), np.abs(moves).max(axis=1, initial=0)
+        rows = (np.count_nonzero(moves, axis=1) == 1) & (lengths > _SHORT)
+        if self.distributed and rows.any():
+            short = moves[rows] * (_SHORT / lengths[rows, None])
+            far = (self._coefficients(z + moves[rows]) - self._coefficients(z)).sum(axis=1)
+            near = (self._coefficients(z + short) - self._coefficients(z - short)).sum(axis=1)
+            promised = near * lengths[rows] / (2 * _SHORT)
+            ratios[rows] = np.divide(far, promised, out=ratios[rows], where=far * promised > 0)
+        return ratios[:, None]
+
+    def _coefficients(self, z: Array) -> Array:
+        points = np.tile(self.centre, (*z.shape[:-1], 1))
+        points[..., self.free] += self.spread * z
+        for part, at in self.distributed:
+            points[..., at] = part.from_scores(points[..., at])
+        return points
 
     def _scores(self, points: Tensor) -> Array:
         scores = as_array(points)

@@ -110,7 +110,8 @@ class Differences:
             ahead[failed], behind[both] = np.split(rises, [failed.sum()])
             failed = np.isnan(ahead[:, 0]) | (self.central & np.isnan(behind[:, 0]))
             if not failed.any():
-                return derivatives(lengths, ahead, -lengths, behind)[0]
+                there, back = (forward.prior.secants(z, side * moves) for side in (1, -1))
+                return derivatives(lengths * there, ahead, -lengths * back, behind)[0]
         raise Unfinished(FAILING)
 
 

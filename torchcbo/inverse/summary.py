@@ -24,6 +24,8 @@ _MOST_EVEN = 1000
 # A guess is undetermined if its bar is over this share of what stands in for its flat prior: five
 # times its own size, or a million times what the data would leave if all else were known.
 _UNDETERMINED = 0.01
+# A guess that has this correlation with such a one owes its bar to that, and is undetermined too.
+_TIED = 0.99
 # The prior decides a number if its bar holds over this much of it. With no data that is 0.68.
 _MOSTLY_PRIOR = 0.45
 # A number is at the edge of its range if that is within so many deviations.
@@ -128,7 +130,10 @@ def rounded(number: float, std: float) -> str:
 def undetermined(laplace: Laplace) -> Mask:
     """(dim,) the guesses that the data leave open."""
     found = laplace.forward.prior.flat.copy()
-    found[found] = laplace.edges.widths_of(np.flatnonzero(found)) > _UNDETERMINED
+    roots = laplace.edges.roots(np.flatnonzero(found))
+    widths = np.linalg.norm(roots, axis=1, keepdims=True)
+    correlations = (roots / widths) @ (roots / widths)[widths[:, 0] > _UNDETERMINED].T
+    found[found] = (np.abs(correlations) > _TIED).any(axis=1)
     return found
 
 
