@@ -106,7 +106,7 @@ class AdaptiveCBO(SwarmOptimizer):
     def _headroom(self, like: Tensor) -> Tensor:
         parts = like.split(groups.sizes(self.param_groups, layered=len(like) < self._layout.dim))
         given = [self._has_scale or group.get("scale") is not None for group in self.param_groups]
-        rooms = [1.0 if has_scale else units.HEADROOM for has_scale in given]
+        rooms = [1.0 if has_scale else units.headroom(self._layout.dim) for has_scale in given]
         return torch.cat(list(map(torch.full_like, parts, rooms)))
 
     def _prepared(self, start: Start) -> Start:

@@ -7,8 +7,8 @@ from torch import Tensor
 # The first swarm's width, in units, for one weight. More weights add up to more harm, so it falls
 # as the cube root of their number.
 _FIRST = 4.7
-# Noise may widen the first swarm so many times. On a dead network nothing else would stop it.
-HEADROOM = 8.0
+# The widest swarm under noise, in units. On a dead network nothing else would stop it.
+_WIDEST = 3.0
 # A bias gets this share of its width, since it shifts the output on every input alike.
 _OF_BIASES = 0.4
 
@@ -24,7 +24,7 @@ def first_widths(tensors: list[Tensor]) -> list[float]:
     [3.0, 3.0]
     """
     sizes = [tensor.numel() for tensor in tensors]
-    first, widths, unit = min(1.0, _FIRST / math.cbrt(sum(sizes))), [], 1.0
+    first, widths, unit = _first_width(sum(sizes)), [], 1.0
     for tensor, size, last in zip(tensors, sizes, [tensors[0], *tensors], strict=False):
         blocks = tensor.reshape(-1).split(2**16)
         if norm := math.hypot(*(float(block.double().norm()) for block in blocks)):
@@ -37,3 +37,12 @@ def first_widths(tensors: list[Tensor]) -> list[float]:
             share *= _OF_BIASES
         widths.append(first * unit * share)
     return widths
+
+
+def headroom(weights: int) -> float:
+    """How many times noise may widen the first swarm, in so many weights."""
+    return _WIDEST / _first_width(weights)
+
+
+def _first_width(weights: int) -> float:
+    return min(1.0, _FIRST / math.cbrt(weights))
