@@ -65,6 +65,12 @@ def test_a_distribution_stays_exact_up_to_the_edge_of_its_range(law, read, readi
     assert table["low"] + table["high"] == pytest.approx(ends, abs=0.2 * std)
 
 
+def test_a_fitted_prior_leaves_the_distribution_of_a_number_exact():
+    unknowns = Unknowns(n=stats.lognorm(1), f=Field(CosineBasis(4)))
+    posterior = fitted(lambda v: math.log(v["n"]), 0.0, unknowns, error=0.5, fit_prior=True)
+    assert posterior.summary()["std"] == pytest.approx([stats.lognorm(0.2**0.5).std()], rel=0.03)
+
+
 def test_draws_follow_a_valley_from_one_edge_to_another_and_carry_a_guess_along():
     unknowns = Unknowns(a=stats.uniform(), b=stats.uniform(), c=1.0)
     posterior = fitted(lambda v: [v["a"] + v["b"], v["a"] + v["c"]], [0.2, 3], unknowns, error=1e-3)

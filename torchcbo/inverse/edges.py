@@ -6,7 +6,7 @@ changes of the value, over its slope by z where the Jacobian was measured. Where
 part within the error bar, Metropolis steps on the linear model put the exact prior in place.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -60,10 +60,17 @@ class Edges:
     """The posterior about `z`, given the `gaussian` from a Jacobian at `measured`, and its `step`.
 
     `widths` (dim,) has the Gaussian's deviations of the entries with a distribution, and else 0.
+    In the entries of `logarithms` the model counts as linear in the logarithm, and not the value.
     """
 
     def __init__(
-        self, prior: Prior, z: Array, gaussian: Gaussian, measured: Array, step: Array
+        self,
+        prior: Prior,
+        z: Array,
+        gaussian: Gaussian,
+        measured: Array,
+        step: Array,
+        logarithms: Collection[int],
     ) -> None:
         self.z, self.gaussian, self.step = z, gaussian, step
         self._tables: dict[int, _Table] = {}
@@ -85,7 +92,7 @@ class Edges:
                 if table := _Table.of(scores[:, k], values[:, k]):
                     self._tables[entry] = table
                     if part.bend[k] and (other := _Table.of(scores[:, k], coefficients[:, k])):
-                        self._logarithmic[entry] = other
+                        (self._tables if entry in logarithms else self._logarithmic)[entry] = other
 
     def room(self) -> Array:
         """(dim,) how many deviations each value is from the nearer end of its range."""
@@ -94,11 +101,13 @@ class Edges:
             room[k] = np.abs(table.moves[[0, -1]]).min() / self.widths[k]
         return room
 
-    def choose_logarithms(self, change: Callable[[Array], Array]) -> None:
+    def choose_logarithms(self, change: Callable[[Array], Array]) -> list[int]:
         """Linearize in a skewed number's logarithm, where that predicts better than its value.
 
         It costs an evaluation for each: `change` maps (N, dim) to that of the weighted residuals.
+        Returns those entries.
         """
+        chosen = []
         entries = np.array(list(self._logarithmic), int)
         units = np.equal.outer(entries, np.arange(len(self.z))) * 1.0
         changes = change(self.z + units * self.widths)
@@ -109,6 +118,8 @@ class Edges:
             )
             if in_logarithm <= in_value:
                 self._tables[k] = self._logarithmic[k]
+                chosen.append(int(k))
+        return chosen
 
     def bend(self, offsets: Array, random: np.random.Generator) -> tuple[Array, Array]:
         """Draws of z, from the Gaussian's (N, dim) `offsets`; and their offsets as moves."""

@@ -62,6 +62,7 @@ class Laplace:
     tangent: Tangent | None = None
     helper: Forward | None = None
     path: list[tuple[int, float]] = field(default_factory=list)
+    logarithms: list[int] = field(default_factory=list)  # for `edges`, also under other priors
 
     def __post_init__(self) -> None:
         if not len(self.residuals):
@@ -90,7 +91,8 @@ class Laplace:
     @cached_property
     def edges(self) -> Edges:
         """What keeps the distributions of numbers exact in the draws. Read it as `gaussian`."""
-        return Edges(self.forward.prior, self.z, self.gaussian, self.linear.z, self.step().move)
+        prior, step = self.forward.prior, self.step().move
+        return Edges(prior, self.z, self.gaussian, self.linear.z, step, self.logarithms)
 
     def step(self) -> Step:
         """To the minimum of the linear model."""
@@ -104,7 +106,7 @@ class Laplace:
     def choose_logarithms(self) -> None:
         """Spend an evaluation on each skewed distribution, if the budget allows."""
         with suppress(Unfinished):
-            self.edges.choose_logarithms(
+            self.logarithms = self.edges.choose_logarithms(
                 lambda z: self.linear.whitened(self.forward(z) - self.residuals, self.weights)
             )
 
