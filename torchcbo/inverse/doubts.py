@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from torchcbo.host import Array
 from torchcbo.inverse.evidence import Evidence, log_evidence, with_fitted_error
 from torchcbo.inverse.fit import Fit
 from torchcbo.inverse.laplace import Laplace
@@ -23,8 +24,9 @@ _LEAST_SPARE = 10
 _FEW_SPARE = 5
 # A fitted error of this many times a robust one is the work of outliers.
 _INFLATED = 2.0
-# The data clearly prefer another prior at these odds. A right prior meets them once in so often.
-_CLEAR_ODDS = 50
+# The data clearly prefer another prior at these odds; at the second, if that would make the variance
+# in the bands so many times as large, since bands that are too narrow do the harm.
+_CLEAR_ODDS, _ODDS_IF_WIDER, _WIDER = 1000, 35, 2.0
 # The prior decides an unknown that keeps this share of its deviation, or that it moves by as many.
 _DECIDED = 0.5
 # Missing modes spoil a band if they hold this share of its variance: it then covers 78%, not 90%.
@@ -169,10 +171,15 @@ class Doubts:
         if self.fit_prior or not self._spectra:
             return ""
         found = max(self._evidence.weighings, key=lambda one: one.log_odds)
-        if found.log_odds < math.log(_CLEAR_ODDS):
+        given, best = (
+            _variance(one, found.spectrum) for one in (self.laplace, self._evidence.best)
+        )
+        odds = _ODDS_IF_WIDER if best > _WIDER * given else _CLEAR_ODDS
+        if found.log_odds < math.log(odds * len(self._spectra)):
             return ""
         return (
-            f"The data clearly prefer another prior, with {found}, so the error bars may be wrong. "
+            f"The data clearly prefer another prior, with {found}, so the error bars are "
+            f"{'too narrow' if best > given else 'too wide'}. "
             "Pass fit_prior=True, or change the prior."
         )
 
@@ -181,15 +188,14 @@ class Doubts:
         if self.unscaled is None:
             return ""
         laplace, gaussian = self.laplace, self.laplace.gaussian
-        deviations = np.ones(len(laplace.z))
-        deviations[gaussian.modes] = np.sqrt(gaussian.variances())
+        deviations = np.sqrt(_variances(laplace))
         pulled = np.abs(gaussian.shrunk(gaussian.shrunk(laplace.z))) / deviations
         shares = np.maximum(deviations, pulled / 2)
         if shares.max() < _DECIDED:
             return ""
         if not self.unscaled:
             (found,) = Evidence.of(laplace, [Spectrum.of_all(laplace.forward.prior)]).weighings
-            if found.log_odds < math.log(_CLEAR_ODDS) or found.factors()[0] < 1:
+            if found.log_odds < math.log(_ODDS_IF_WIDER) or found.factors()[0] < 1:
                 return ""
         misfit = ", and the misfit is too much for chance" * self.fit.is_too_poor
         return (
@@ -200,11 +206,9 @@ class Doubts:
         )
 
     def _of_missing_modes(self) -> list[str]:
-        gaussian, found = self.laplace.gaussian, []
-        variances = np.ones(len(self.laplace.z))
-        variances[gaussian.modes] = gaussian.variances()
+        found = []
         for spectrum in self._spectra:
-            within = variances[spectrum.entries] @ spectrum.deviations**2
+            within = _variance(self.laplace, spectrum)
             if (share := spectrum.missing_variance() / within) > _MISSING:
                 basis = getattr(spectrum.basis, "basis", spectrum.basis)
                 owner = f" of {spectrum.name}" if spectrum.name else ""
@@ -217,6 +221,18 @@ class Doubts:
 
 
 _WRONG = "Either x is only a local minimum (try restarts=), or the model wrong."
+
+
+def _variances(laplace: Laplace) -> Array:
+    """(dim,) of z."""
+    variances = np.ones(len(laplace.z))
+    variances[laplace.gaussian.modes] = laplace.gaussian.variances()
+    return variances
+
+
+def _variance(laplace: Laplace, spectrum: Spectrum) -> float:
+    """That of one function in the posterior, summed over its modes."""
+    return float((_variances(laplace) * laplace.forward.prior.spread**2)[spectrum.entries].sum())
 
 
 def _mended(laplace: Laplace | None) -> Fit | None:

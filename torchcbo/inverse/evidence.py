@@ -41,10 +41,9 @@ class Weighing:
 
     @property
     def log_odds(self) -> float:
-        """Of all the priors together against the given one, which is in the middle. If that is
-        right, the odds pass k less than once in k times."""
-        mean = self.logs.max() - math.log(self.weights.max() * self.logs.size)
-        return float(mean - self.logs.flat[self.logs.size // 2])
+        """Of the best prior against the given one, which is in the middle. If that is right, the
+        odds pass k about once in k times (Wilks, 1938)."""
+        return float(self.logs.max() - self.logs.flat[self.logs.size // 2])
 
     def ratios(self, choice: int) -> Array:
         """A prior's deviations over the given ones, for the spectrum's entries of z."""

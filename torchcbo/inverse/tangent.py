@@ -73,11 +73,11 @@ class Tangent:
         """(..., D) residuals times `weights`, and then in units of all their noise."""
         if self.unseen is None:
             return rows * weights
-        # So few probes miss most directions, so half of their variance is spread over all.
-        weights = weights / np.sqrt(1 + np.square(self.unseen * weights).sum(axis=0) / 2)
+        # So few probes miss most directions, so their variance counts again, spread over all.
+        weights = weights / np.sqrt(1 + np.square(self.unseen * weights).sum(axis=0))
         _, sizes, axes = np.linalg.svd(self.unseen * weights, full_matrices=False)
         rows = rows * weights
-        return rows + (rows @ axes.T * (1 / np.sqrt(1 + sizes**2 / 2) - 1)) @ axes
+        return rows + (rows @ axes.T * (1 / np.sqrt(1 + sizes**2) - 1)) @ axes
 
     def gaussian(self, weights: Array) -> Gaussian:
         """The posterior of the linear model, whose directions in the data are `whitened` ones."""
