@@ -121,18 +121,23 @@ def _root_of_informed(laplace: Laplace) -> float:
 def _refined(laplace: Laplace, z: Array, linear: Array) -> tuple[Array, Array]:
     """The draws (N, dim) moved until the model gives what the offsets `linear` promise; and how
     many deviations each may still be from there."""
-    gaussian, count = laplace.gaussian, len(z)
-    gain = gaussian.left * (gaussian.gains * gaussian.widths**2)
-    best, step, trial = np.zeros((3, count, len(gaussian.gains)))  # along the informed directions
-    left, share, rows = np.full(count, math.inf), np.ones(count), np.arange(count)
+    gaussian = laplace.gaussian
+    # Shifts are along the informed directions, and in their deviations.
+    gain, widths = gaussian.left * (gaussian.gains * gaussian.widths), gaussian.widths
+    best, step, trial = np.zeros((3, len(z), len(widths)))
+    left, rows = np.full(len(z), math.inf), np.arange(len(z))
     for _ in range(_MOST_STEPS):
-        shifts = gaussian.moved(0 * z[rows], trial[rows])
+        shifts = gaussian.moved(0 * z[rows], trial[rows] * widths)
         bends = laplace.bends(linear[rows] + shifts, laplace.forward(z[rows] + shifts))
         wanted = -trial[rows] - bends @ gain
-        lengths = np.linalg.norm(wanted / gaussian.widths, axis=1)
-        better = lengths < left[rows]  # otherwise go back, and half as far
-        share[rows] = np.where(better, 1.0, share[rows] / 2)
-        kept = rows[better]
+        # Anderson's secant through this trial and the best one; after a failure, half way back.
+        move, change = trial[rows] - best[rows], wanted - step[rows]
+        share = (wanted * change).sum(axis=1) / (np.square(change).sum(axis=1) + 1e-300)
+        back = np.where(left[rows] < math.inf, share, 0)[:, None] * (move + change)
+        following = trial[rows] + np.where(np.isnan(wanted), -move / 2, wanted - back)
+        lengths = np.linalg.norm(wanted, axis=1)
+        kept = rows[better := lengths < left[rows]]
         best[kept], step[kept], left[kept] = trial[kept], wanted[better], lengths[better]
-        trial, rows = best + share[:, None] * step, np.flatnonzero(left > _SETTLED)
-    return gaussian.moved(z, trial), left
+        trial[rows] = following
+        rows = np.flatnonzero((left > _SETTLED) & (left < math.inf))
+    return gaussian.moved(z, trial * widths), left
