@@ -66,33 +66,44 @@ def chains(problem, budget, seed):
     return problem.summary(posterior.nfev + sampled.nfev, sampled.draws)
 
 
+def run_emcee(log_density, start, budget, seed):
+    """Its evaluations, and its chains (walkers, length, M) without their first sixth."""
+    import emcee
+
+    (walkers, dim), steps = start.shape, budget // len(start) - 1
+    sampler = emcee.EnsembleSampler(walkers, dim, log_density, vectorize=True)
+    state = emcee.State(start, random_state=np.random.RandomState(seed).get_state())
+    sampler.run_mcmc(state, steps, skip_initial_state_check=True)
+    return walkers * (steps + 1), sampler.get_chain(discard=steps // 6).swapaxes(0, 1).copy()
+
+
+def run_smoother(predict, prior, data, error, budget, seed, passes=8):
+    """ES-MDA's evaluations and its last ensemble (N, M), for a prior of these (M,) deviations."""
+    from iterative_ensemble_smoother import ESMDA
+
+    random, members = np.random.default_rng(seed), budget // passes
+    ensemble = prior[:, None] * random.standard_normal((len(prior), members))
+    method = ESMDA(np.full(len(data), np.square(error)), data, alpha=passes, seed=random)
+    for _ in range(passes):
+        method.prepare_assimilation(Y=predict(ensemble.T.copy()).T, truncation=1.0)
+        ensemble = method.assimilate_batch(X=ensemble)
+    return members * passes, ensemble.T.copy()
+
+
 def emcee_chains(problem, budget, seed):
     """The fewest walkers that it allows, started for free from our Gaussian approximation."""
-    import emcee
 
     def log_density(swarm):
         misfit = (problem.predict(swarm) - problem.data) / ERROR
         return -(np.square(misfit).sum(axis=1) + np.square(swarm / problem.prior).sum(axis=1)) / 2
 
-    walkers, steps = 2 * problem.basis.dim, budget // (2 * problem.basis.dim) - 1
-    sampler = emcee.EnsembleSampler(walkers, problem.basis.dim, log_density, vectorize=True)
-    start = problem.invert(seed).draw(walkers).numpy()
-    state = emcee.State(start, random_state=np.random.RandomState(seed).get_state())
-    sampler.run_mcmc(state, steps)
-    draws = sampler.get_chain(discard=steps // 6).swapaxes(0, 1)
-    return problem.summary(walkers * (steps + 1), draws.copy())
+    start = problem.invert(seed).draw(2 * problem.basis.dim).numpy()
+    return problem.summary(*run_emcee(log_density, start, budget, seed))
 
 
-def smoother(problem, budget, seed, passes=8):
-    from iterative_ensemble_smoother import ESMDA
-
-    random, members = np.random.default_rng(seed), budget // passes
-    ensemble = problem.prior[:, None] * random.standard_normal((problem.basis.dim, members))
-    method = ESMDA(np.full(len(problem.data), ERROR**2), problem.data, alpha=passes, seed=random)
-    for _ in range(passes):
-        method.prepare_assimilation(Y=problem.predict(ensemble.T.copy()).T, truncation=1.0)
-        ensemble = method.assimilate_batch(X=ensemble)
-    return problem.summary(members * passes, ensemble.T.copy())
+def smoother(problem, budget, seed):
+    given = problem.predict, problem.prior, problem.data, ERROR
+    return problem.summary(*run_smoother(*given, budget, seed))
 
 
 # The name in the table, and the package whose version voids the cached runs. Ours are never cached.
@@ -148,9 +159,10 @@ def darcy_table(quick):
 
 
 def first_example(page):
-    """Run a page's first block of code as it is printed, and return its names and its figure."""
+    """Run a page's first inversion of a `field` as it is printed. Returns its names and figure."""
     names, text = {}, (report.ROOT / page).read_text("utf-8")
-    exec(re.search(r"```python\n(.*?)```", text, re.DOTALL)[1], names)
+    blocks = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
+    exec(next(block for block in blocks if "field = " in block), names)
     return names, pyplot.gcf()
 
 
@@ -171,8 +183,9 @@ def main():
     parser.add_argument("--quick", action="store_true", help="short runs; leave the docs alone")
     args = parser.parse_args()
     torch.set_num_threads(1)
+    warnings.filterwarnings("ignore", "Plain draws miss")  # only coefficients are compared
     if args.quick:
-        warnings.filterwarnings("ignore", "The chains have not mixed")
+        warnings.filterwarnings("ignore", "The chains have not mixed|The CosineBasis has too few")
     if args.only != "picture":
         report.publish("darcy", darcy_table(args.quick), args.quick)
     if args.only != "table" and not args.quick:

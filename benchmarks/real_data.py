@@ -1,4 +1,4 @@
-"""Measure `invert` on outliers and an unknown error, and how its own restarts fare."""
+"""Measure `invert` on outliers, an unknown error, a wrong prior, forecasts, and its restarts."""
 
 import argparse
 import statistics
@@ -9,7 +9,8 @@ import torch
 
 import torchcbo
 from benchmarks import report
-from benchmarks.problems import waveform
+from benchmarks.problems import meshes, waveform
+from benchmarks.problems.ingredients import midpoints
 
 ERROR = 0.002
 
@@ -100,6 +101,68 @@ def jump_row(truths):
     return ["within 0.02 of a jump", "1", "", share, "", spent, warned]
 
 
+def matern(basis, std, length, smoothness=1.5):
+    prior = torchcbo.TraceClassNoise.matern(basis, length, smoothness)
+    return torchcbo.Field(basis, std=std, prior=prior)
+
+
+def temperatures(logs):
+    """Along a rod with these logarithms of its conductivity."""
+    return ((1 - midpoints(logs.shape[-1])) / logs.exp()).cumsum(dim=-1) / logs.shape[-1]
+
+
+def plate():
+    """A basis, points, an error and a model: 80 local means of a positive function on a square."""
+    points = torch.cartesian_prod(midpoints(24), midpoints(24))
+    sensors = torch.from_numpy(np.random.default_rng(0).random((80, 2)))
+    means = (-200 * torch.cdist(points, sensors).square()).softmax(dim=0)
+    basis = torchcbo.TensorProductBasis(torchcbo.CosineBasis(20), torchcbo.CosineBasis(20))
+    return basis, points, 0.04, lambda logs: logs.exp() @ means
+
+
+def prior_row(size, length, truths):
+    """The truths have std 0.5 and length 0.2, and the given prior these multiples of them."""
+    rod = torchcbo.CosineBasis(64), midpoints(200), ERROR, lambda k: temperatures(k)[:, 3::4]
+    cells = [f"{size:.2g}", f"{length:.2g}"]
+    for basis, points, error, read in rod, plate():
+        source, field = matern(basis, 0.5, 0.2), matern(basis, 0.5 * size, 0.2 * length)
+        on, found = field.on(points), {False: [], True: []}
+        for seed, fit in np.ndindex(truths, 2):
+            torch.manual_seed(seed)
+            truth = source(meshes.deviations(source) * torch.randn(1, basis.dim), points)
+            data = torch.normal(read(truth)[0], error)
+            options = {"error": error, "fit_prior": bool(fit), "restarts": 0, "seed": seed}
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                model = lambda c, on=on, read=read: read(on(c))  # noqa: E731
+                posterior = torchcbo.invert(model, data, field, **options)
+                below = (on(posterior.draw(1000)) < truth).double().mean(dim=0)
+            found[fit].append([((below - 0.5).abs() < 0.45).double().mean(), bool(caught)])
+        (covered, warned), (fitted, _) = (np.mean(runs, axis=0) for runs in found.values())
+        cells += [f"{covered:.0%}", f"{warned:.0%}", f"{fitted:.0%}"]
+    return cells
+
+
+def forecast_row(std, length, smoothness, budget):
+    """The temperature between two of 10 sensors, against chains of `budget` evaluations."""
+    field, counts = matern(torchcbo.CosineBasis(64), std, length, smoothness), []
+    on = field.on(midpoints(400))
+
+    def model(c):
+        counts.append(len(c))
+        return temperatures(on(c))[:, 39::40]
+
+    data = meshes.measured(field, model, ERROR)
+    with warnings.catch_warnings(action="ignore"):
+        posterior = torchcbo.invert(model, data, field, error=ERROR, seed=0)
+        exact = temperatures(on(posterior.sample(budget, chains=32).draws))[..., 299]
+        counts.clear()
+        cells = [f"{std:g}, {length:g}, {smoothness:g}", "yes" * ("Plain" in posterior.message)]
+        for refine in False, True:
+            found = temperatures(on(posterior.draw(1000, refine=refine)))[:, 299] / exact.std()
+            cells.append(f"{found.mean() - exact.mean() / exact.std():+.2f}, {found.std():.2f}")
+    return [*cells, f"{sum(counts) / 1000:.1f}"]
+
+
 def pulses_row(factor, options, instances):
     """Another likelihood moves the minimum a little, so any within 30 of the optimum counts."""
     solved, silent, counts = 0, 0, []
@@ -125,6 +188,19 @@ def main():
     truths = 1 if quick else 40
     rows = [*(row(*case, truths) for case in CASES), jump_row(truths)]
     report.publish("real-data", report.table(header, rows), quick)
+    header = ["`std` over the true one", "length over the true one"]
+    header += [
+        f"{name}: {what}"
+        for name in ("rod", "plate")
+        for what in ("covered", "warns", "with `fit_prior`")
+    ]
+    cases = [(1, 1), (1 / 3, 1), (3, 1), (1, 1 / 3), (1, 3)]
+    rows = [prior_row(*case, truths=1 if quick else 20) for case in cases]
+    report.publish("priors", report.table(header, rows), quick)
+    header = ["`std`, length, smoothness", "warns", "`draw`", "with `refine`", "evaluations each"]
+    cases = [(0.5, 0.2, 1.5), (1, 0.2, 1.5), (0.5, 0.1, 0.5), (1, 0.1, 0.5)]
+    rows = [forecast_row(*case, budget=2000 if quick else 60_000) for case in cases]
+    report.publish("forecasts", report.table(header, rows), quick)
     header = ["`error` over the true one", "options", "solved", "wrong without a warning"]
     cases = [(1, {"restarts": 0}), (1, {}), (1, {"robust": True}), (10, {"fit_error": True})]
     rows = [pulses_row(*case, instances=1 if quick else 20) for case in cases]

@@ -74,6 +74,26 @@ def test_a_slightly_changed_model_gets_no_stale_answer(tmp_path):
     )
 
 
+def test_another_model_is_refused_and_leaves_the_file(tmp_path):
+    inverted(Model(), file := tmp_path / "job.pt")
+    before = file.read_bytes()
+    with pytest.raises(ValueError, match="another problem"):
+        inverted(Model(shift=0.1), file)
+    assert file.read_bytes() == before
+
+
+def test_a_search_after_a_poor_descent_resumes_too(tmp_path, counted):
+    def run(model, file):
+        with pytest.warns(RuntimeWarning, match="too much for chance|Ctrl-C"):
+            return invert(model, DATA, EuclideanBasis(3), error=0.002, checkpoint=file, seed=0)
+
+    whole = run(model := counted(Model()), None)
+    for call in 2, len(model.sizes) // 2, len(model.sizes):
+        run(counted(Model(), stop_at=call), tmp_path / f"{call}.pt")
+        resumed = run(Model(), tmp_path / f"{call}.pt")
+        assert torch.equal(resumed.x, whole.x) and resumed.nfev == whole.nfev
+
+
 def test_an_error_in_the_error_bars_loses_no_batch(tmp_path, counted):
     whole = counted(Model())
     inverted(whole, None, seed=0)

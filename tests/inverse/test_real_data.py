@@ -73,6 +73,7 @@ def test_the_fitted_error_has_the_largest_evidence(given):
 @pytest.mark.parametrize(
     ("model", "data"), [(lambda c: c, [1.0, 0.5]), (line, 0.5 - TIMES)], ids=["few", "exact"]
 )
+@pytest.mark.filterwarnings("ignore:The misfit")
 def test_data_that_cannot_tell_their_error_keep_the_given_one(model, data):
     with pytest.warns(RuntimeWarning, match="too few, or too exact"):
         posterior = invert(model, data, EuclideanBasis(2), error=0.1, fit_error=True)
@@ -109,6 +110,17 @@ def test_a_wrong_model_is_not_taken_for_noise_or_outliers(options):
     with pytest.warns(RuntimeWarning, match="the model wrong") as caught:
         invert(lambda c: c.expand(-1, 200), data, EuclideanBasis(1), error=0.01, **options)
     assert "=True" not in str(caught[0].message)
+
+
+@pytest.mark.parametrize(
+    "pattern",
+    [(2.0 * torch.arange(80)).cos(), torch.stack([TIMES**2 - 0.35, 0.35 - TIMES**2], 1).flatten()],
+    ids=["fast wave", "interleaved"],
+)
+def test_a_pattern_is_seen_where_neighbours_are_unlike(pattern):
+    data, options = pattern + 0.05 * torch.randn(80), {"fit_error": True, "restarts": 0}
+    with pytest.warns(RuntimeWarning, match="have a pattern"):
+        invert(lambda c: c.expand(-1, 80), data, EuclideanBasis(1), error=1, **options)
 
 
 def test_a_sentinel_among_the_data_does_a_robust_fit_no_harm():

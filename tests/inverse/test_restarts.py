@@ -59,6 +59,21 @@ def test_restarts_end_when_the_same_poor_minimum_keeps_coming_back():
         assert invert(decay, TIMES.cos(), EuclideanBasis(2), error=0.05).nfev < 1500
 
 
+@pytest.mark.parametrize("shuffled", [False, True])
+@pytest.mark.filterwarnings("ignore:The residuals have a pattern")
+def test_a_fitted_error_does_not_swallow_an_oscillation(shuffled):
+    """In no order the residuals show no pattern, and only the look finds the frequency."""
+    times = torch.linspace(0, 1, 60).double()[torch.randperm(60) if shuffled else ...]
+
+    def fringes(c):
+        return c[:, :1] * (c[:, 1:] * times).cos()
+
+    data = (13 * times).cos() + 0.1 * torch.randn(60)
+    options = {"init": [1, 6], "scale": [0.2, 5], "error": 1, "fit_error": True}
+    posterior = invert(fringes, data, EuclideanBasis(2), **options)
+    assert abs(posterior.x[1]) == pytest.approx(13, abs=0.2) and posterior.error < 0.15
+
+
 def squared(c):
     return torch.stack([c[:, 0].square(), c[:, 1]], dim=1)
 

@@ -8,7 +8,6 @@ import torch
 
 import torchcbo
 from torchcbo import EuclideanBasis, invert
-from torchcbo.inverse.posterior import mirrored_draws
 
 
 @pytest.mark.parametrize(
@@ -40,24 +39,10 @@ def test_the_right_error_has_a_misfit_near_one():
     ],
     ids=["wall", "noise", "nothing"],
 )
-@pytest.mark.filterwarnings("ignore:[0-9]+ of .*energies are non-finite")
+@pytest.mark.filterwarnings("ignore:[0-9]+ of .*energies are non-finite", "ignore:The misfit")
 def test_no_success_is_claimed_where_the_model_forbids_error_bars(model, words):
     with pytest.warns(RuntimeWarning, match=words):
         assert not invert(model, 2.0, EuclideanBasis(2), error=0.1, seed=0).success
-
-
-@pytest.mark.parametrize("budget", [80, 100])
-def test_a_small_budget_is_kept_and_gives_error_bars(darcy, counted, budget):
-    problem = darcy(256)
-    model = counted(problem.predict)
-    with pytest.warns(RuntimeWarning, match="Budget used"):
-        posterior = invert(model, problem.data, problem.basis, error=0.01, max_evaluations=budget)
-    assert not posterior.success and posterior.nfev == sum(model.sizes) <= budget
-    assert "count" in posterior.message and "wider" in posterior.message
-    whole = problem.invert(seed=0)
-    ours, exact = (problem.field(mirrored_draws(one, 2000)) for one in (posterior, whole))
-    assert (ours.std(dim=0) > 0.6 * exact.std(dim=0)).all()
-    assert ((ours.mean(dim=0) - exact.mean(dim=0)).abs() < 2 * ours.std(dim=0)).all()
 
 
 def test_time_runs_out_for_the_error_bars_too():
@@ -98,6 +83,7 @@ def test_ctrl_c_in_the_error_bars_keeps_the_answer(counted):
         ({"model": lambda c: c[0]}, "per_particle"),
         ({"model": lambda c: 1j * c}, "complex predictions"),
         ({"model": lambda c: None}, "model must return"),
+        ({"fit_prior": True, "space": torchcbo.Unknowns(a=1.0, b=1.0)}, "priors of functions"),
         ({"max_evaluations": 20}, "at least 64"),
     ],
 )

@@ -24,8 +24,8 @@ _LEAST_SPARE = 10
 _FEW_SPARE = 5
 # A fitted error of this many times a robust one is the work of outliers.
 _INFLATED = 2.0
-# The data clearly prefer another prior at these odds; at the second, if that would make the variance
-# in the bands so many times as large, since bands that are too narrow do the harm.
+# The data clearly prefer another prior at these odds. Bands that are too narrow do the harm, so the
+# second suffice if that prior would make the function's variance so many times as large.
 _CLEAR_ODDS, _ODDS_IF_WIDER, _WIDER = 1000, 35, 2.0
 # The prior decides an unknown that keeps this share of its deviation, or that it moves by as many.
 _DECIDED = 0.5
