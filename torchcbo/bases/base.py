@@ -275,6 +275,10 @@ class Basis(nn.Module):
         blocks = self._blocks(x, (0,) * x.shape[1])
         return torch.stack([weights[rows] @ b**2 for rows, b in blocks]).sum(dim=0) / weights.sum()
 
+    def _nesting(self) -> Tensor:
+        """The modes in the order in which ever larger bases of this kind gain them."""
+        return torch.arange(self.dim, device=CPU)
+
     def _wavenumbers(self) -> Tensor:
         # Weyl's law for the k-th Laplace eigenvalue; in one dimension it is pi k / length.
         d, volume = len(self._box), math.prod(b - a for a, b in self._box)
@@ -345,6 +349,11 @@ class Basis(nn.Module):
 def spectrum_of(basis: Basis) -> Tensor:
     """The default eigenvalues of the noise, `(M,)`."""
     return basis._spectrum()
+
+
+def nesting_of(basis: Basis) -> Tensor:
+    """The `(M,)` modes, on the host, in the order in which ever larger bases gain them."""
+    return basis._nesting()
 
 
 def frequencies_of(basis: Basis) -> tuple[Tensor, int]:

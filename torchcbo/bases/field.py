@@ -151,6 +151,9 @@ class Field(Basis):
     def _frequencies(self) -> Tensor:
         return self.basis._frequencies()
 
+    def _nesting(self) -> Tensor:
+        return self.basis._nesting()
+
     def _canvas(self) -> Canvas | None:
         return self.basis._canvas()
 

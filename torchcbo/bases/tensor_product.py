@@ -70,6 +70,11 @@ class TensorProductBasis(Basis):
     def _wavenumbers(self) -> Tensor:
         return self._squared_wavenumbers()[self._order].sqrt()
 
+    def _nesting(self) -> Tensor:
+        shares = [(axis._nesting() + 1) / axis.dim for axis in self._axes]
+        shells = torch.stack(torch.meshgrid(*shares, indexing="ij")).amax(dim=0)
+        return shells.flatten()[self._order].argsort(stable=True)
+
     def _mean_squares(self) -> Tensor:
         squares = functools.reduce(torch.kron, (axis._mean_squares() for axis in self._axes))
         return squares[self._order]

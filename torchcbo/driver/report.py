@@ -1,5 +1,7 @@
 """Put a search's answer, and what may be claimed of it, into a `Result`."""
 
+import math
+
 from torchcbo.driver.answer import choose
 from torchcbo.driver.check import Verdict
 from torchcbo.driver.limits import Ending, Stop
@@ -52,6 +54,8 @@ def report(search: Search, stop: Stop) -> Result:
             remark = "A run had converged before, and x is its checked minimum."
     elif verdict is not Verdict.OPEN:
         remark = _DOUBTS[verdict]
+    is_known = state.truncation is not None and math.isfinite(answer.energy)
+    is_known = is_known and not state.is_clearly_below(answer.energy, state.truncated_at)
     return Result(
         x=answer.point,
         fun=run.sign * answer.energy,
@@ -62,4 +66,5 @@ def report(search: Search, stop: Stop) -> Result:
         history=state.history(run.sign),
         violation=answer.violation,
         failures=context.evaluator.failures,
+        truncation_error=state.truncation if is_known else None,
     )

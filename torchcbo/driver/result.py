@@ -1,5 +1,6 @@
 """What `minimize` returns, and how a result is printed."""
 
+import math
 import textwrap
 from dataclasses import dataclass, field
 from typing import Any
@@ -44,6 +45,8 @@ class Result:
         failures: how many particles gave no usable value.
         levels: `x`, `fun` and `nfev` for each of a list of objectives. All else is the last one's.
         discretization_error: about how far `fun` is from that of an infinitely fine objective.
+        truncation_error: about what infinitely many modes would still gain. It is infinite if the
+            finer modes gain too much to tell, and None for plain vectors or without a Hessian.
     """
 
     x: Tensor
@@ -57,6 +60,7 @@ class Result:
     failures: int = 0
     levels: tuple[Level, ...] = ()
     discretization_error: float | None = None
+    truncation_error: float | None = None
     _named: list[str] | None = None  # `x` as it is printed, if the unknowns have names
 
     def __repr__(self) -> str:
@@ -70,6 +74,7 @@ class Result:
             nit=self.nit,
             failures=self.failures or None,
             **of_levels(self.levels, self.discretization_error),
+            truncation_error=of_truncation(self.truncation_error),
         )
 
 
@@ -94,6 +99,13 @@ def of_levels(levels: tuple[Level, ...], error: float | None) -> dict[str, str]:
         return {}
     counts = ", ".join(str(level.nfev) for level in levels)
     return {"levels": f"nfev {counts}", "discretization_error": f"{error:.3g}"}
+
+
+def of_truncation(error: float | None) -> str | None:
+    """The line of a summary."""
+    if error == math.inf:
+        return "unknown, as the finer modes gain too much to tell. Try more modes."
+    return None if error is None else f"{error:.2g}"
 
 
 def summary(**members: Any) -> str:

@@ -9,14 +9,18 @@ from torch import Tensor
 
 from torchcbo.driver.basins import Basins
 from torchcbo.driver.check import Check, Verdict
+from torchcbo.driver.truncation import of_local_model
 from torchcbo.interrupts import uninterrupted
 from torchcbo.optim.handle import Run
+from torchcbo.optim.scheme import Status
 from torchcbo.schema import saved, stored
 
 # How many of the last steps speak for a random objective's run.
 RECENT = 10
 # A run that was too hopeful of its `tol` is held to this share of it, until it is below the second.
 _STRICTER, _STRICTEST = 0.1, 0.02
+# With no `tol`, a later run has found something new if it is this share of the gain lower.
+_NEW = 1e-6
 
 
 class Why(Enum):
@@ -110,6 +114,7 @@ class SearchState:
             best.
         inherited_gain: the fall to its start, if a coarser level has found that.
         witness: the best point of the first swarm, by which a checkpoint knows its objective.
+        truncation, truncated_at: the error from cutting off modes, and that minimum's energy.
     """
 
     evaluations: list[int] = saved("evaluations", "s", default_factory=list)
@@ -131,6 +136,8 @@ class SearchState:
     inherited_gain: float = saved("inherited_gain", default=0.0, since=3)
     witness: Tensor | None = saved("witness", "M", default=None)
     witness_violation: float = saved("witness_violation", default=0.0)
+    truncation: float | None = saved("truncation", default=None, revisable=True)
+    truncated_at: float = saved("truncated_at", default=math.inf, revisable=True)
 
     def note_step(self, run: Run, evaluations: int) -> None:
         """Enter the optimizer's last step, unless it is here already."""
@@ -175,6 +182,19 @@ class SearchState:
         """How far the best energy is from the first swarm's. Under constraints it may be above."""
         first = next(energy for energy in self.best_energy if energy < math.inf)
         return self.inherited_gain + abs(first - self.best_energy[-1])
+
+    def is_clearly_below(self, energy: float, other: float) -> bool:
+        """Whether it is lower by more than a run that checks the `other` one might gain."""
+        return energy + (self.tol or _NEW) * self.gained() < other
+
+    def note_truncation(self, run: Run) -> None:
+        """At the end of a run. Of those that end in one basin, the first knows most of it."""
+        ended, lowest = run.scheme.local, self.course.lowest
+        if ended is None or run.status() is not Status.SOLVED:
+            return
+        if self.is_clearly_below(lowest, self.truncated_at):
+            self.truncation = of_local_model(run.basis, ended.problem, ended.state)
+            self.truncated_at = lowest - run.slack()
 
     def verdict(self, run: Run) -> Verdict:
         """On the best point."""

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import InitVar, dataclass
+from dataclasses import InitVar, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +12,9 @@ from torch import Tensor
 from torchcbo import checks
 from torchcbo.bases import Basis
 from torchcbo.bases.unknowns import has_names
-from torchcbo.driver.result import Level, by_name, of_levels, summary
+from torchcbo.driver.result import Level, by_name, of_levels, of_truncation, summary
+from torchcbo.driver.truncation import truncation_error
+from torchcbo.host import Modes
 from torchcbo.inverse.draws import Draws
 from torchcbo.inverse.laplace import Laplace
 from torchcbo.inverse.minima import Minima
@@ -28,6 +30,8 @@ _NOTABLE = 0.01
 _UNREFINED = 0.05
 # The chains, unless `particles` says otherwise.
 _CHAINS = 8
+# Energies are known to about the first, and unmeasured modes may hide the second.
+_ROUNDING, _HIDDEN = 1e-9, 0.05
 
 
 @dataclass(frozen=True)
@@ -101,7 +105,28 @@ class Posterior:
             nfev=self.nfev,
             failures=self.failures or None,
             **of_levels(self.levels, self.discretization_error),
+            truncation_error=of_truncation(self.truncation_error),
         )
+
+    @cached_property
+    def truncation_error(self) -> float | None:
+        """About how far infinitely many modes would move `x`, in deviations. It is infinite if the
+        finer modes matter too much to tell, and None for plain vectors or without `success`."""
+        laplace, prior = self._laplace, self._laplace.forward.prior
+        if not self.success:
+            return None
+        tangent, likelihood = laplace.linear, laplace.likelihood
+
+        def least(without: Modes) -> float:
+            move = -laplace.z * np.isin(prior.free, without)
+            z, residuals = laplace.z + move, laplace.residuals + tangent.change(move)
+            kept = ~np.isin(prior.free[tangent.modes], without)
+            rest = replace(tangent, columns=tangent.columns * kept[:, None])
+            step = rest.step(z, residuals, likelihood)
+            return float(likelihood.energies(z + step.move, step.residuals))
+
+        gain = truncation_error(prior.basis, prior.free[tangent.modes], least, _ROUNDING, _HIDDEN)
+        return None if gain is None else math.sqrt(2 * gain)
 
     @property
     def space(self) -> Basis | None:

@@ -15,9 +15,6 @@ from torchcbo.optim.handle import Run
 from torchcbo.optim.scheme import Setup
 from torchcbo.schema import saved, stored
 
-# With no `tol`, a later drift has found something new if it is this share of the gain lower.
-_NEW = 1e-6
-
 
 @stored("lesson")
 class Lesson:
@@ -55,23 +52,24 @@ class Lesson:
         return replace(self, state=state, sizes=self.sizes[:-1], points=self.points[:-1])
 
     def is_beaten_by(self, energy: float, violation: float, context: Context) -> bool:
-        parts, order = self.problem.parts, context.run.tally.order
-        margin = (context.limits.tol or _NEW) * context.state.gained() + context.run.slack()
-        own = order(parts.value(self.state.y), parts.worst_miss(self.state.y))
-        return order(energy + margin, violation) < own
+        parts, y = self.problem.parts, self.state.y
+        if not parts.is_feasible(y) or violation > parts.tolerance:
+            return violation < parts.worst_miss(y)
+        slack = 2 * parts.tolerance * np.abs(self.state.weights[parts.limits]).sum()
+        return context.state.is_clearly_below(energy, parts.value(y) - slack)
 
 
 def teach(run: Run, point: Array, lesson: Lesson | None) -> None:
     """Have a `run` that has made no step begin at the `point`, where any `lesson` is too."""
-    run.restart(run.particles, replace(run.start, centre=run.admitted(point[None])[0]))
-    scheme = run.scheme
-    assert isinstance(scheme, AdaptiveScheme)
+    centre = run.admitted(point[None])[0]
+    run.restart(run.particles, replace(run.start, centre=centre, modelled=lesson is not None))
+    if lesson is None or not isinstance(scheme := run.scheme, AdaptiveScheme):
+        return
 
     def prepare(setup: Setup) -> None:
-        if lesson is not None:
-            order = np.concatenate(scheme.known.cloud.modes_and_prior()[:2])
-            problem = replace(lesson.problem, order=order, seed=scheme.known.seed_for(setup))
-            scheme.phase = Drift.of(local.Run.of(problem, lesson.state), scheme.known)
+        order = np.concatenate(scheme.known.cloud.modes_and_prior()[:2])
+        problem = replace(lesson.problem, order=order, seed=scheme.known.seed_for(setup))
+        scheme.phase = Drift.of(local.Run.of(problem, lesson.state), scheme.known)
 
     run.adopt(scheme, prepare)
 

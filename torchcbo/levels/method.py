@@ -16,8 +16,9 @@ from torchcbo.local.state import merit, unresolved
 
 # The shares of what is allowed that a step may still promise, and that probes may find hidden.
 _PROMISED, _HIDDEN = 0.1, 0.5
-# The probes of the dormant modes, if there are any.
-_OF_DORMANT = 3
+# The probes of the dormant modes come in sets of so many. After each set they may have found this
+# share of what is allowed, and no more sets follow once they have found the last.
+_OF_DORMANT, _DORMANT, _HOPELESS = 3, (0.5, 0.6, 0.7), 2.0
 # With probes so long, a fine model that doesn't respond to them fails the test.
 _REACH = 3.0
 # The residuals' slope in any one direction may be off by this share, and so its curvature by 4.
@@ -49,11 +50,6 @@ class LocalMethod:
     hidden: float = 0.0
     _before: State = field(init=False)
     _length: float = field(init=False)
-
-    def confirms(self, model: Corrected) -> bool:
-        """Whether a point that the probes have passed is a minimum, in the dormant modes too."""
-        has_converged = self.state.ending in (Ending.CONVERGED, Ending.UNSURE)
-        return has_converged and self._dormant_gain(model) < _HIDDEN * self.allowed
 
     def next_point(self, model: Corrected) -> Array | None:
         problem, gap = replace(self.problem, order=self.state.active), _PROMISED * self.allowed
@@ -104,24 +100,29 @@ class LocalMethod:
         inwards = np.where(problem.upper - model.x < model.x - problem.lower, -lengths, lengths)
         return modes, inwards[modes]
 
-    def _dormant_gain(self, model: Corrected) -> float:
-        """What the fine model can gain in the modes that are not active.
+    def confirms(self, model: Corrected) -> bool:
+        """Whether a point that the probes have passed is a minimum, in the dormant modes too.
 
-        The coarse model may alias them, so it only says how far to go in each band.
+        The coarse model may alias those, so it only says how far to go in each band.
         """
         state, everyone = replace(self.state, checking=True), np.arange(len(model.x))
-        if not (bands := bands_to_scout(self.problem, state)):
-            return 0.0
+        has_converged = state.ending in (Ending.CONVERGED, Ending.UNSURE)
+        if not (has_converged and (bands := bands_to_scout(self.problem, state))):
+            return has_converged
         random = np.random.default_rng([self.problem.seed, state.iteration])
         members = np.array([np.isin(everyone, band) for band in bands])
         scouts = members * signs(random, *members.shape) * length_for(state, 2)
         curvatures = self._derivatives(model, model, scouts)[1] / row_norms(scouts) ** 2
         widths = np.maximum(curvatures, self.allowed) ** -0.5 @ members / members.sum(0).clip(1)
-        draws = widths * signs(random, _OF_DORMANT, len(widths))
-        slopes, curvatures = self._derivatives(model, model.fine, self._length_for(draws) * draws)
-        if not curvatures.min() > 0:
-            return math.inf
-        return np.count_nonzero(widths) * float(slopes @ slopes / curvatures.sum()) / 2
+        gains: list[float] = []
+        for share in _DORMANT:
+            draws = widths * signs(random, _OF_DORMANT, len(widths))
+            slopes, bends = self._derivatives(model, model.fine, self._length_for(draws) * draws)
+            gains += (slopes**2 / np.where(bends > 0, 2 * bends, math.nan)).tolist()
+            gain = self.state.dormant_gain = float(np.count_nonzero(widths) * np.mean(gains))
+            if not share * self.allowed < gain < _HOPELESS * self.allowed:
+                break
+        return gain <= share * self.allowed
 
     def _derivatives(self, model: Corrected, of: Model, moves: Array) -> tuple[Array, Array]:
         """The Lagrangian's (N,) slopes and curvatures along (N, M) `moves`."""

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchcbo.driver.limits import Ending, Stop
+from torchcbo.driver.truncation import of_local_model
 from torchcbo.host import Array, as_array
 from torchcbo.levels.correction import Corrected, Model, correct
 from torchcbo.levels.hierarchy import did_not_help
@@ -70,6 +71,9 @@ def refine(level: LevelJob, below: LevelJob, lower: Handover) -> Handover:
     elif warm is not None and warm.is_checked and not run.tally.steps:
         reason = f"probes show that the corrected answer is within tol={limits.tol:g}."
         level.end(Stop(Ending.CONVERGED, reason))
+        assert warm.lesson is not None
+        error = of_local_model(run.basis, warm.lesson.problem, warm.lesson.state)
+        level.result = replace(level.result, truncation_error=error)
         return warm
     elif level.evaluator.is_late():
         level.end(level.job.search.at_target() or limits.out_of_time())

@@ -60,6 +60,8 @@ class Descent(Stage):
         if is_setback(context):
             return
         context.state.setbacks = 0
+        if context.limits.goal is None:
+            context.state.note_truncation(run)
         if course.rival is not None:
             basins.compare(run, course.lowest, course.rival)
             course.rival = None
