@@ -28,21 +28,28 @@ def test_steps_are_averaged_only_where_randomness_rivals_the_swarms_scatter(read
     def noisy(x):
         return x[:, 0] + rng.normal(size=len(x))
 
-    randomness = Randomness(between_steps=1.0, within_step=1.0)
+    randomness = Randomness(between_steps=1.0, within_step=1.0, mark=0.0)
     assert not randomness.average(read(noisy, 1e3), 4) and randomness.gain == 1
     gains = []
     for _ in range(200):
-        assert randomness.average(read(noisy, 1e-3), 4)
+        drowned = randomness.average(read(lambda x: noisy(x) + 10, 1e-3), 4)
         gains.append(randomness.gain)
-    assert gains[199] == pytest.approx(gains[99] / 2, rel=0.1)  # Robbins and Monro's 1 / n
+    assert drowned and gains[-1] == pytest.approx(gains[99] / 2, rel=0.2)  # as 1 / n
+
+
+def test_the_gain_returns_while_the_swarms_median_falls(read, rng):
+    randomness = Randomness(between_steps=1.0, within_step=1.0, averaged=100.0)
+    for step in range(10):
+        drowned = randomness.average(read(lambda x, s=step: rng.normal(-3 * s, 1, len(x)), 1), 4)
+    assert randomness.gain > 0.9 and not drowned
 
 
 def test_a_swarm_that_has_seen_only_randomness_widens_until_it_sees_the_objective(read, rng):
     known = {"between_steps": 1.0, "within_step": 1.0, "averaged": 100.0, "first_energy": 0.0}
-    randomness, zoom = Randomness(**known, mean_energy=0.0), 1.0
+    randomness, zoom = Randomness(**known, mark=0.0), 1.0
     for _ in range(20):
         reading = read(lambda x: 1e-4 * x[:, 0] + rng.normal(size=len(x)), zoom)
         if move := randomness.widen_until_signal(reading, zoom):
             zoom, stretch = move.zoom, move.stretch
     assert randomness.heard and zoom == 1 and 1e4 < stretch < 1e6
-    assert Randomness(**known, mean_energy=-100.0).widen_until_signal(reading, 1.0) is None
+    assert Randomness(**known, mark=-100.0).widen_until_signal(reading, 1.0) is None

@@ -84,9 +84,9 @@ class Control:
         if not math.isfinite(change):
             return
         randomness = self.randomness
-        self.last_energy, randomness.mean_energy, randomness.mark = (
+        self.last_energy, randomness.mark = (
             None if energy is None else energy + change
-            for energy in (self.last_energy, randomness.mean_energy, randomness.mark)
+            for energy in (self.last_energy, randomness.mark)
         )
         randomness.first_energy += change
         self.precision.idle_energy += change

@@ -12,10 +12,12 @@ _AVERAGED_BELOW = 8
 _UNSEEN_BELOW, _DROWNED_BELOW = 4, 2
 # After so many sweeps of averaging, so many deviations' fall is due, or the swarm is too narrow.
 _SWEEPS_WITHOUT_SIGNAL, _DUE_FALL = 20, 6
-# A fall of the running mean, in deviations, that is progress and not chance.
-_CLEAR_FALL = 3
-# That mean is over about this many steps.
-_MEMORY = 5
+# A fall of the swarm's median, in its scatter, that is progress; and the averaging that then stays.
+_CLEAR_FALL, _KEPT = 0.5, 0.2
+# For so many sweeps without progress a run may still be travelling, and may narrow.
+_GRACE = 4
+# After so many it is taken to be at rest. One fall, which may be luck, takes back no more.
+_LONG = 30
 # If a swarm spans less than this share of the modes, the step size anneals too slowly by itself.
 _THIN_SWEEP = 0.04
 
@@ -27,7 +29,7 @@ class Randomness:
         between_steps: the typical change of one point's energy from step to step, or zero.
         within_step: the same within a swarm, which a shared minibatch does not cause.
         averaged: how long randomness has dominated, in sweeps over the modes.
-        mean_energy: a running mean at the centre; `mark` is that mean when it last clearly fell.
+        mark: the swarm's median energy, when that last clearly fell.
         first_energy: at the first centre.
         heard: whether the objective has ever changed by more than its randomness.
     """
@@ -35,7 +37,6 @@ class Randomness:
     between_steps: float = saved("between_steps", default=0.0)
     within_step: float = saved("within_step", default=0.0)
     averaged: float = saved("averaged", default=0.0)
-    mean_energy: float | None = saved("mean_energy", default=None)
     mark: float | None = saved("mark", default=None)
     first_energy: float = saved("first_energy", default=math.inf)
     heard: bool = saved("heard", default=False)
@@ -46,8 +47,10 @@ class Randomness:
 
     @property
     def gain(self) -> float:
-        """The share of each move that is taken; it falls as in Robbins-Monro."""
-        return 1 / (1 + self.averaged / 2)
+        """The share of each move that is taken; it falls as in Robbins-Monro, but at first only as
+        the root, which would not freeze a run that is still improving."""
+        slowing = 1 + self.averaged / 2
+        return 1 / max(math.sqrt(slowing), slowing - _LONG / 2)
 
     def compare(self, energy: float, before: float, rounding: float, same_step: bool) -> bool:
         """Take two energies of one point. Returns whether both were usable."""
@@ -67,7 +70,7 @@ class Randomness:
         if self.heard or not self.within_step or self.averaged < _SWEEPS_WITHOUT_SIGNAL:
             return None
         due = self.first_energy - _DUE_FALL * self.within_step
-        self.heard = self.mean_energy is None or self.mean_energy < due
+        self.heard = self.mark is None or self.mark < due
         if self.heard:
             return None
         clear = reading.scatter() > _UNSEEN_BELOW * self.within_step
@@ -81,13 +84,11 @@ class Randomness:
         deviation = self.between_steps if sweep < _THIN_SWEEP else self.within_step
         if scatter < _AVERAGED_BELOW * deviation:
             self.averaged += sweep
-        if reading.middle < math.inf and reading.centre_energy < math.inf:
-            mean = reading.centre_energy if self.mean_energy is None else self.mean_energy
-            self.mean_energy = mean = mean + (reading.centre_energy - mean) / _MEMORY
-            if self.mark is None or mean < self.mark - _CLEAR_FALL * self.between_steps:
-                # The averaging of the last ten steps was not needed; at most half is taken back.
-                self.mark, self.averaged = mean, self.averaged * max(0.5, 1 - 10 * sweep)
-        return scatter < _DROWNED_BELOW * self.within_step
+        if reading.middle < (math.inf if self.mark is None else self.mark - _CLEAR_FALL * scatter):
+            # The averaging of the last ten steps was not needed.
+            kept = self.averaged * max(_KEPT, 1 - 10 * sweep)
+            self.mark, self.averaged = reading.middle, max(kept, self.averaged - _LONG)
+        return scatter < _DROWNED_BELOW * self.within_step and self.averaged > _GRACE
 
 
 def _tracked(typical: float, sample: float) -> float:
