@@ -15,7 +15,7 @@ from torchcbo import EuclideanBasis, HilbertCBO, SineBasis
 def opt(method, bowl):
     opt = method(SineBasis(4), particles=8, seed=0)
     for _ in range(3):
-        opt.step(bowl)
+        opt.step(lambda x: bowl(x).sqrt().sin())  # no parabola, so that no trial is under way
     return opt
 
 

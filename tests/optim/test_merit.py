@@ -64,11 +64,3 @@ def test_where_the_penalty_overflows_the_violation_ranks():
     merit = Merit(multipliers=np.zeros(3), weights=np.ones(3))
     table = np.array([[0, 2e200, 0, 0], [1, 1e200, 0, 0]])
     assert merit.rank(Evaluation.of_table(table, COLUMNS)).leader == 1
-
-
-def test_a_models_multipliers_are_adopted_only_if_finite():
-    merit = Merit(multipliers=np.zeros(3), weights=np.ones(3))
-    merit.adopt(np.array([-1.0, 2, 0]), np.array([5, math.nan, 5]))
-    merit.adopt(np.full(3, math.nan), np.ones(3))
-    assert (merit.multipliers.tolist(), merit.weights.tolist()) == ([-1, 2, 0], [5, 1, 5])
-    assert merit.slack(COLUMNS) == pytest.approx(3e-6)

@@ -31,3 +31,8 @@ def row_norms(matrix: Array) -> Array:
 def known(values: Array) -> Array:
     """`values`, with zero for whatever is not finite."""
     return np.where(np.isfinite(values), values, 0.0)
+
+
+def power_of_two(size: float) -> float:
+    """One of about this size. Dividing by it changes no digit."""
+    return math.ldexp(1.0, min(max(math.frexp(size)[1], -500), 500))

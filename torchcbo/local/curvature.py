@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchcbo.local.arrays import Array, known, norm
+from torchcbo.local.arrays import Array, known, norm, power_of_two
 
 # Powell's damping lets a move's curvature fall to this share of what was expected, and no lower.
 _LEAST_CURVATURE = 0.2
@@ -128,8 +128,9 @@ def convexified(matrix: Array, binding: Array) -> Array:
     lowest = np.linalg.eigvalsh(matrix)[0]
     if not -math.inf < lowest < 0:
         return matrix
-    matrix = matrix - 3 * lowest * binding.T @ binding
-    sizes = np.sqrt(np.abs(matrix.diagonal()) - 1e-3 * lowest)
+    unit = power_of_two(-lowest)
+    matrix = (matrix - 3 * lowest * binding.T @ binding) / unit
+    sizes = np.sqrt(np.abs(matrix.diagonal()) - 1e-3 * lowest / unit)
     values, vectors = np.linalg.eigh(matrix / sizes / sizes[:, None])
     vectors = vectors * sizes[:, None]
-    return vectors * np.abs(values) @ vectors.T
+    return unit * (vectors * np.abs(values) @ vectors.T)

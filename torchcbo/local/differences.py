@@ -10,6 +10,9 @@ from torchcbo.local.state import State, noise_in_value
 LONGEST = 0.1
 # Under noise, a forward difference and a central one must bend the value by so many noises.
 _CLEAR_RISE = {1: 10.0, 2: 1000.0, 3: 1000.0}
+# The soft axes may be this many times as long as a forward difference. Under random noise, modes
+# of unknown curvature get the second multiple.
+_SOFTEST, _UNSHAPED = 10, 3
 # An axis of those differences may count so many units as one.
 _MOST_UNITS = 30
 # A random move leaves room for so many times itself, which is as far as a noise line goes.
@@ -43,10 +46,10 @@ def frame(
         or matrix is None
         or not np.array_equal(modes, state.active[: len(matrix)])
     ):
-        return None, np.full(len(modes), length)
+        return None, np.full(len(modes), _UNSHAPED * length if state.repeats else length)
     # Unknowns that are far larger than their scale may well be smooth over more than a unit.
     sizes = float(np.median(np.abs(x / problem.units(x))[modes])) / 2
-    longest = max(LONGEST * min(max(sizes, 1), _MOST_UNITS), 5 * state.length)
+    longest = max(LONGEST * min(max(sizes, 1), _MOST_UNITS), _SOFTEST * state.length)
     inner = clearance(problem, x)[modes] > 2 * longest
     axes, curvatures = np.eye(len(modes)), matrix.diagonal().copy()
     curvatures[inner], vectors = np.linalg.eigh(matrix[np.ix_(inner, inner)])

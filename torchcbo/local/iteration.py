@@ -48,8 +48,8 @@ def iterate(problem: Problem, state: State) -> Batches[None]:
     rng, length, kinked = _rng(problem, state.iteration), state.length, False
     if state.checking or not state.brought:
         kinked, state.brought = (yield from measure_here(problem, state, rng)), 1.0
-    if np.isnan(state.y[0]):
-        state.ending = Ending.FAILED
+    if np.isnan(state.y[0]) or kinked:
+        state.ending = Ending.KINKED if kinked else Ending.FAILED
         return
     if state.checking:
         state.radius = max(state.radius, _CHECK_RADIUS)
@@ -66,7 +66,7 @@ def iterate(problem: Problem, state: State) -> Batches[None]:
         state.ending = Ending.NOISY if state.repeats else Ending.STALLED
     elif ending is not Ending.STALLED or _WRONG_LENGTH * state.length >= length:
         if ending is not None and long_enough and state.checking:
-            _conclude(problem, state, ending, kinked)
+            _conclude(problem, state, ending)
         nearly = state.gain < max(_NEARLY * blurred(problem, state), state.gap)
         state.checking = long_enough and (ending is not None or nearly)
 
@@ -99,12 +99,12 @@ def measure_here(problem: Problem, state: State, rng: np.random.Generator) -> Ba
     return is_kinked(state, pair, survey.others[len(line) :])
 
 
-def _conclude(problem: Problem, state: State, ending: Ending, kinked: bool) -> None:
+def _conclude(problem: Problem, state: State, ending: Ending) -> None:
     """A check has found no step. End the run, unless more repeats could make the noise smaller."""
     if 0 < state.repeats < _MOST_REPEATS and noise_in_value(problem, state) > state.gap:
         state.repeats, state.noise, state.idle = 2 * state.repeats, state.noise / 2**0.5, 0
     else:
-        state.ending = verdict(problem, state, ending, kinked)
+        state.ending = verdict(problem, state, ending)
 
 
 def _is_restoration_due(iteration: int) -> bool:

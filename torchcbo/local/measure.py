@@ -8,12 +8,16 @@ import numpy as np
 from torchcbo.local.arrays import ROOM, Array, Batches, Modes, known, norm, row_norms
 from torchcbo.local.differences import derivatives, frame, length_for, multiples, random_move
 from torchcbo.local.problem import Problem
-from torchcbo.local.state import Scouts, State
+from torchcbo.local.state import Scouts, State, are_misfits
 
 # The most secants that are kept, and the fewest however large the Jacobian is.
 _MOST_SECANTS, _FEWEST_SECANTS = 200, 5
-# Workers buy Hessians once they have gone without for so many times as long as those take.
-_PATIENCE = 2
+# A scout's rise within so many deviations of the noise is put down to chance.
+_CHANCE = 2
+# Hessians are bought after so many times their cost: by several workers; by one, at first and later;
+_SHARED_WAIT, _FIRST_WAIT, _LATER_WAIT = 2, 1, 6
+# and early, if modes are dormant, which would be opened for what only a Hessian can gain.
+_EARLY_WAIT = 0.3
 
 
 @dataclass
@@ -68,17 +72,32 @@ def points_for(modes: int, order: int) -> int:
 
 
 def affordable_order(problem: Problem, state: State) -> int:
-    """The highest order of differences that takes the workers no longer than the lowest.
-
-    Several workers also buy Hessians, once they have gone without for long enough.
-    """
-    size, parts = len(state.active), problem.parts
-    turns = (points_for(size, 3) + 3) / problem.workers
-    curved = state.y[0] or state.residuals_bend or parts.constraints
-    due = problem.workers > 1 and curved and state.waited >= _PATIENCE * turns
-    if (turns <= 1 or due) and max(parts.total, len(state.x)) * size**2 < ROOM:
+    """The highest order of differences that takes the workers no longer than the lowest."""
+    size = len(state.active)
+    if has_room_for_hessians(problem, state) and _are_hessians_due(problem, state):
         return 3
     return 2 if state.repeats or 2 * size + 5 <= problem.workers else 1
+
+
+def has_room_for_hessians(problem: Problem, state: State) -> bool:
+    return max(problem.parts.total, len(state.x)) * len(state.active) ** 2 < ROOM
+
+
+def _are_hessians_due(problem: Problem, state: State) -> bool:
+    """Whether they are free, or the run has gone without for long enough to afford them.
+
+    A lone worker buys them only for one number. Several outputs tell more through their secants.
+    """
+    parts, size = problem.parts, len(state.active)
+    turns = (points_for(size, 3) + 3) / problem.workers
+    if turns <= 1:
+        return True
+    if problem.workers > 1:
+        curved = bool(state.y[0] or state.residuals_bend or parts.constraints)
+        return curved and state.waited >= _SHARED_WAIT * turns
+    wait = _FIRST_WAIT if size == len(problem.order) else _EARLY_WAIT
+    wait = wait if state.hessians is None else _LATER_WAIT
+    return parts.total == 1 and not state.inexact and state.waited >= wait * turns
 
 
 def measure(
@@ -117,10 +136,9 @@ def _measure_block(
     else:
         moves[:count, plan.modes] = lengths[:, None] * axes * unit
     # The slopes of misfits give their curvature too, but that of an energy takes a second point.
-    misfits = len(state.y) and not (state.y[0] or problem.parts.constraints or state.inexact)
-    scout_order = 1 if misfits and plan.order == 1 else 2
+    scout_order = 1 if are_misfits(problem, state) and plan.order == 1 and not state.inexact else 2
     for row, band in enumerate(plan.bands, count):
-        length = length_for(state, scout_order) / len(band) ** 0.5
+        length = max(length_for(state, scout_order), lengths.max(initial=0)) / len(band) ** 0.5
         moves[row] = random_move(problem, x, band, length, rng)
 
     # Each move has a point ahead, a central difference has one behind too, and Hessians have one
@@ -129,12 +147,18 @@ def _measure_block(
     ahead, behind = x + a * moves, x + b * moves
     paired = np.where(np.arange(len(moves)) < count, plan.order, scout_order) > 1
     i, j = np.triu_indices(count, 1) if plan.order > 2 else (plan.modes[:0],) * 2
-    centre = x[None] if plan.y is None else moves[:0]
+    # Random noise in the outputs at x misleads a step more than that in any one difference does.
+    centre = x[None].repeat(
+        0 if plan.y is not None else max(count * bool(state.repeats), 1), axis=0
+    )
     others = moves[:0] if plan.others is None else plan.others
     y_centre, y_a, y_paired, y_both, y_others = yield from evaluate(
         problem, state, centre, ahead, behind[paired], ahead[i] + ahead[j] - x, others
     )
-    y, y_b = y_centre[0] if plan.y is None else plan.y, np.full_like(y_a, np.nan)
+    y, y_b = plan.y, np.full_like(y_a, np.nan)
+    if y is None:
+        alive = np.isfinite(y_centre[:, 0])
+        y = y_centre[alive].mean(axis=0) if alive.any() else y_centre[0]
     y_b[paired] = y_paired
     failed = np.isnan(y_a[:, 0]) & ~paired
     if failed.any() and np.isfinite(y[0]):  # try their other side
@@ -158,7 +182,10 @@ def _measure_block(
         members = np.zeros((len(plan.bands), len(x)), dtype=bool)
         for member, band in zip(members, plan.bands, strict=True):
             member[band] = True
-        survey.scouts = Scouts(bands=members, slopes=slopes[count:], bends=known(bends[count:]))
+        slopes, bends = slopes[count:], known(bends[count:])
+        if len(state.y) and state.inexact:  # what the noise explains promises nothing
+            slopes = np.where(np.abs(slopes * a[count:]) > _CHANCE * state.noise, slopes, 0.0)
+        survey.scouts = Scouts(bands=members, slopes=slopes, bends=bends)
     return survey
 
 
@@ -172,7 +199,7 @@ def adopt(problem: Problem, state: State, survey: Survey) -> None:
         state.turns = np.concatenate([state.turns[-kept:], change[None]])
         fits = problem.parts.fits
         lacked, counted = state.y[fits] @ change[fits] @ move, survey.jacobian[fits] @ move
-        state.residuals_bend = bool(lacked > counted @ counted / 2)
+        state.residuals_bend = bool(abs(lacked) > counted @ counted / 2)
     if survey.hessians is not None:
         state.hessians, state.waited = survey.hessians, 0
         state.moves, state.turns = state.moves[:0], state.turns[:0]

@@ -47,7 +47,7 @@ def within(
         if found is None:  # once the damping dominates, the length is inverse to it
             damping = max(enough, low * min(max(length / radius, 3), 1e3))
         elif tries % 3 == 0 or not too_short:
-            damping = math.sqrt(low) * math.sqrt(high)
+            damping = low * math.sqrt(high / low)
         else:  # the inverse of the length is nearly linear in the damping
             share = (1 / radius - 1 / too_long) / (1 / too_short - 1 / too_long)
             damping = low + min(max(share, 1e-3), 0.9) * (high - low)

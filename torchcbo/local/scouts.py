@@ -9,27 +9,32 @@ from torchcbo.local.arrays import Array, Batches, Mask, Modes, norm, row_norms
 from torchcbo.local.measure import Plan, measure
 from torchcbo.local.model import Model, build_model
 from torchcbo.local.problem import Problem
-from torchcbo.local.state import Scouts, State, dormant_modes, negligible
+from torchcbo.local.state import Scouts, State, are_misfits, dormant_modes, negligible
 from torchcbo.local.step import Proposal, propose
 
-# Dormant modes are opened if they promise this share of what the active ones do.
-_RIVAL = 0.3
+# Dormant modes are opened if they promise so many times what the active ones do. Their slopes
+# repeat much of the active ones', unless they are those of misfits at the end of the step.
+_RIVAL, _RIVAL_OF_MISFITS = 3, 0.3
 # A band that would more than double the subspace is first cut into so many, and scouted again.
 _PIECES = 4
+# A check scouts each band so often, since one scout may well miss by a factor of 100.
+_IN_A_CHECK = 3
 
 
 def bands_to_scout(problem: Problem, state: State) -> list[Modes]:
     """The dormant modes in bands: half as many as are active, then twice that, and so on.
 
     As a rule only two are scouted, so that the cost doesn't depend on the number of modes. A check
-    scouts all of them, twice.
+    scouts all of them.
     """
+    if state.promise == np.inf and problem.workers == 1 and not state.checking:
+        return []  # the radius holds the active modes back, so they have enough to do
     dormant, bands = dormant_modes(problem, state), []
     start, size = 0, max(len(state.active) // 2, 1)
     while start < len(dormant):
         bands.append(dormant[start : start + size])
         start, size = start + size, 2 * size
-    return 2 * bands if state.checking else bands[:2]
+    return _IN_A_CHECK * bands if state.checking else bands[:2]
 
 
 def mean_gains(problem: Problem, state: State, scouts: Scouts, damping: float) -> Array:
@@ -78,7 +83,7 @@ def _open(
     """Measure the band's columns, and scout the next bands. `bend` is its scout's."""
     bends = bend[:, None] / problem.units(state.x)[band] ** 2
     state.open(band, np.zeros_like(bends), bends)
-    state.checking = False
+    state.checking, state.promise = False, 0.0
     bands = bands_to_scout(problem, state)
     turns = [-(-(order * len(band) + 2 * len(bands)) // problem.workers) for order in (1, 2)]
     plan = Plan(state.x, state.y, band, 2 if turns[0] == turns[1] else 1, bands)
@@ -102,7 +107,7 @@ def _total_gain(
 ) -> float:
     """What all the scouted modes promise beyond the active ones' `proposal`."""
     gain = float(_modes_for_each(scouts) @ mean_gains(problem, state, scouts, damping))
-    if state.y[0] or problem.parts.constraints:
+    if not are_misfits(problem, state):
         return gain
     return min(gain, max(problem.parts.value(state.y) - proposal.expected, 0.0))  # misfits end at 0
 
@@ -111,7 +116,8 @@ def _are_rivals(
     problem: Problem, state: State, scouts: Scouts, model: Model, proposal: Proposal
 ) -> bool:
     """Whether the dormant modes promise enough to be opened."""
-    if not state.dormant_gain > max(negligible(problem, state), _RIVAL * proposal.expected):
+    share = _RIVAL_OF_MISFITS if are_misfits(problem, state) else _RIVAL
+    if not state.dormant_gain > max(negligible(problem, state), share * proposal.expected):
         return False
     # A young Hessian may promise little of active modes that are still the steeper ones.
     steepness = _modes_for_each(scouts) @ (scouts.slopes @ state.weights) ** 2

@@ -32,7 +32,7 @@ class Ending(Enum):
     CONVERGED = "converged"
     UNSURE = "unsure"  # next to nothing is promised, but the model has not been borne out
     STALLED = "stalled"  # the model promises a gain that its steps don't find
-    KINKED = "kinked"  # nothing is promised, but the outputs have a corner at x
+    KINKED = "kinked"  # the outputs have a corner at x
     FLAT = "flat"  # nothing is promised, but an unknown moves no output or bends the wrong way
     NOISY = "noisy"  # random noise hides any further gain
     INFEASIBLE = "infeasible"  # no step lessens the constraints' miss
@@ -178,6 +178,13 @@ def dormant_modes(problem: Problem, state: State) -> Modes:
     active = np.zeros(len(state.x), dtype=bool)
     active[state.active] = True
     return problem.order[~active[problem.order]]
+
+
+def are_misfits(problem: Problem, state: State) -> bool:
+    """Whether there are only residuals and absolute values, whose slopes tell their curvature."""
+    parts = problem.parts
+    measured = len(state.y) > 0 and parts.total > 1
+    return measured and not (state.y[0] or parts.constraints)
 
 
 def violation(problem: Problem, state: State, y: Array) -> float:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchcbo.local import convex
-from torchcbo.local.arrays import Array, Modes, norm, row_norms
+from torchcbo.local.arrays import Array, Modes, norm, power_of_two, row_norms
 from torchcbo.local.convex import Program, Solution
 from torchcbo.local.model import LimitedMemory, Model
 from torchcbo.local.problem import Problem
@@ -86,22 +86,26 @@ def step(
         limits = limits.widened_to(normal)
         rows, room = limits.one_sided()
 
-    def solve(damping: float) -> Solution | None:
-        damped = matrix.copy()
-        damped.flat[:: len(slope) + 1] += damping
-        return convex.solve(Program(damped, slope, rows, room, radius, kinks, corners))
-
     enough = norm(slope + np.sign(corners) @ kinks) / radius or abs(matrix.trace()) or 1.0
-    solution, damping = (
-        within(radius, solve, enough) if damping is None else (solve(damping), damping)
-    )
+    # In this unit a program rounds alike, whatever power of two the energy is multiplied by.
+    unit = 1.0 if parts.absolute else power_of_two(enough)
+
+    def solve(damping: float) -> Solution | None:
+        damped = matrix / unit
+        damped.flat[:: len(slope) + 1] += damping / unit
+        return convex.solve(Program(damped, slope / unit, rows, room, radius, kinks, corners))
+
+    if damping is None:
+        solution, damping = within(radius, solve, enough)
+    else:
+        solution = solve(damping)
     weights = np.zeros(parts.total)
     state.solved, move = solution is not None, normal if solution is None else solution.point
     weights[0], weights[parts.fits] = 1, y[parts.fits] + fit @ move
     if solution is not None:
         weights[parts.kinks] = solution.signs
     if solution is not None and limits is not None:
-        forces = limits.forces(solution)[limits.soft]
+        forces = unit * limits.forces(solution)[limits.soft]
         weights[parts.limits][constraints] = forces / state.steepness[constraints]
     return Step(move, weights, damping)
 
@@ -146,7 +150,7 @@ def _wide_step(problem: Problem, state: State, model: Model, hessian: LimitedMem
         inverse = free / (hessian.diagonal + damping)
         scaled = vectors * inverse
         inner = np.diag(1 / weights) + scaled @ vectors.T
-        sizes = np.sqrt(np.abs(weights))
+        sizes = np.sqrt(np.abs(weights) / np.abs(weights).max(initial=1e-300))
         shares = np.linalg.lstsq(inner * sizes * sizes[:, None], sizes * (scaled @ slope))[0]
         return Solution((sizes * shares) @ scaled - inverse * slope, np.empty(0))
 

@@ -9,10 +9,11 @@ import math
 
 import numpy as np
 
-from torchcbo.local.arrays import ROOM, Array, known, norm, row_norms
+from torchcbo.local.arrays import Array, known, norm, row_norms
 from torchcbo.local.differences import LONGEST, clearance, length_for
+from torchcbo.local.measure import has_room_for_hessians
 from torchcbo.local.problem import Problem
-from torchcbo.local.state import Ending, State, blurred, negligible, noise_in_value
+from torchcbo.local.state import Ending, State, are_misfits, blurred, negligible, noise_in_value
 
 # A check measures so many mixed derivatives, however short the run was.
 _FEW_PAIRS = 15
@@ -36,7 +37,7 @@ def knows_curvature(problem: Problem, state: State) -> bool:
     One from secants alone may be far too stiff along a valley that no step has followed.
     """
     whole = state.hessians is not None and state.hessians.shape[1] == len(state.active)
-    return whole or _are_misfits(problem, state)
+    return whole or are_misfits(problem, state)
 
 
 def checking_order(problem: Problem, state: State) -> int:
@@ -44,13 +45,8 @@ def checking_order(problem: Problem, state: State) -> int:
     size = len(state.active)
     pairs = size * (size - 1) // 2
     cheap = pairs <= max(_FEW_PAIRS, state.waited * problem.workers / 2)
-    fitting = max(problem.parts.total, len(state.x)) * size**2 < ROOM and not state.inexact
-    return 3 if cheap and fitting and not _are_misfits(problem, state) else 2
-
-
-def _are_misfits(problem: Problem, state: State) -> bool:
-    parts = problem.parts
-    return bool(parts.residuals or parts.absolute) and not (state.y[0] or parts.constraints)
+    fitting = has_room_for_hessians(problem, state) and not state.inexact
+    return 3 if cheap and fitting and not are_misfits(problem, state) else 2
 
 
 def kink_test(problem: Problem, state: State, order: int) -> Array:
@@ -100,12 +96,10 @@ def gains_along_modes(problem: Problem, state: State) -> Array:
     return slopes * moves - curving * moves**2 / 2
 
 
-def verdict(problem: Problem, state: State, ending: Ending, kinked: bool) -> Ending:
+def verdict(problem: Problem, state: State, ending: Ending) -> Ending:
     """How the run ends, if a check's descent has ended so."""
     if ending not in (Ending.CONVERGED, Ending.UNSURE, Ending.STALLED):
         return ending
-    if kinked:
-        return Ending.KINKED
     allowed = _MARGIN * max(blurred(problem, state), state.gap)
     if not state.solved or (ending is Ending.STALLED and state.promise > allowed):
         tiny = _TINY * abs(state.first_value - problem.parts.value(state.y))

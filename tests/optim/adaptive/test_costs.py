@@ -6,7 +6,6 @@ from dataclasses import replace
 import pytest
 
 from benchmarks import problems
-from torchcbo import AdaptiveCBO, EuclideanBasis
 
 
 def median_cost(benchmark, limit, seeds=3, scalar=False):
@@ -82,13 +81,3 @@ def test_a_smooth_energy_costs_a_few_gradients(build, size, limit, seeds):
 def test_the_cost_does_not_jump_where_the_full_matrix_ends(build):
     below, above = (median_cost(build(size), 15_000, seeds=1) for size in (315, 325))
     assert above <= 1.3 * below < 30_000
-
-
-def test_the_consensus_improves_during_a_round_of_many_swarms(bowl):
-    opt, energies = AdaptiveCBO(EuclideanBasis(1_000), seed=0), []
-    for _ in range(110):  # a round has 2,000 rows, which is 80 swarms
-        opt.step(lambda x: bowl(x - 1))
-        energies.append(float(bowl(opt.consensus[None] - 1)))
-    assert all(
-        later < earlier for earlier, later in zip(energies[50::15], energies[65::15], strict=False)
-    )

@@ -16,6 +16,8 @@ from torchcbo.schema import stored
 _SETTLING_STEPS, _CREEPING = 15, 0.02
 # It must have had this many evaluations for each active mode, since a Jacobian gains nothing yet.
 _SETTLING_ROUNDS = 3
+# On one number, a run must also have had so many evaluations, beside which a draw costs little.
+_WORTH_A_DRAW = 200
 # A large swarm can't catch up if it expects less than this share of what it is behind.
 _HOPELESS = 1e-3
 # A scheme expects too little as a rule: it sees the modes one by one, and some by a single sample.
@@ -149,7 +151,11 @@ def _is_creeping(context: Context) -> bool:
     """Whether a fit has settled in its basin and only creeps on, as large residuals make it."""
     run, state, course = context.run, context.state, context.state.course
     steps = len(course.progress)
-    if not run.on_terms or run.tally.violations is not None or state.is_random(run):
+    if run.tally.violations is not None or state.is_random(run):
+        return False
+    # On one number only a first run gives way, and only for one draw: its Hessian was costly.
+    first_model = run.modelled and course.role is Role.FIRST and not course.creep_until
+    if not (run.on_terms or (first_model and context.searched > _WORTH_A_DRAW)):
         return False
     if course.role not in (Role.FIRST, Role.TRY) or steps < _SETTLING_STEPS:
         return False

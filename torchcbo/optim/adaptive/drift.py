@@ -20,6 +20,7 @@ from torchcbo.objectives.table import Columns
 from torchcbo.optim.adaptive.knowledge import Knowledge
 from torchcbo.optim.adaptive.linear import geometric_mean, row_norms
 from torchcbo.optim.adaptive.phase import Phase
+from torchcbo.optim.adaptive.ripples import Chords
 from torchcbo.optim.adaptive.rows import Rows, rows_of
 from torchcbo.optim.scheme import Setup
 from torchcbo.schema import saved, stored
@@ -58,6 +59,8 @@ class Drift(Phase):
     Attributes:
         answered: the outputs of that batch's rows so far.
         count: the rows of the waiting swarm.
+        chords: of the swarm before it, until the first Jacobian has agreed with them.
+        spent: the evaluations so far.
         summed: whether the method gets the objective's value, as its parts would be too many.
         stale: whether the waiting swarm is not what the method asks for, as after a move to
             another processor.
@@ -67,6 +70,8 @@ class Drift(Phase):
     run: local.Run = saved("run")
     answered: Array = saved("answered", "_ _", default_factory=partial(np.empty, (0, 0)))
     count: int = saved("count", default=0)
+    chords: Chords | None = saved("chords", default=None)
+    spent: int = saved("spent", default=0)
     summed: bool = saved("summed", default=False)
     stale: bool = saved("stale", default=False)
     left: bool = False
@@ -130,7 +135,10 @@ class Drift(Phase):
 
     def propose(self, known: Knowledge, swarm: Tensor, setup: Setup) -> None:
         waiting = self._waiting()
-        points = torch.from_numpy(waiting[np.arange(self.count) % len(waiting)])
+        rows = waiting[np.arange(self.count) % len(waiting)]
+        if self.count > len(waiting):  # so that the swarm has an energy even if all trials fail
+            rows[-1] = self.run.state.x
+        points = torch.from_numpy(rows)
         swarm.copy_(points if swarm.is_cpu else points.to(swarm.dtype))
 
     def observe(self, known: Knowledge, evaluation: Evaluation, setup: Setup) -> Tensor:
@@ -146,7 +154,12 @@ class Drift(Phase):
         # Ranks average the noise of one number better than differences do.
         random = columns.is_plain and run.state.repeats > 0
         self.left = random or not run.pace or not can_model(len(run.state.active), columns)
-        self.stale = False
+        if self.chords is not None and len(run.state.y):
+            if self.chords.agree_with(run.problem, run.state):
+                self.chords = None
+            else:
+                self.left = True
+        self.stale, self.spent = False, self.spent + self.count
         self._count_rows(known)
         return torch.from_numpy(run.state.x.copy())
 
@@ -155,7 +168,7 @@ class Drift(Phase):
 
         If that may be a minimum the cloud becomes narrow. Otherwise the Hessian says nothing of
         where to look, and the cloud keeps its shape. From a point that fails, or that no step
-        makes feasible, no slope leads back: then the cloud stays where it was.
+        makes feasible, no slope leads back: then, and among ripples, the cloud stays where it was.
         """
         problem, state = self.run.problem, self.run.state
         # A plateau gets one wider look. If that leads back to it, it is for the caller to check.
@@ -167,7 +180,7 @@ class Drift(Phase):
             shape = landing_shape(problem, state)
             prior = known.cloud.modes_and_prior()[2]
             shape = (shape.T * (problem.units(state.x)[state.active] / prior[state.active])).T
-        if state.ending is not Ending.INFEASIBLE and np.isfinite(state.y).all():
+        if state.ending is not Ending.INFEASIBLE and np.isfinite(state.y).all() and not self.chords:
             known.cloud.land(known.unfold(point, setup), state.active, shape, known.rng(setup, 2))
         known.control.refresh()
         precision = known.control.precision
@@ -176,8 +189,8 @@ class Drift(Phase):
         known.growth.age, known.dormant_gain, known.local = 0, state.dormant_gain, self.run
         known.may_skip_probe = False
         known.drifts = min(known.drifts + 1, _MOST_DOUBLINGS)
-        steps_for_a_round = max(1, len(state.active) // known.particles)
-        known.drift_pause = steps_for_a_round * 2**known.drifts
+        swarms = max(1, self.spent // known.particles)
+        known.drift_pause = swarms * 2 ** (known.drifts - 1) if known.drifts > 1 else 2
 
     def damage_beside(self, known: Knowledge) -> str | None:
         active, dormant, _ = known.cloud.modes_and_prior()
@@ -201,7 +214,7 @@ class Drift(Phase):
         """Of a point that the swarm held more than once, any success counts."""
         rows = table[: len(self._waiting())]
         for failed in np.flatnonzero(np.isinf(rows[:, 0])):
-            copies = table[failed :: len(rows)]
+            copies = table[failed : max(len(table) - 1, len(rows)) : len(rows)]
             rows[failed] = copies[copies[:, 0].argmin()]
         if self.answered.shape[1] != rows.shape[1]:  # a swarm that failed whole has any width
             self.answered = np.full((len(self.answered), rows.shape[1]), math.inf)

@@ -13,7 +13,7 @@ from torchcbo.optim.adaptive.covariance import Covariance
 from torchcbo.optim.adaptive.detectors.control import Control, Spare
 from torchcbo.optim.adaptive.detectors.move import Move
 from torchcbo.optim.adaptive.linear import finest_width, geometric_mean, orthogonal_normals
-from torchcbo.optim.adaptive.pairs import Reading
+from torchcbo.optim.adaptive.pairs import PROBE, Reading
 from torchcbo.optim.adaptive.rows import Rows
 from torchcbo.schema import saved, stored
 
@@ -116,7 +116,7 @@ class NestedCloud(Cloud):
         offsets = np.zeros((len(rows), self.size))
         offsets[rows["plus"]], offsets[rows["minus"]] = self.offsets, -self.offsets
         if control.spare is Spare.PROBE:
-            offsets[rows["spare"]] = self.offsets[0] / 2
+            offsets[rows["spare"]] = PROBE * self.offsets[0]
         points = self.points(offsets)
         if control.spare is Spare.ECHO:
             points[rows["spare"]] = self.last_centre

@@ -9,6 +9,8 @@ from torchcbo.host import Array, Mask
 from torchcbo.optim.adaptive.linear import median
 from torchcbo.optim.adaptive.rows import Rows
 
+# A probe lies so close to the centre that ripples show in its slope, even if they are low.
+PROBE = 1 / 32
 # The weights are worth about this share of the particles.
 _EFFECTIVE_SHARE = 0.3
 # A pair's parabola is trusted up to this many offsets from the centre.
@@ -77,13 +79,13 @@ class Reading:
     def roughness(self) -> float:
         """How far the objective is from a parabola along the first pair, beside its curvature.
 
-        The spare must lie half way out along the first offset. Zero for a quadratic, in
+        The spare must lie at `PROBE` times the first offset. Zero for a quadratic, in
         proportion to the swarm's size where smooth, and near one at kinks, ripples or randomness.
         """
         curvature = self.curvature
-        parabola = self.centre_energy + self.slopes[0] / 2 + self.curvatures[0] / 8
+        parabola = self.centre_energy + PROBE * (self.slopes[0] + PROBE * self.curvatures[0] / 2)
         # The unit is the miss at a kink in the centre, times three halves.
-        miss = float(abs(self.spare_energy - parabola) / (3 / 16 * curvature))
+        miss = float(abs(self.spare_energy - parabola) / (0.75 * PROBE * (1 - PROBE) * curvature))
         return miss if math.isfinite(miss) and math.isfinite(curvature) else math.inf
 
     def promises(self, doubt: float = 0.0) -> Array:

@@ -17,6 +17,7 @@ from torchcbo.optim.adaptive.given import Given, Resumed
 from torchcbo.optim.adaptive.knowledge import Knowledge
 from torchcbo.optim.adaptive.linear import finest_width
 from torchcbo.optim.adaptive.phase import Phase
+from torchcbo.optim.adaptive.ripples import Chords
 from torchcbo.optim.adaptive.survey import Survey
 from torchcbo.optim.merit import Merit
 from torchcbo.optim.scheme import Scheme, Setup, Status, variance_about
@@ -34,9 +35,7 @@ def following(phase: Phase, known: Knowledge, consensus: Tensor, setup: Setup) -
     """The phase that follows one that is done."""
     match phase:
         case Gibbs() if _is_drift_due(phase, known, setup):
-            columns = phase.evaluation.columns
-            point = consensus if columns.is_plain else _best_particle(phase)
-            return Drift.at(point, known, columns, setup)
+            return _depart(phase, known, setup)
         case Gibbs():
             return (known.has_dormant and _grow(phase, known, setup)) or Gibbs()
         case Drift():
@@ -69,6 +68,17 @@ def _is_drift_due(gibbs: Gibbs, known: Knowledge, setup: Setup) -> bool:
     if on_terms:  # under randomness a new Jacobian would only undo the averaging so far
         return not (control.randomness.seen and control.randomness.averaged > 0)
     return control.is_steady(gibbs.reading)
+
+
+def _depart(gibbs: Gibbs, known: Knowledge, setup: Setup) -> Drift:
+    """A first drift on `Terms` starts from the best particle. Any other starts from the centre,
+    where its slopes can be compared with the swarm's."""
+    columns, centre = gibbs.evaluation.columns, gibbs.particles[gibbs.reading.rows["centre"]]
+    if (known.may_skip_probe and not columns.is_plain) or not len(centre):
+        return Drift.at(_best_particle(gibbs), known, columns, setup)
+    drift = Drift.at(centre[0], known, columns, setup)
+    drift.chords = Chords.of(gibbs)
+    return drift
 
 
 def _best_particle(gibbs: Gibbs) -> Tensor:
@@ -154,8 +164,8 @@ class AdaptiveScheme(Scheme):
             else:
                 self.consensus_rows = slice(0)
             consensus = phase.observe(known, ranked, setup)
-            if isinstance(phase, Gibbs) and not evaluation.columns.is_plain:
-                phase.particles = self.swarm.clone()
+            if isinstance(phase, Gibbs):
+                phase.particles = self.swarm.clone()  # forming the consensus spends the swarm
                 self._adapt_merit(phase, evaluation)
             self._form_consensus(consensus, setup)
             if phase.done:

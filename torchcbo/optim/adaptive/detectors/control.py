@@ -26,7 +26,7 @@ _STEADY = 0.1
 class Spare(Enum):
     """What the spare particle tests."""
 
-    PROBE = auto()  # half way out along the first offset: for a parabola
+    PROBE = auto()  # a little way along the first offset: for a parabola
     ECHO = auto()  # at the last centre: for any randomness
     TWIN = auto()  # at this centre: for randomness within a swarm
 
