@@ -95,6 +95,8 @@ def descend(
         elif state.radius < state.length / 10:
             return Ending.STALLED
         proposal = propose(problem, state, model, fresh=not age)
+        if age and not proposal.cut_short:
+            state.promise = abs(first.expected)
     if age:
         return None
     if not problem.parts.is_feasible(state.y):

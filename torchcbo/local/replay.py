@@ -77,7 +77,9 @@ class Run:
     def damage(self) -> str | None:
         parts, start = self.problem.parts, self.start
         measured = (len(start.y), len(start.steepness)) == (parts.total, parts.constraints)
-        fresh = not (len(start.y) or start.checking or start.brought)
+        fresh = not (
+            len(start.y) or start.checking or start.brought or start.repeats or start.scouts
+        )
         return None if measured or fresh else "the outputs don't have the problem's parts"
 
     def _enter(self, state: State) -> None:

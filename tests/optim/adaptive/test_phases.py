@@ -9,6 +9,7 @@ import pytest
 import torch
 
 from torchcbo import AdaptiveCBO, EuclideanBasis, SineBasis, Terms
+from torchcbo.optim.adaptive import scheme
 from torchcbo.optim.adaptive.drift import Drift
 from torchcbo.optim.adaptive.gibbs import Gibbs
 from torchcbo.optim.adaptive.given import Given
@@ -75,14 +76,15 @@ def test_a_gibbs_consensus_depends_only_on_the_ranks():
 
 
 @pytest.mark.parametrize("hidden", [0.0, 0.3])
-def test_a_survey_holds_the_centre_and_opens_a_mode_only_if_it_slopes(hidden):
+def test_a_survey_holds_the_centre_and_opens_a_mode_only_if_it_slopes(hidden, monkeypatch):
     centre = torch.zeros(64, dtype=torch.float64)
     centre[0], centre[40] = 1.0, hidden
 
     def energy(x):
         return (x - centre).square().sum(dim=1)
 
-    opt = AdaptiveCBO(SineBasis(64), particles=10, seed=0)  # too few for a drift
+    monkeypatch.setattr(scheme, "may_drift", lambda *_: False)
+    opt = AdaptiveCBO(SineBasis(64), particles=10, seed=0)
     advance(opt, energy, Survey)
     cloud, before = opt._scheme.known.cloud, opt.consensus
     assert (opt.swarm == opt.swarm[0])[:, cloud.active].all()
@@ -99,12 +101,13 @@ def test_a_parabola_goes_to_the_drift_and_comes_back_solved(bowl):
     assert Run(opt).status() is Status.SOLVED and bowl(opt.consensus[None]) < 1e-20
 
 
-def test_a_drift_outlasts_failed_rows_but_not_a_centre_that_keeps_failing(bowl):
+@pytest.mark.parametrize("failing", [[0], [3, 11, 19]])
+def test_rows_that_always_fail_do_not_keep_a_run_from_the_minimum(bowl, failing):
     opt = plain(8)
     advance(opt, bowl, Drift)
-    opt.step(lambda x: bowl(x).index_fill(0, torch.arange(1, 26, 2), math.nan))
-    assert phases(opt, bowl, 3) == [Drift]
-    assert Gibbs in phases(opt, lambda x: bowl(x).index_fill(0, torch.tensor(0), math.nan), 5)
+    for _ in range(100):
+        opt.step(lambda x: bowl(x).index_fill(0, torch.tensor(failing), math.nan))
+    assert opt.best_energy < 1e-6
 
 
 def test_noise_and_a_learning_rate_of_zero_keep_the_drift_away(bowl):
