@@ -14,7 +14,7 @@ from torchcbo.local.state import Scouts, State, are_misfits
 _MOST_SECANTS, _FEWEST_SECANTS = 200, 5
 # A scout's rise within so many deviations of the noise is put down to chance.
 _CHANCE = 2
-# Hessians are bought after so many times their cost: by several workers; by one, at first and later;
+# Hessians are bought after so many times their cost: by several workers; by one, first and later;
 _SHARED_WAIT, _FIRST_WAIT, _LATER_WAIT = 2, 1, 6
 # and early, if modes are dormant, which would be opened for what only a Hessian can gain.
 _EARLY_WAIT = 0.3
