@@ -58,8 +58,8 @@ def test_the_evidence_is_the_density_of_the_data_and_costs_no_evaluation():
         root = torch.cat([std * own * prior[:8].norm() / own.norm(), prior[8:]])[:, None] * matrix
         return stats.multivariate_normal.logpdf(data, cov=root.T @ root + 0.01 * torch.eye(30))
 
-    exact = density(16, 0.1) - density(1, 1)
-    assert weighing.logs[0, -1] - weighing.logs[6, 16] == pytest.approx(exact, abs=0.01)
+    exact = density(32, 0.1) - density(1, 1)
+    assert weighing.logs[0, -1] - weighing.logs[6, 20] == pytest.approx(exact, abs=0.01)
 
 
 def test_too_smooth_a_prior_is_warned_of_and_chains_follow_a_fitted_one():

@@ -73,7 +73,6 @@ def test_the_fitted_error_has_the_largest_evidence(given):
 @pytest.mark.parametrize(
     ("model", "data"), [(lambda c: c, [1.0, 0.5]), (line, 0.5 - TIMES)], ids=["few", "exact"]
 )
-@pytest.mark.filterwarnings("ignore:The misfit")
 def test_data_that_cannot_tell_their_error_keep_the_given_one(model, data):
     with pytest.warns(RuntimeWarning, match="too few, or too exact"):
         posterior = invert(model, data, EuclideanBasis(2), error=0.1, fit_error=True)

@@ -63,7 +63,7 @@ class Doubts:
         if fitted is not None:
             found.append(
                 f"The error is {fitted.likelihood.factor:.3g} times the one given, to within "
-                f"{fitted.uncertainty:.0%}."
+                f"{100 * fitted.uncertainty:.2g}%."
             )
         if fit.likelihood.robust and fit.outliers.any():
             found.append(f"As outliers, the fit misses {fit.worst(fit.likelihood.factor)}.")
@@ -116,6 +116,8 @@ class Doubts:
         is_sure = self.laplace.fitted and self.laplace.fitted.spare >= _LEAST_SPARE
         if is_sure and (outliers := self._of_outliers(most=factor / _INFLATED)):
             return f"A few data inflate the fitted error. {outliers}"
+        if self.fit_error:  # which has explained a small misfit, or says why not
+            return ""
         # Where the data are weaker than the prior, at least half of the noise's variance stays.
         spare = len(fit.residuals) - int((self.laplace.gaussian.gains > 1).sum())
         squares = np.square(fit.likelihood.roots(fit.residuals)).sum()
@@ -124,7 +126,7 @@ class Doubts:
         return (
             f"The misfit is {self._misfit:.3g}: too small for chance, with {fit.data.count} data. "
             "Unless the data were made without noise, error is too large, and the error bars too "
-            f"wide.{'' if self.fit_error else ' If error is a guess, pass fit_error=True.'}"
+            "wide. If error is a guess, pass fit_error=True."
         )
 
     def _of_outliers(self, most: float = math.inf) -> str:

@@ -63,7 +63,7 @@ def _of_the_bars(laplace: Laplace) -> str:
     )
     is_poor = left @ left + pull @ pull > 2 * most_energy(len(left), laplace.likelihood)
     return (
-        f"Only {len(tangent.modes):,} of {len(laplace.z):,} modes were measured. The others keep "
+        f"{len(tangent.modes):,} of {len(laplace.z):,} modes were measured. The others keep "
         "their prior, and all that was not measured at x counts as noise in the data, so the error "
         f"bars are wider{'. The fit is still poor, so they may be wrong' * bool(is_poor)}."
     )

@@ -16,7 +16,7 @@ from torchcbo.inverse.laplace import Laplace
 from torchcbo.inverse.spectra import Spectrum
 
 # The factors on a function's std that are weighed. All are equally likely beforehand.
-_SIZES = np.geomspace(1 / 16, 16, 33)
+_SIZES = np.geomspace(1 / 32, 32, 41)
 # The priors that draws are made under.
 _MEMBERS = 16
 # Functions and the error are fitted in turn, in so many sweeps.

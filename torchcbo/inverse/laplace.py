@@ -116,8 +116,17 @@ class Laplace:
         The columns of a `tangent` that is given count as old ones. It also returns, but not
         `converged`, once the energy will clearly stay above `ceiling`.
         """
-        survey, descent, stalled = self._begin(random), Descent(), False
-        heard_at = np.linalg.norm(self.residuals)
+        survey = self._begin(random)
+        try:
+            self._iterate(survey, random, ceiling)
+        except (OutOfLimits, KeyboardInterrupt):
+            if self.tangent is not None and self.tangent.unseen is None:
+                self.tangent = replace(self.tangent, unseen=survey.unseen(self.step()))
+            raise
+
+    def _iterate(self, survey: Survey, random: np.random.Generator, ceiling: float) -> None:
+        """Survey, see whether that was the last, and step."""
+        descent, stalled, heard_at = Descent(), False, np.linalg.norm(self.residuals)
         for _ in range(_ROUNDS):
             is_last = self._allow(survey)
             step = self._linearize(survey, random, renew=stalled)
@@ -125,7 +134,7 @@ class Laplace:
             is_near = step.gain < NEAR + 2 * blur and not is_cut
             if self.energy - _HOPE * (step.gain + survey.hidden) > ceiling:
                 return
-            if is_near and self.fit_error and self.fitted is None:
+            if is_near and self.fit_error and self.fitted is None:  # the data can't tell it
                 self.fit_error, self.likelihood = False, replace(self.likelihood, factor=1.0)
                 continue
             if is_near and not survey.careful and not survey.is_exact(step):
@@ -152,10 +161,8 @@ class Laplace:
                 stalled, descent, survey.careful = True, Descent(), True
                 survey.noise = survey.noise.or_louder(self._hear(step, random))
             if _FALLEN * np.linalg.norm(self.residuals) < heard_at and blur > survey.tolerance:
-                survey.noise, heard_at = (
-                    self._hear_at_first(random)[0],
-                    np.linalg.norm(self.residuals),
-                )
+                survey.noise = self._hear_at_first(random)[0]
+                heard_at = np.linalg.norm(self.residuals)
         raise Unfinished(
             f"Not converged: the slope at x promises a gain of {step.gain:.2g}, which steps don't "
             "reach. The model may have a kink there, or fail just beyond it."

@@ -173,7 +173,7 @@ class Posterior:
 
         They are its `name`, its `value` at `x`, its deviation `std`, and `low` and `high`, between
         which it lies with a probability of 90%. A guess that the data don't determine has infinite
-        ones. Functions have no rows.
+        ones. Functions have no rows. With `fit_prior`, `value` is that under the fitted prior.
         """
         return self._summary.columns()
 
@@ -183,7 +183,8 @@ class Posterior:
 
     @cached_property
     def _summary(self) -> Summary:
-        return Summary.about(self._measured(), self._approximation.draws)
+        self._measured()
+        return Summary.about(self._approximation.minima.best, self._approximation.draws)
 
     def sample(
         self,

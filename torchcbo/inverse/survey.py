@@ -21,6 +21,8 @@ from torchcbo.local.arrays import ROOM
 _PROBES, _PROBES_OF_NOISE = 5, 12
 # The fewest columns that are bought at once. Up to twice as many cost no more than probing them.
 _FEWEST = 8
+# A band is searched by halving if its later modes respond so many times more than its first ones.
+_SPARSE = 3.0
 # A step is worth taking if the guesses hide less than this share of its gain.
 _HIDDEN_SHARE = 0.3
 # In the end they may hide this gain, which is a third of a deviation in one direction.
@@ -130,11 +132,10 @@ class Survey:
         if self.forward.workers > 1:  # the rest of the batch takes no more time
             queue, spare = np.append(old, new), max(self.forward.workers - count, 0)
             wanted = np.union1d(wanted, queue[:spare])
-        for _ in range(
-            2
-        ):  # with room for the probes of new modes; and of old ones, if any are left
-            probed = len(np.setdiff1d(old, wanted)) > 0
-            wanted = self._affordable(wanted, step, (count + probed * _PROBES) * (1 + self.careful))
+        cost = 1 + self.careful  # of a probe, at most
+        wanted = self._affordable(wanted, step, cost * count)
+        if len(np.setdiff1d(old, wanted)):
+            wanted = self._affordable(wanted, step, cost * (count + _PROBES))
         old, new = np.setdiff1d(old, wanted), np.setdiff1d(new, wanted)
 
         # Of unit variance. No entry is small, which would hide a mode, and no two can cancel.
@@ -166,18 +167,20 @@ class Survey:
         count = max(_FEWEST, done // (2 if band.is_old else 3), self.forward.workers)
         modes = self._affordable(band.modes[:count], step)
         if not len(modes):
-            unseen = np.vstack([miss / math.sqrt(len(miss)) for miss in misses])
-            self.tangent = replace(self.tangent, unseen=unseen)
+            self.tangent = replace(self.tangent, unseen=self.unseen(step))
             return False
-        before = np.square(self._misses(band, step)).sum()
         self._measure(modes, band.probes[:0], step)
         rest = replace(band, modes=band.modes[len(modes) :])
-        explained = 1 - np.square(self._misses(rest, step)).sum() / before
-        found = np.square(self.tangent.columns[np.isin(self.tangent.modes, modes)] * step.weights)
-        share = max(explained, found.sum() * len(band.probes) / before / 10)
-        is_sparse = not band.is_old and share < len(modes) / len(band.modes) / 2
-        self.bands = (*bands, replace(rest, is_sparse=is_sparse))
+        bought = self.tangent.columns[np.isin(self.tangent.modes, modes)] * step.weights
+        left = np.square(self._misses(rest, step) * step.weights).mean()
+        is_sparse = not band.is_old and left > _SPARSE * len(rest.modes) * np.square(bought).mean()
+        self.bands = (*bands, replace(rest, is_sparse=bool(is_sparse)))
         return True
+
+    def unseen(self, step: Step) -> Array | None:
+        """What the columns miss, as in `Tangent`; None if nothing is guessed at."""
+        misses = [self._misses(band, step) for band in self.bands if len(band.modes)]
+        return np.vstack([miss / math.sqrt(len(miss)) for miss in misses]) if misses else None
 
     def _faults(self, bands: list[Band], misses: list[Array], step: Step) -> list[float]:
         """What each band's guess costs, as a share of what all may."""
@@ -189,16 +192,13 @@ class Survey:
         for band, miss in zip(bands, misses, strict=True):
             miss = miss * step.weights
             hidden = min(float(np.square(miss @ left).mean()), float(left @ left)) / 2
-            fault, self.hidden = (
-                hidden / max(self.gap, _HIDDEN_SHARE * step.gain),
-                self.hidden + hidden,
-            )
+            fault = hidden / max(self.gap, _HIDDEN_SHARE * step.gain)
+            self.hidden += hidden
             if step.gain < NEAR or is_final:
                 false = (np.square(miss).mean(axis=0) / variances).max()
                 # What the measured modes can't explain away would narrow the band's own error bars.
-                telling = np.square(miss).sum() - np.square(miss @ gaussian.left).sum(axis=0) @ (
-                    1 - gaussian.widths**2
-                )
+                explained = np.square(miss @ gaussian.left) @ (1 - gaussian.widths**2)
+                telling = np.square(miss).sum() - explained.sum()
                 allowed = _FALSE_IF_OLD if band.is_old else _FALSE_IF_NEW
                 fault = max(fault, false / allowed, telling / len(miss) / (2 * self.gap))
             faults.append(fault)
