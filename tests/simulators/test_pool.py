@@ -104,6 +104,16 @@ def test_minimize_runs_a_lambda_and_ends_its_workers(tmp_path):
     assert pooled.equal(run(lambda x: np.abs(x - 1).sum())[0])
 
 
+def test_the_workers_end_if_minimize_refuses_its_checkpoint(tmp_path_factory, tmp_path):
+    options = {"max_evaluations": 60, "checkpoint": tmp_path_factory.mktemp("file") / "search.pt"}
+    minimize(lambda x: x.square().sum(dim=1), EuclideanBasis(2), **options)
+    note = simulator(tmp_path)
+    with per_particle(lambda x: note([FINE, 0]) + 100, workers=1) as objective:
+        with pytest.raises(ValueError, match="another problem"):
+            minimize(objective, EuclideanBasis(2), **options)
+        assert survivors(tmp_path) == []
+
+
 def test_workers_follow_the_function_and_outlast_nothing(tmp_path):
     note, shift = simulator(tmp_path), 0
 
