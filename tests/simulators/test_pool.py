@@ -111,7 +111,8 @@ def test_the_workers_end_if_minimize_refuses_its_checkpoint(tmp_path_factory, tm
     with per_particle(lambda x: note([FINE, 0]) + 100, workers=1) as objective:
         with pytest.raises(ValueError, match="another problem"):
             minimize(objective, EuclideanBasis(2), **options)
-        assert survivors(tmp_path) == []
+        [worker_id] = (int(file.name) for file in tmp_path.iterdir())
+        assert not psutil.pid_exists(worker_id)
 
 
 def test_workers_follow_the_function_and_outlast_nothing(tmp_path):

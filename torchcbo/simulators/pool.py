@@ -218,6 +218,12 @@ class _Worker:
             self._kill_group()
             if self._guard is not None:
                 self._guard.communicate()
+        if wait and self.released:  # loky no longer waits for it, and reaps it in a thread
+            import psutil
+
+            deadline = time.monotonic() + _GRACE
+            while psutil.pid_exists(self._pid.result()) and time.monotonic() < deadline:
+                time.sleep(0.001)
 
     def _kill_group(self) -> None:
         if self._guard is not None:
