@@ -57,8 +57,8 @@ def minimize(
         minimum: the optimal value, for the gaps in those logs.
         checkpoint: a file to save to as the search goes, and to resume from if it exists.
             It is written as NAME.partial and renamed, through a symbolic link if it is one. To
-            recognize the objective, a resumed call evaluates a saved point again, a few times if
-            the value differs. These evaluations, like those lost in a kill, are outside `nfev`.
+            recognize the objective, a resumed call evaluates two saved points again, more often if
+            a value differs. These evaluations, like those lost in a kill, are outside `nfev`.
         callback: called with the optimizer after each step. Return True to stop.
         options: for `method`, such as `scale`, `init`, `bounds`, `maximize` and `seed`.
 
