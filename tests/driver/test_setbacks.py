@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from benchmarks import problems
-from torchcbo import EuclideanBasis, HilbertCBO, SineBasis, minimize
+from torchcbo import EuclideanBasis, HilbertCBO, SineBasis, Terms, minimize
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*non-finite")
 
@@ -99,3 +99,11 @@ def test_a_box_is_searched_across_its_whole_width():
 
     found = [minimize(eggholder, EuclideanBasis(2), bounds=(-512, 512), seed=s) for s in range(10)]
     assert sum(result.fun < -890 for result in found) >= 7
+
+
+def test_outputs_that_never_change_get_a_warning_early():
+    def stale(x):
+        return Terms(residuals=torch.ones(len(x), 12))
+
+    with pytest.warns(RuntimeWarning, match="same value .* stale file"):
+        minimize(stale, EuclideanBasis(3), max_evaluations=200, seed=0)

@@ -60,7 +60,7 @@ RUNS = {
     "hilbert": (hilbert(bounds=(-2, 2)), bowl, 2),
     "variants": (hilbert(batch=4, memory=True, kernel_width=1.0), constrained, 3),
     "given": (adaptive(SineBasis(3), init=torch.eye(3).double()), bowl, 2),
-    "survey": (adaptive(SineBasis(40), particles=10), lambda x: (x - 0.01).square().sum(1), 40),
+    "survey": (adaptive(SineBasis(40), particles=10), lambda x: (x - 0.01).abs().sum(1), 40),
     "valley": (adaptive(EuclideanBasis(2), init=[0.0, 1.0], scale=1e-4), stiff_circle, 70),
     "drift": (adaptive(SineBasis(20), bounds=(-3, 3)), curved, 30),
     "wide": (adaptive(EuclideanBasis(321), scale=0.1), bowl, 36),

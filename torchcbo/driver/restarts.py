@@ -40,9 +40,8 @@ def next_run(context: Context) -> Stage | Stop | None:
     by_default = limits.tol is None and limits.goal is None and limits.restarts is None
     if by_default and not (run.on_terms or basins.swarmed) and run.basis is not None:
         basins.swarmed = True  # The one restart that needs no budget: one number may have ripples.
-        if not context.out_of_budget(context.first_particles):
-            context.begin_run(Role.SWARM, patient)
-            return Descent()
+        context.begin_run(Role.SWARM, patient)
+        return Descent()
     if not allowed:
         return None
     if not basins.has_credit(run):

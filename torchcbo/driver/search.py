@@ -1,5 +1,7 @@
 """A search: one stage at a time has the objective, and `following` says which."""
 
+import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +20,9 @@ from torchcbo.driver.trends import surely_below
 from torchcbo.interrupts import uninterrupted
 from torchcbo.objectives.evaluator import Purpose
 from torchcbo.optim.handle import Run
+
+# An objective that has not changed in so many evaluations gets a warning.
+_SUSPICIOUS = 150
 
 _REASONS = {
     Why.RETURNED: "a second run, from beside the best point, has come back to it",
@@ -143,8 +148,19 @@ class Search:
 
     def advance(self) -> None:
         """Evaluate one batch."""
-        self.stage.advance(self.context)
+        context = self.context
+        before = context.searched
+        self.stage.advance(context)
         self.note_step()
+        constant = not context.state.varied and context.run.tally.best_energy < math.inf
+        if constant and before < _SUSPICIOUS <= context.searched:
+            warnings.warn(
+                f"The objective has had the same value at all {context.searched} points so far. "
+                "The search looks further out, in case that is a plateau. Check that the objective "
+                "depends on the particle, and reads no stale file.",
+                RuntimeWarning,
+                stacklevel=6,
+            )
 
     def note_step(self) -> None:
         """Enter the optimizer's last step in the history, unless it is there."""
