@@ -17,6 +17,8 @@ _CLEAR_LEAD = 0.3
 _RECENCY = 0.4
 # A guessed diagonal is softened by no more than this factor.
 _SOFTEST = 0.01
+# The multiples of the lowest curvature by which that across the constraints may be lifted.
+_LIFTS = 3.0, 30.0, 300.0, 3000.0
 
 
 @dataclass
@@ -129,7 +131,11 @@ def convexified(matrix: Array, binding: Array) -> Array:
     if not -math.inf < lowest < 0:
         return matrix
     unit = power_of_two(-lowest)
-    matrix = (matrix - 3 * lowest * binding.T @ binding) / unit
+    across = -lowest * binding.T @ binding
+    for lift in _LIFTS if len(binding) else ():
+        if np.linalg.eigvalsh(matrix + lift * across)[0] >= 0:
+            return matrix + lift * across
+    matrix = (matrix + _LIFTS[0] * across) / unit
     sizes = np.sqrt(np.abs(matrix.diagonal()) - 1e-3 * lowest / unit)
     values, vectors = np.linalg.eigh(matrix / sizes / sizes[:, None])
     vectors = vectors * sizes[:, None]

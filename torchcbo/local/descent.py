@@ -27,6 +27,8 @@ _SHARES = np.array([1, 0.5, 2, 0.25, 0.7, 1.4, 4, 0.1, 0.03])
 _TAKEN, _POOR, _SPENT, _GOOD = 1e-4, 0.1, 0.25, 0.7
 # A step of a fresh model is bent at most so often.
 _MOST_BENDS = 3
+# A correction longer than this share of the step is beyond the second order.
+_LARGEST_BEND = 0.7
 # After a failure, a step keeps this share of its length away from the inequalities.
 _INSET = 0.01
 # A change of the value within so many deviations of its noise may be chance.
@@ -38,7 +40,7 @@ class Trial:
     """The best of the points that were tried at once, which is this `share` of the whole step.
 
     Attributes:
-        end: the outputs after the whole step.
+        whole, end: that step, and the outputs after it.
         survey: there, if spare workers have made one.
     """
 
@@ -46,6 +48,7 @@ class Trial:
     share: float
     x: Array
     y: Array
+    whole: Array
     end: Array
     survey: Survey | None
 
@@ -69,7 +72,8 @@ def descend(
     while proposal.worthwhile:
         if state.pace < 1:
             proposal = _slowed(problem, state, model, proposal)
-        trial = yield from _attempt(problem, state, model, proposal.move, 0 * proposal.move, rng)
+        bend = 0 * proposal.move if age else _foreseen_bend(problem, state, model, proposal)
+        trial = yield from _attempt(problem, state, model, proposal.move, bend, rng)
         if not age and state.pace >= 1:
             trial = yield from _bend(problem, state, model, proposal, trial, rng)
         gain = merit(problem, state, state.y) - merit(problem, state, trial.y)
@@ -153,7 +157,26 @@ def _attempt(
         gains = merit(problem, state, state.y) - np.array([merit(problem, state, y) for y in rows])
         gains[misses > allowed] = -math.inf
         best = 0 if gains[0] > 0.9 * gains.max() else int(gains.argmax())
-    return Trial(moves[best], float(shares[best, 0]), points[best], rows[best], rows[0], survey)
+    return Trial(
+        moves[best], float(shares[best, 0]), points[best], rows[best], moves[0], rows[0], survey
+    )
+
+
+def _foreseen_bend(problem: Problem, state: State, model: Model, proposal: Proposal) -> Array:
+    """The correction that `_bend` would find, as far as measured Hessians foresee it."""
+    move, hessians = proposal.move, state.hessians
+    usable = hessians is not None and hessians.shape[1:] == (len(move),) * 2 and len(hessians) > 1
+    if hessians is None or not usable or proposal.damping == math.inf or state.pace < 1:
+        return 0 * move
+    bent = move
+    for _ in range(_MOST_BENDS):
+        offset = bent * model.unit
+        shifted = state.y + hessians @ offset @ offset / 2
+        again = step(problem, state, model, shifted, proposal.damping).move
+        if norm(again - move) > _LARGEST_BEND * norm(move):
+            break
+        bent = again
+    return bent - move
 
 
 def _bend(
@@ -172,7 +195,7 @@ def _bend(
     def ratio(y: Array) -> float:
         return (merit(problem, state, state.y) - merit(problem, state, y)) / proposal.expected
 
-    best, last, end = trial, proposal.move, trial.end
+    best, last, end = trial, trial.whole, trial.end
     for _ in range(_MOST_BENDS if problem.parts.total > 1 else 0):
         if not (ratio(best.y) < _GOOD and proposal.damping < math.inf):
             break
@@ -186,7 +209,7 @@ def _bend(
         if np.isnan(end[0]) and norm(bent - last) < _INSET * norm(last) / 2:
             break
         hoped = ratio((state.y if np.isnan(end[0]) else shifted) + model.jacobian @ bent)
-        if hoped < max(0.3, ratio(best.y) + 0.2) or norm(bent - last) > 0.7 * norm(last):
+        if hoped < max(0.3, ratio(best.y) + 0.2) or norm(bent - last) > _LARGEST_BEND * norm(last):
             break
         trial = yield from _attempt(problem, state, model, proposal.move, bent - proposal.move, rng)
         if ratio(trial.y) > ratio(best.y):

@@ -131,7 +131,7 @@ class Confirmation(Continuation):
         resolved /= max(self.widening, 1.0)
         elsewhere = ~self._is_within(max(_UNDONE, resolved), run.opt.consensus)
         # Far out, a valley may fall for ever by less than the rounding.
-        if (elsewhere & run.far_out()).any():
+        if ((elsewhere | poll.level_modes()) & run.far_out()).any():
             return Verdict.RUNAWAY
         # In a kinked or very stiff valley a swarm stops wherever it lands. A model can tell, and
         # so can a search outwards from a flat bottom.

@@ -235,6 +235,11 @@ class Poll(Stage):
         fell = (at_lowest * (rises.min(axis=0) < -self.roundings)).reshape(-1, 2).max(axis=1)
         return self._by_mode(np.maximum(sides, fell)) * np.abs(self.sizes)
 
+    def level_modes(self) -> Mask:
+        """(M,) those in which a first step changes nothing, to either side."""
+        level = (np.abs(self.rises[0]) <= self.roundings).reshape(-1, 2).all(axis=1)
+        return self._by_mode(level.astype(float)) > 0
+
     def away_from_walls(self) -> Array:
         """(M,) where the objective fails on one side only, the sign of the other; else zero."""
         failed = (self.rises[0] == math.inf).astype(float)
