@@ -13,6 +13,7 @@ import time
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 import torch
@@ -21,7 +22,7 @@ from torch import Tensor
 
 from benchmarks import report
 from benchmarks.problems import meshes
-from torchcbo import Field, Posterior, invert, minimize
+from torchcbo import Field, Posterior, Result, invert, minimize
 
 GAP = 0.2  # in the negative log posterior
 
@@ -109,6 +110,8 @@ def costs(quick: bool) -> str:
 
 def minimizations(quick: bool) -> str:
     rows = [
+        ("catenary", meshes.catenary(), (96, 24, 768), 1e-5),
+        ("catenary on posts", meshes.catenary(floor=-0.48), (96, 24, 768), 1e-5),
         ("chain, as `Terms`", meshes.chain(), (256, 128, 1024), 1e-4),
         ("darcy, as `Terms`", meshes.darcy(), (128, 32, 2048), 1e-5),
         ("darcy, as one number", meshes.darcy(scalar=True), (128, 32, 2048), 1e-5),
@@ -117,7 +120,7 @@ def minimizations(quick: bool) -> str:
         ("darcy in 64 modes, as one number", meshes.darcy(64, True), (128, 32, 2048), None),
     ]
     lines = []
-    for name, (space, on), (good, poor, fine), tol in rows[1:2] if quick else rows:
+    for name, (space, on), (good, poor, fine), tol in rows[3:4] if quick else rows:
         counts = []
         for levels in ([good, fine], [poor, fine], [fine]):
             objectives = [on(points) for points in levels]
@@ -152,11 +155,28 @@ def estimates(quick: bool) -> str:
     return report.table(["three levels", "`discretization_error`", "truth"], lines)
 
 
+def truncations(quick: bool) -> str:
+    def least(modes: int, problem: Callable) -> Result:
+        space, on = problem(modes)
+        return minimize(on(1024), space, seed=0)
+
+    lines = []
+    for name, problem in [
+        ("darcy", meshes.darcy),
+        ("catenary", meshes.catenary),
+        ("catenary on posts", partial(meshes.catenary, floor=-0.48)),
+    ][: 1 if quick else 3]:
+        limit, results = least(128, problem).fun, [least(m, problem) for m in (8, 16, 32)]
+        lines.append([name, *(f"{r.truncation_error:.1e}; {r.fun - limit:.1e}" for r in results)])
+    return report.table(["`truncation_error`; what 128 modes gain", "8 modes", "16", "32"], lines)
+
+
 TABLES = {
     "levels-invert": inversions,
     "levels-costs": costs,
     "levels-minimize": minimizations,
     "levels-estimates": estimates,
+    "levels-truncation": truncations,
 }
 
 

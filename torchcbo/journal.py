@@ -25,6 +25,8 @@ _SCATTERS = 10.0
 _ANOTHER = 1e-3
 # So many points of the first batch are evaluated again to tell.
 _CHECKED = 3
+# In the place of the digest of a batch that is only counted.
+_DROPPED = ""
 
 Evaluate = Callable[[Array], Array]
 
@@ -43,17 +45,24 @@ class Journal:
     """Takes over the checkpoint's `sequel`, and saves it however its `with` block ends.
 
     Without a checkpoint it keeps nothing. A journal that is the file's only `witness` of the model
-    refuses another one. Any other journal just begins anew.
+    refuses another one. Any other journal just begins anew. That `of_level` counts batches even if
+    the work takes another course, as it does when the level below has gone on.
 
     Attributes:
         seed: that of the call which began the file, though it may have been given none.
     """
 
     def __init__(
-        self, checkpoint: Keeper | None, evaluator: Evaluator, seed: int = 0, witness: bool = False
+        self,
+        checkpoint: Keeper | None,
+        evaluator: Evaluator,
+        seed: int = 0,
+        witness: bool = False,
+        of_level: bool = False,
     ) -> None:
         self._checkpoint, self._evaluator, self._position = checkpoint, evaluator, 0
         self._has_grown, self._is_witness = False, witness
+        self._of_level, self._is_checked = of_level, False
         self._notes: dict[str, Any] = {"seed": seed, "steps": None, "start": None, "batches": []}
         if checkpoint is not None:
             if saved := checkpoint.sequel:
@@ -90,21 +99,31 @@ class Journal:
 
         `again` evaluates without counting. It checks the first batch on file against the model.
         """
-        if self._position < len(self._batches):
+        while self._position < len(self._batches):
             digest, saved = self._batches[self._position]
             outputs = saved.numpy()
-            if digest == _digest(z) and (self._position or self._still_holds(outputs, z, again)):
-                self._position += 1
-                failures = int(np.isnan(outputs[:, 0]).sum())
-                self._evaluator.counts.add(Purpose.ERROR_BARS, len(z), failures)
-                return outputs
-            del self._batches[self._position :]
+            if digest == _DROPPED:
+                self._replay(outputs)
+            elif digest == _digest(z) and (
+                self._is_checked or self._still_holds(outputs, z, again)
+            ):
+                self._is_checked = True
+                return self._replay(outputs)
+            else:
+                rest = self._batches[self._position :] if self._of_level else []
+                self._batches[self._position :] = [(_DROPPED, old[:, :1]) for _, old in rest]
         outputs = evaluate(z)
         if self._checkpoint is not None:
             self._batches.append((_digest(z), torch.from_numpy(outputs)))
             self._position, self._has_grown = len(self._batches), True
             if self._evaluator.is_first_rank:
                 self._checkpoint.save_if_due()
+        return outputs
+
+    def _replay(self, outputs: Array) -> Array:
+        self._position += 1
+        failures = int(np.isnan(outputs[:, 0]).sum())
+        self._evaluator.counts.add(Purpose.ERROR_BARS, len(outputs), failures)
         return outputs
 
     def _still_holds(self, saved: Array, z: Array, evaluate: Evaluate) -> bool:

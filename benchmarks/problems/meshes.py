@@ -38,6 +38,26 @@ def chain(modes: int = 64) -> tuple[Field, Callable]:
     return height, on
 
 
+def catenary(modes: int = 16, floor: float | None = None) -> tuple[Field, Callable]:
+    """A chain of length 1.6 as a polygon. With a `floor`, it rests on eleven posts so high."""
+    height = Field(SineBasis(modes), std=0.3)
+    posts = height.on(np.arange(1, 12) / 12)
+
+    def on(points: int) -> Callable[[Tensor], Terms]:
+        u = height.on(np.arange(points + 1) / points)
+
+        def terms(swarm: Tensor) -> Terms:
+            y = u(swarm)
+            ds = (points**-2 + y.diff().square()).sqrt()
+            energy = ((y[:, 1:] + y[:, :-1]) / 2 * ds).sum(dim=1)
+            below = None if floor is None else floor - posts(swarm)
+            return Terms(energy, zero=ds.sum(dim=1) - 1.6, nonpositive=below)
+
+        return terms
+
+    return height, on
+
+
 def darcy(modes: int = 256, scalar: bool = False) -> tuple[CosineBasis, Callable]:
     """The benchmark `darcy`, on a multiple of 16 cells."""
     basis, k = CosineBasis(modes), mode_numbers(modes)

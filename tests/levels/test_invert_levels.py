@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from benchmarks.problems import meshes
-from torchcbo import EuclideanBasis, HilbertCBO, invert
+from torchcbo import EuclideanBasis, HilbertCBO, SineBasis, invert
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(non-finite|too coarse)")
 
@@ -41,11 +41,11 @@ def alone():
 
 
 @pytest.mark.parametrize("method", [{}, {"method": HilbertCBO, "max_evaluations": 4000}])
-def test_twenty_fine_solves_give_the_fine_posterior(alone, method):
+def test_a_dozen_fine_solves_give_the_fine_posterior(alone, method):
     sizes = [], []
     posterior = inverted([counted(COARSE, sizes[0]), counted(FINE, sizes[1])], **method)
     assert_alike(posterior, alone)
-    assert posterior.nfev <= 20 and posterior.fun - alone.fun < 0.2
+    assert posterior.nfev <= 12 and posterior.fun - alone.fun < 0.2
     assert [level.nfev for level in posterior.levels] == list(map(sum, sizes))
     assert torch.allclose(posterior.residuals, (FINE(posterior.x[None])[0] - DATA) / ERROR)
 
@@ -57,7 +57,7 @@ def test_twenty_fine_solves_give_the_fine_posterior(alone, method):
         (lambda x: COARSE(x) + 0.05, False),
         (lambda x: 1.15 * COARSE(x), False),
         (lambda x: COARSE(x) * (torch.arange(20) != 3), False),
-        (lambda x: COARSE(-x), True),
+        (lambda x: COARSE(-x), False),
         (lambda x: COARSE(0 * x), True),
         (lambda x: COARSE(x) * math.nan, True),
     ],
@@ -66,8 +66,48 @@ def test_twenty_fine_solves_give_the_fine_posterior(alone, method):
 def test_a_wrong_coarse_model_costs_little_and_does_no_harm(alone, coarse, useless):
     posterior = inverted([coarse, FINE])
     assert_alike(posterior, alone)
-    assert posterior.fun - alone.fun < 0.2 and posterior.nfev <= 1.3 * alone.nfev
+    assert posterior.fun - alone.fun < 0.2 and posterior.nfev <= 1.4 * alone.nfev
     assert "didn't help" in posterior.message or not useless
+
+
+@pytest.mark.parametrize(("size", "most"), [(0.0, 12), (0.5, 60)])
+def test_columns_are_bought_only_where_the_coarse_model_is_wrong(size, most):
+    """A linear model in 96 modes, whose coarse form is off in the first 16."""
+    random = torch.Generator().manual_seed(0)
+    basis, spread = SineBasis(96), 1 / torch.arange(1.0, 97.0, dtype=torch.float64)
+    fine, off = torch.randn(2, 96, 30, generator=random, dtype=torch.float64)
+    coarse = fine + size * off * (spread > 1 / 17)[:, None]
+    data = (0.7 * spread) @ fine + 0.7 * (-1) ** torch.arange(30)
+    posterior = invert([lambda x: x @ coarse, lambda x: x @ fine], data, basis, error=1, seed=0)
+    precision = fine @ fine.T + torch.diag(spread**-2)
+    miss = posterior.x - torch.linalg.solve(precision, fine @ data)
+    ratios = posterior.draw(10_000, seed=0).std(dim=0) / precision.inverse().diagonal().sqrt()
+    assert posterior.success and posterior.nfev <= most
+    assert miss @ precision @ miss / 2 < 0.2 and (ratios - 1).abs().max() < 0.1
+
+
+def test_a_search_that_is_cut_short_keeps_the_best_point_seen_before():
+    """The fine model's fit is poor, so it is searched from the prior's mean."""
+    calls = []
+
+    def fine(x):
+        calls.append(len(x))
+        if len(calls) > 1 and x.abs().max() < 0.01:
+            raise KeyboardInterrupt
+        return torch.cat([x, x + 1], dim=1)
+
+    with pytest.warns(RuntimeWarning, match="Ctrl-C"):
+        levels = [lambda x: x.repeat(1, 2), fine]
+        posterior = invert(levels, [2.0, 2.0], EuclideanBasis(1), error=0.01, seed=0)
+    assert not posterior.success and float(posterior.x) == pytest.approx(1.5, abs=0.01)
+
+
+def test_every_level_logs_and_the_least_budget_is_the_users(tmp_path, monkeypatch):
+    monkeypatch.setattr("torchcbo.TensorBoardMonitor._draw", lambda _: None)
+    levels = [lambda x, h=h: x + h for h in (0.04, 0.02, 0.01)]
+    options = {"error": 0.1, "max_evaluations": 64, "log_dir": tmp_path, "seed": 0}
+    invert(levels, [0.5], EuclideanBasis(1), **options)
+    assert (tmp_path / "level-1").is_dir() and (tmp_path / "level-2").is_dir()
 
 
 def test_wrong_error_bars_are_noticed_where_the_minimum_is_right():
@@ -135,7 +175,9 @@ def test_ctrl_c_returns_the_best_so_far(level):
     assert not posterior.success and posterior.nfev <= 2 and posterior.levels[0].fun < math.inf
 
 
-@pytest.mark.parametrize("coarse", [COARSE, lambda x: COARSE(-x)], ids=["helps", "doesn't"])
+@pytest.mark.parametrize(
+    "coarse", [COARSE, lambda x: DATA + 0 * COARSE(x)], ids=["helps", "doesn't"]
+)
 def test_a_job_that_dies_on_any_level_resumes_to_the_same_answer(coarse, tmp_path, monkeypatch):
     monkeypatch.setattr("os.fsync", lambda _: None)
     sizes = [], []

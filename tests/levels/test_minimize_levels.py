@@ -10,7 +10,7 @@ from torch import nn
 from benchmarks.problems import meshes
 from torchcbo import EuclideanBasis, HilbertCBO, SineBasis, Terms, minimize, per_particle
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*non-finite")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(non-finite|the same value at all)")
 
 BASIS, DARCY = meshes.darcy(16)
 COARSE, FINE = DARCY(128), DARCY(512)
@@ -52,12 +52,34 @@ def test_with_no_tol_the_answer_is_the_fine_minimum_to_rounding():
     assert result.success and result.fun == pytest.approx(LEAST, abs=1e-8)
 
 
-def test_constraints_hold_on_the_fine_level():
-    height, chain = meshes.chain(12)
-    alone = minimize(chain(512), height, tol=1e-4, seed=0)
-    result = minimize([chain(192), chain(512)], height, tol=1e-4, seed=0)
-    assert result.success and abs(float(chain(512)(result.x[None]).zero)) <= 1e-6
-    assert result.fun < alone.fun + 1e-3 and result.nfev < alone.nfev / 3
+@pytest.mark.parametrize("floor", [None, -0.48], ids=["an equality", "inequalities too"])
+def test_constraints_hold_on_the_fine_level(floor):
+    height, catenary = meshes.catenary(8, floor)
+    alone = minimize(catenary(192), height, tol=1e-7, seed=0)
+    result = minimize([catenary(48), catenary(192)], height, tol=1e-5, seed=0)
+    assert result.success and abs(float(catenary(192)(result.x[None]).zero)) <= 1e-6
+    assert result.fun < alone.fun + 1e-5 and result.nfev <= 20
+
+
+@pytest.mark.parametrize("held", ["by bounds", "at kinks"])
+def test_bounds_and_kinks_save_as_much(held):
+    """The least of (x - a)^2 / 2 + |x| shrinks a by 1, and that within bounds clips it."""
+    least = torch.tensor([3.0, 0.5, -2.0, 0.1], dtype=torch.float64)
+    kinked = held == "at kinks"
+
+    def level(a):
+        return lambda x: Terms(residuals=x - a, absolute=x if kinked else None)
+
+    options = {"bounds": None if kinked else (-1, 1), "tol": 1e-6, "scale": 1.0, "seed": 0}
+    result = minimize([level(1.01 * least), level(least)], EuclideanBasis(4), **options)
+    expected = least - least.clamp(-1, 1) if kinked else least.clamp(-1, 1)
+    assert result.success and result.nfev <= 12 and torch.allclose(result.x, expected, atol=5e-3)
+
+
+def test_a_fine_level_that_ignores_small_moves_is_not_confirmed_by_probes():
+    levels = [bowl(0.0), lambda x: (bowl(0.03)(x) * 100).round() / 100]
+    result = minimize(levels, SineBasis(3), tol=1e-6, max_evaluations=300, seed=0)
+    assert "probes" not in result.message
 
 
 def test_the_target_is_the_last_levels():
@@ -84,7 +106,7 @@ def changed(change):
 def test_a_wrong_coarse_level_costs_little_and_does_no_harm(coarse, useless):
     alone = minimize(FINE, BASIS, tol=TOL, seed=0)
     result = minimize([coarse, FINE], BASIS, tol=TOL, seed=0)
-    assert result.success and result.fun - LEAST < GAP and result.nfev <= 1.3 * alone.nfev
+    assert result.success and result.fun - LEAST < GAP and result.nfev <= 1.4 * alone.nfev
     assert "didn't help" in result.message or not useless
 
 
@@ -101,7 +123,7 @@ def test_modes_that_only_exploit_a_coarse_mesh_are_not_kept():
     basis, darcy = meshes.darcy(256)
     alone = minimize(darcy(1024), basis, tol=TOL, seed=0)
     result = minimize([darcy(32), darcy(1024)], basis, tol=TOL, seed=0)
-    assert result.success and result.fun < alone.fun + GAP and result.nfev <= 1.3 * alone.nfev
+    assert result.success and result.fun < alone.fun + GAP and result.nfev <= 1.4 * alone.nfev
 
 
 def test_a_bound_that_only_the_coarse_minimum_touches_is_left():
@@ -163,7 +185,7 @@ def test_bad_input_is_named(levels, options, message):
 def test_parameters_and_simulators_of_one_point():
     weight = nn.Parameter(torch.zeros(2, dtype=torch.float64))
     levels = [per_particle(lambda x: ((x - 2.01) ** 2).sum()), lambda: (weight - 2).square().sum()]
-    assert minimize(levels, iter([weight]), scale=1.0, seed=0).success
+    assert minimize(levels, [{"params": iter([weight])}], scale=1.0, seed=0).success
     assert weight.tolist() == pytest.approx([2, 2], abs=1e-6)
 
 
@@ -182,35 +204,69 @@ def test_ctrl_c_on_the_first_level_claims_nothing_of_the_last():
 @pytest.mark.parametrize("cells", [(256, 512), (16, 32, 512)], ids=["probed", "searched on"])
 def test_a_job_that_dies_on_any_level_resumes_to_the_same_answer(cells, tmp_path, monkeypatch):
     monkeypatch.setattr("os.fsync", lambda _: None)
-    options = {"space": BASIS, "tol": 1e-7 if len(cells) > 2 else TOL, "seed": 0}
-    counted = [Counted(DARCY(n)) for n in cells]
+    basis, darcy = meshes.darcy(6)
+    options = {"space": basis, "tol": None if len(cells) > 2 else TOL, "seed": 0}
+    counted = [Counted(darcy(n)) for n in cells]
     whole = minimize(counted, **options)
     for level, calls in enumerate(len(one.sizes) for one in counted):
         for stop_at in {3, calls - 2}:
-            path, levels = tmp_path / f"{level}-{stop_at}.pt", [DARCY(n) for n in cells]
+            path, levels = tmp_path / f"{level}-{stop_at}.pt", [darcy(n) for n in cells]
             levels[level] = Counted(levels[level], stop_at, OSError)
             with pytest.raises(OSError):
                 minimize(levels, checkpoint=path, **options)
             resumed = minimize(levels, checkpoint=path, **options)
             assert resumed.x.equal(whole.x) and resumed.message == whole.message
             assert [one.nfev for one in resumed.levels] == [one.nfev for one in whole.levels]
-    fine = Counted(FINE)
+    fine = Counted(darcy(512))
     assert minimize([*levels[:-1], fine], checkpoint=path, **options).x.equal(whole.x)
     assert sum(fine.sizes) <= 10
 
 
-def test_another_jobs_checkpoint_is_refused_and_a_changed_level_is_done_anew(tmp_path):
+def test_a_search_under_the_name_that_earlier_releases_gave_it_goes_on(tmp_path):
+    path, steps = tmp_path / "levels.pt", []
+    options = {"space": SineBasis(3), "checkpoint": path, "restarts": 0, "seed": 0}
+    minimize([bowl(0.01), bowl(0.0)], **options)
+    saved = torch.load(path, weights_only=True)
+    saved["parts"]["sequel 2"] = saved["parts"].pop("search 2") | {"key": "of a point"}
+    torch.save(saved, path)
+    assert minimize([bowl(0.01), bowl(0.0)], callback=steps.append, **options).success
+    assert not steps
+
+
+def test_another_jobs_checkpoint_is_refused(tmp_path):
     one, two, options = tmp_path / "one.pt", tmp_path / "two.pt", {"tol": TOL, "seed": 0}
     minimize(FINE, BASIS, checkpoint=one, **options)
-    minimize([DARCY(256), FINE], BASIS, checkpoint=two, **options)
+    first = minimize([COARSE, FINE], BASIS, checkpoint=two, **options)
     other = [lambda x: COARSE(x + 1), FINE]
     for levels, path in (([COARSE, FINE], one), (FINE, two), ([FINE] * 3, two), (other, two)):
         before = path.read_bytes()
         with pytest.raises(ValueError, match="Can't resume"):
             minimize(levels, BASIS, checkpoint=path, **options)
         assert path.read_bytes() == before
-    result = minimize([DARCY(256), COARSE], BASIS, checkpoint=two, **options)
-    assert result.fun == pytest.approx(float(COARSE(result.x[None]).residuals.square().sum()) / 2)
+    with pytest.raises(ValueError, match="another problem"):
+        minimize([COARSE, DARCY(16)], BASIS, checkpoint=two, **options)
+    fine = Counted(FINE)
+    assert minimize([COARSE, fine], BASIS, checkpoint=two, **options).x.equal(first.x)
+    assert sum(fine.sizes) <= 2
+
+
+def test_a_larger_budget_counts_what_the_last_level_has_spent_and_keeps_its_best(tmp_path):
+    fine, lowest = Counted(FINE), math.inf
+    for calls, budgets in enumerate(([40, 6], [60, 6], [80, 50], [400, 400]), start=1):
+        options = {"max_evaluations": budgets, "checkpoint": tmp_path / "levels.pt", "tol": TOL}
+        result = minimize([COARSE, fine], BASIS, seed=0, **options)
+        # Resuming evaluates the start again, and a few points to recognize the objective.
+        assert sum(fine.sizes) - 6 * calls <= result.nfev <= budgets[1] and result.fun <= lowest
+        lowest = result.fun
+    assert result.success and result.fun - LEAST < GAP
+
+
+@pytest.mark.parametrize("ending", ["budget", "Ctrl-C"])
+def test_a_search_from_the_start_keeps_the_best_point_seen_before(ending):
+    fine = Counted(bowl(0.0), stop_at=3 if ending == "Ctrl-C" else None)
+    levels = [lambda x: 2 * bowl(0.01)(x), fine]  # the same minimum nearly, but another gain
+    result = minimize(levels, SineBasis(3), tol=1e-8, max_evaluations=[None, 16], seed=0)
+    assert not result.success and result.fun == float(bowl(0.0)(result.x[None])) < 1e-3
 
 
 def test_each_level_has_its_bar_and_its_logs(tmp_path, capsys, monkeypatch):

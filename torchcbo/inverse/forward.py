@@ -51,7 +51,7 @@ class Forward:
         self.show: Callable[[int], object] | None = None  # is told the count after each batch
         self._precision = prior.dtype
         self._lowest = math.inf, np.zeros(prior.dim), np.full(data.count, math.nan)
-        self._offset: Array | float = 0.0
+        self._offsets: Callable[[Array], Array | float] = lambda _: 0.0
 
     @property
     def evaluations(self) -> int:
@@ -67,12 +67,12 @@ class Forward:
             rows.append(self._journal.outputs(points, self._batch, self.again))
             if self.show:
                 self.show(self.evaluations)
-        return np.concatenate(rows) + self._offset
+        return np.concatenate(rows) + self._offsets(z)
 
-    def shifted(self, offset: Array) -> "Forward":
-        """The same, with the same counts, but for residuals plus (D,) `offset`."""
+    def corrected(self, offsets: Callable[[Array], Array]) -> "Forward":
+        """The same, with the same counts, but for residuals plus `offsets` of the points."""
         view = copy.copy(self)
-        view._offset = offset  # noqa: SLF001
+        view._offsets = offsets  # noqa: SLF001
         return view
 
     def sibling(self, model: Callable[[Tensor], Any]) -> "Forward":
@@ -132,6 +132,8 @@ class Forward:
             self._journal = before
 
     def _batch(self, z: Array) -> Array:
+        if len(z) > self.evaluator.remaining:  # the journal has just counted what it dropped
+            raise OutOfLimits(OUT_OF_BUDGET)
         if self.evaluator.is_late():
             raise OutOfLimits("Time is up: raise max_seconds.")
         return self._evaluate(z, self._purpose)

@@ -3,7 +3,7 @@
 import math
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -20,7 +20,7 @@ from torchcbo.inverse.draws import Draws
 from torchcbo.inverse.estimate import Estimate
 from torchcbo.inverse.evidence import Evidence
 from torchcbo.inverse.forward import Forward, Unfinished
-from torchcbo.inverse.levels import Ladder, too_coarse
+from torchcbo.inverse.levels import climb, too_coarse
 from torchcbo.inverse.likelihood import Likelihood
 from torchcbo.inverse.measurements import Measurements
 from torchcbo.inverse.minima import Minima
@@ -82,8 +82,7 @@ def invert(
     given = budget, *(options.pop(k, None) for k in ("max_seconds", "target", "tol", "restarts"))
     if not isinstance(model, list | tuple) and not callable(model):
         raise TypeError(f"model must be callable, or a list of levels; got {type(model).__name__}.")
-    if isinstance(space, Iterator):  # such as net.parameters(), which is read twice
-        space = list(space)
+    space = hierarchy.reusable(space)
     unscaled = None
     if options.get("scale") is None:
         options["scale"] = 1.0
@@ -102,7 +101,7 @@ def invert(
     if isinstance(model, list | tuple):
         fidelities = hierarchy.parse(model, given, options)
         forward = Forward(model[0], measurements, prior, workers)
-        estimate, levels, coarseness = Ladder(search, fit_error).climb(fidelities, forward)
+        estimate, levels, coarseness = climb(search, fidelities, forward)
         limits = fidelities[-1].limits
     else:
         limits, coarseness = Limits.parse(*given), None

@@ -9,170 +9,142 @@ The first level is searched. Each later one takes the first of these ways that i
 
 import math
 import time
-from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
-from torchcbo.driver.limits import Limits
 from torchcbo.driver.result import Level
-from torchcbo.inverse.correction import NEAR, Correction
 from torchcbo.inverse.estimate import Estimate, trouble_of
 from torchcbo.inverse.fit import Fit
-from torchcbo.inverse.forward import Forward, Unfinished
+from torchcbo.inverse.forward import Forward, OutOfLimits, Unfinished
+from torchcbo.inverse.helped import NEAR, Helped
 from torchcbo.inverse.minima import Minima
+from torchcbo.inverse.search import Search
+from torchcbo.journal import Journal
 from torchcbo.levels.extrapolation import discretization_error
 from torchcbo.levels.hierarchy import Fidelity, did_not_help
 from torchcbo.objectives.evaluator import Purpose
 from torchcbo.objectives.scope import one_search
 
-# A search with one model and its error bars, as `invert` makes it: of a `Forward`, within limits
-# that count from a time, with the options of a `Job` and a title for its bar.
-Search = Callable[[Forward, Limits, float, dict[str, Any], str], Estimate]
-
 
 @dataclass
 class _Level:
-    """`forward` is for the work outside a search.
-
-    Attributes:
-        searched, failed: the evaluations of its search, and their failures.
-    """
+    """`forward` is for the work outside a search, and has the counts of all."""
 
     fidelity: Fidelity
     forward: Forward
     estimate: Estimate = field(init=False)
-    searched: int = 0
-    failed: int = 0
-
-    @property
-    def evaluations(self) -> int:
-        return self.forward.evaluations + self.searched
 
 
-@dataclass(frozen=True)
-class Ladder:
-    """The inversion of one set of data, by `search`."""
+def climb(
+    search: Search, fidelities: list[Fidelity], like: Forward
+) -> tuple[Estimate, tuple[Level, ...], float]:
+    """The last level's estimate, what each level gave, and the error of the discretization."""
+    levels = [_Level(fidelity, like.sibling(fidelity.model)) for fidelity in fidelities]
+    with one_search(), ExitStack() as working:
+        for level in levels:
+            fidelity, forward = level.fidelity, level.forward
+            budget, section = fidelity.limits.evaluations, fidelity.section("journal")
+            with forward.within(Purpose.CHECK, budget), fidelity.named_in_errors():
+                forward(like.prior.start[None])  # a wrong shape shows before any work
+            journal = Journal(section, forward.evaluator, witness=True, of_level=True)
+            working.enter_context(forward.within(Purpose.ERROR_BARS, budget, fidelity.deadline))
+            working.enter_context(forward.keeping(journal))
+        if fidelities[0].file:
+            fidelities[0].file.is_open = True
+        _search(search, levels[0])
+        for below, level in pairwise(levels):
+            _refine(search, level, below)
+        error = _discretization_error(levels)
+    last = levels[-1]
+    estimate = replace(
+        last.estimate,
+        nfev=last.forward.evaluations,
+        failures=last.forward.evaluator.failures,
+        note=" ".join(filter(None, (level.estimate.note for level in levels))),
+    )
+    return estimate, tuple(map(_summary, levels)), error
 
-    search: Search
-    fit_error: bool
 
-    def climb(
-        self, fidelities: list[Fidelity], like: Forward
-    ) -> tuple[Estimate, tuple[Level, ...], float]:
-        """The last level's estimate, what each level gave, and the error of the discretization."""
-        levels = [_Level(fidelity, like.sibling(fidelity.model)) for fidelity in fidelities]
-        with one_search(), ExitStack() as working:
-            for level in levels:
-                fidelity, forward = level.fidelity, level.forward
-                budget = fidelity.limits.evaluations
-                with forward.within(Purpose.CHECK, budget), fidelity.named_in_errors():
-                    forward(np.zeros((1, like.prior.dim)))  # a wrong shape shows before any work
-                working.enter_context(forward.within(Purpose.ERROR_BARS, budget, fidelity.deadline))
-                working.enter_context(forward.keeping(fidelity.journal(forward.evaluator)))
-            if fidelities[0].file:
-                fidelities[0].file.is_open = True
-            self._search(levels[0])
-            for below, level in pairwise(levels):
-                self._refine(level, below)
-            error = _discretization_error(levels)
-        last = levels[-1]
-        if not last.searched:
-            last.fidelity.log(last.estimate.history)
-        estimate = replace(
-            last.estimate,
-            nfev=last.evaluations,
-            miss=max(levels, key=lambda level: not math.isnan(level.estimate.miss)).estimate.miss,
-            failures=last.failed + last.forward.evaluator.failures,
-            note=" ".join(filter(None, (level.estimate.note for level in levels))),
-        )
-        return estimate, tuple(map(_summary, levels)), error
+def _search(search: Search, level: _Level) -> None:
+    """With counts of its own, which begin at the level's and are then added to those."""
+    fidelity, forward, spent = level.fidelity, level.forward, level.forward.evaluations
+    if forward.prior.basis is None:  # the search would start where the last one has ended
+        forward.prior.layout.write(forward.prior.points(np.zeros(forward.prior.dim)))
+    target = fidelity.limits.target if fidelity.is_last else None
+    limits = replace(fidelity.limits, seconds=fidelity.seconds_left(), target=target)
+    options = fidelity.options | {"checkpoint": fidelity.section("search")}
+    own = forward.sibling(fidelity.model)
+    own.evaluator.counts.add(Purpose.CHECK, spent)
+    with fidelity.named_in_errors():
+        found = level.estimate = search(own, limits, time.monotonic(), options, fidelity.title)
+    forward.evaluator.counts.add(Purpose.STEP, found.nfev - spent, found.failures)
 
-    def _search(self, level: _Level) -> None:
-        fidelity, forward = level.fidelity, level.forward
-        if forward.prior.basis is None:  # the search would start where the last one has ended
-            forward.prior.layout.write(forward.prior.points(np.zeros(forward.prior.dim)))
-        limits = fidelity.limits_left(forward.evaluations)
-        if not fidelity.is_last:
-            limits = replace(limits, target=None)
-        options = fidelity.options | {"checkpoint": fidelity.section("search")}
-        with fidelity.named_in_errors():
-            own = forward.sibling(fidelity.model)
-            level.estimate = self.search(own, limits, time.monotonic(), options, fidelity.title)
-        level.searched, level.failed = level.estimate.nfev, level.estimate.failures
-        forward.evaluator.budget -= level.searched
 
-    def _refine(self, level: _Level, below: _Level) -> None:
-        """Go on from where the level `below` has ended."""
-        lower, forward = below.estimate, level.forward
-        correction = Correction.of(lower.minima.best, below.forward, forward, self.fit_error)
-        minima, trouble, ended = Minima([correction.laplace]), "", None
-        try:
-            if lower.interrupted:
-                raise KeyboardInterrupt
-            with level.fidelity.bar() as forward.show, level.fidelity.named_in_errors():
-                helped = self._go_on(correction, lower)
-                if helped:
-                    self._carry_rivals(minima, lower, below.forward)
-                    minima.best.choose_logarithms()
-            if not helped:
-                self._search_alone(level)
+def _refine(search: Search, level: _Level, below: _Level) -> None:
+    """Go on from where the level `below` has ended."""
+    lower, forward, fidelity = below.estimate, level.forward, level.fidelity
+    helped = Helped.of(lower.minima.best, below.forward, forward, lower.random, search.fit_error)
+    minima, stop = Minima([helped.laplace]), None
+    try:
+        if lower.interrupted:
+            raise KeyboardInterrupt
+        with fidelity.bar() as forward.show, fidelity.named_in_errors():
+            if is_of_use := _go_on(helped, lower):
+                _carry_rivals(minima, lower, below.forward)
+                minima.best.choose_logarithms()
+        if not is_of_use:
+            if forward.evaluator.remaining < 2 * forward.batch:
+                raise OutOfLimits(
+                    f"Budget used: level {fidelity.number - 1} didn't help, and max_evaluations "
+                    f"leaves too few for a search on {fidelity.title}."
+                )
+            _search(search, level)
+            level.estimate = replace(level.estimate, note=did_not_help(fidelity))
+            if level.estimate.stop is None or level.estimate.energy <= minima.best.energy:
                 return
-        except (Unfinished, KeyboardInterrupt) as stop:
-            trouble, ended = trouble_of(stop, minima), stop
-        finally:
-            forward.show = None
-        energy = minima.best.energy if minima.best.energy < math.inf else math.nan
-        history: dict[str, list[float]] = {
-            "evaluations": [forward.evaluations],
-            "best_energy": [energy],
-        }
-        history |= {"median_energy": [energy], "variance": [0.0]}
-        level.estimate = Estimate(
-            minima, trouble, lower.random, history, math.nan, 0, 0, stop=ended
-        )
+            raise level.estimate.stop  # it has ended above the point that it was to improve on
+    except (Unfinished, KeyboardInterrupt) as caught:
+        stop = caught
+    finally:
+        forward.show = None
+    energy = minima.best.energy if minima.best.energy < math.inf else math.nan
+    history: dict[str, list[float]] = {"evaluations": [forward.evaluations], "variance": [0.0]}
+    history |= {"best_energy": [energy], "median_energy": [energy]}
+    trouble = "" if stop is None else trouble_of(stop, minima)
+    level.estimate = replace(
+        lower, minima=minima, trouble=trouble, history=history, fun=math.nan, note="", stop=stop
+    )
+    fidelity.log(history)
 
-    def _go_on(self, correction: Correction, lower: Estimate) -> bool:
-        """Bring the `lower` minimum to this level. Returns whether that was of any use."""
-        coarse, laplace = lower.minima.best, correction.laplace
-        if coarse.tangent is None:
-            laplace.residuals = laplace.forward(laplace.z[None])[0]  # should the budget end here
-            return False
-        correction.run(lower.random)
-        # A poor fit may be a wrong basin, unless the coarse search has tried and found no better.
-        if Fit.of(laplace).is_too_poor and not (
-            correction.confirmed and Fit.of(coarse).is_too_poor
-        ):
-            return False
-        if not correction.confirmed and correction.gap < NEAR:
-            laplace.converge(lower.random)
-        return correction.gap < NEAR
 
-    def _carry_rivals(self, minima: Minima, lower: Estimate, helper: Forward) -> None:
-        """Bring the other minima of the `lower` level along. One of them may be the best here."""
-        best, coarse = minima.best, lower.minima
-        rise = best.energy - coarse.best.energy
-        minima.waiting = [(z, energy + rise) for z, energy in coarse.waiting]
-        for rival in coarse.measured[1:]:
-            correction = Correction.of(rival, helper, best.forward, fit_error=False)
-            correction.laplace.likelihood = best.likelihood
-            correction.run(lower.random)
-            if correction.confirmed:
-                minima.keep(correction.laplace)
-            else:
-                minima.offer(correction.laplace.z, rival.energy + rise)
+def _go_on(helped: Helped, lower: Estimate) -> bool:
+    """Bring the `lower` minimum to this level. Returns whether that was of any use."""
+    laplace, is_confirmed = helped.laplace, helped.run()
+    if not helped.promise + helped.hidden < NEAR:
+        return False
+    # A poor fit may be a wrong basin, unless the coarse search has tried and found no better.
+    if Fit.of(laplace).is_too_poor and not (is_confirmed and Fit.of(lower.minima.best).is_too_poor):
+        return False
+    if not is_confirmed:
+        laplace.converge(lower.random)
+    return True
 
-    def _search_alone(self, level: _Level) -> None:
-        if level.forward.evaluator.remaining < 2 * level.forward.batch:
-            raise Unfinished(
-                f"Budget used: level {level.fidelity.number - 1} didn't help, and max_evaluations "
-                f"leaves too few for a search on {level.fidelity.title}."
-            )
-        self._search(level)
-        level.estimate = replace(level.estimate, note=did_not_help(level.fidelity))
+
+def _carry_rivals(minima: Minima, lower: Estimate, helper: Forward) -> None:
+    """Bring the other minima of the `lower` level along. One of them may be the best here."""
+    best, coarse = minima.best, lower.minima
+    rise = best.energy - coarse.best.energy
+    minima.waiting = [(z, energy + rise) for z, energy in coarse.waiting]
+    for rival in coarse.measured[1:]:
+        helped = Helped.of(rival, helper, best.forward, lower.random, fit_error=False)
+        helped.laplace.likelihood = best.likelihood
+        if helped.run():
+            minima.keep(helped.laplace)
+        else:
+            minima.offer(helped.laplace.z, rival.energy + rise)
 
 
 def too_coarse(error: float | None, levels: int) -> str:
@@ -193,7 +165,7 @@ def too_coarse(error: float | None, levels: int) -> str:
 
 def _summary(level: _Level) -> Level:
     point = level.forward.prior.points(level.estimate.minima.best.z)
-    return Level(point, level.estimate.energy, level.evaluations)
+    return Level(point, level.estimate.energy, level.forward.evaluations)
 
 
 def _discretization_error(levels: list[_Level]) -> float:

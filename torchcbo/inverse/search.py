@@ -18,9 +18,9 @@ import torch
 from torchcbo import checks
 from torchcbo.driver import Result
 from torchcbo.driver.job import Job
-from torchcbo.driver.limits import Limits
+from torchcbo.driver.limits import Ending, Limits, Stop
 from torchcbo.inverse.draws import Draws
-from torchcbo.inverse.estimate import INTERRUPTED, Estimate, trouble_of
+from torchcbo.inverse.estimate import Estimate, trouble_of
 from torchcbo.inverse.evidence import Evidence
 from torchcbo.inverse.fit import Fit
 from torchcbo.inverse.forward import Forward, OutOfLimits, Unfinished
@@ -194,7 +194,7 @@ class _Work:
         reached = min((energy for _, energy in minima.best.path), default=math.inf)
         if not minima.best.converged and not reached < found.fun:
             minima.measured = [self._at(z)]
-        if found.message.startswith(INTERRUPTED):
+        if self.job.stop == Stop(Ending.INTERRUPTED):
             raise KeyboardInterrupt
         if math.isnan(found.fun) and not minima.best.converged:
             raise Unfinished(found.message)

@@ -26,6 +26,8 @@ _STEPS = 8
 _ROUNDS = 4
 # If more than this share of them fail, they tell nothing.
 _MOST_FAILED = 0.25
+# A doubt below this may be chance, and gets a second set before any column is bought.
+_CHANCE = 1.5
 # The fewest columns that are bought at once.
 _FEWEST = 8
 # Columns are bought until the doubt is below this, so that new probes are likely to agree.
@@ -55,7 +57,10 @@ class Corrected:
         self.duals, self.rises = np.empty((0, len(self.x))), np.empty((0, len(self.y)))
 
     def __call__(self, points: Array) -> Array:
-        return self.coarse(points) + self.shift + self.change(points - self.x)
+        return self.coarse(points) + self.offsets(points)
+
+    def offsets(self, points: Array) -> Array:
+        return self.shift + self.change(points - self.x)
 
     def change(self, moves: Array, first: int = 0) -> Array:
         """That of the correction over (..., M) `moves`, by what was learned from the `first` on."""
@@ -95,6 +100,7 @@ class Method(Protocol):
 
 def correct(model: Corrected, method: Method) -> bool:
     """Move the model towards the fine one's minimum. Returns whether probes confirm its point."""
+    doubts: list[float] = []
     for _ in range(_ROUNDS):
         has_settled = _descend(model, method)
         if (probes := method.probes(model)) is None:
@@ -102,10 +108,13 @@ def correct(model: Corrected, method: Method) -> bool:
         errors = model.errors(probes)
         if np.isnan(errors[:, 0]).mean() > _MOST_FAILED:
             return False
-        if method.doubt(errors) < 1:
+        doubts.append(method.doubt(errors))
+        if np.mean(doubts) < 1:
             return has_settled
-        if not _buy(model, method, probes, errors):
-            return False
+        if len(doubts) > 1 or not doubts[0] < _CHANCE:
+            doubts.clear()
+            if not _buy(model, method, probes, errors):
+                return False
     return False
 
 

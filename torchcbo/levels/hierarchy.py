@@ -5,16 +5,14 @@ import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from torchcbo import checks
 from torchcbo.driver.limits import Limits
-from torchcbo.journal import Journal
 from torchcbo.levels.sections import Section, SectionedFile
 from torchcbo.monitor.tensorboard import write_history
-from torchcbo.objectives.evaluator import Evaluator
 from torchcbo.objectives.ranks import is_first_process
 
 
@@ -42,17 +40,9 @@ class Fidelity:
         """For a search that begins now. Finer levels are left half of the time."""
         return (self.deadline - time.monotonic()) / (1 if self.is_last else 2)
 
-    def limits_left(self, spent: int) -> Limits:
-        seconds = self.seconds_left()
-        return replace(self.limits, evaluations=self.limits.evaluations - spent, seconds=seconds)
-
     def section(self, name: str) -> Section | None:
         """Its part of the checkpoint for the work of this `name`."""
         return None if self.file is None else self.file.section(f"{name} {self.number}")
-
-    def journal(self, evaluator: Evaluator) -> Journal:
-        """For its evaluations outside any search."""
-        return Journal(self.section("journal"), evaluator)
 
     @contextmanager
     def named_in_errors(self) -> Iterator[None]:
@@ -87,7 +77,7 @@ def unlisted(model: Any, max_evaluations: Any) -> tuple[Any, Any]:
 
 
 def reusable(space: Any) -> Any:
-    """With lists for iterators, such as `net.parameters()`, since every level reads them."""
+    """With lists for iterators, such as `net.parameters()`, which are read more than once."""
     if isinstance(space, dict):
         return {key: reusable(value) for key, value in space.items()}
     return [reusable(item) for item in space] if isinstance(space, Iterator | list) else space

@@ -63,7 +63,7 @@ class LevelJob:
         self.stop: Stop
         self.has_ended, self.note = False, ""
         self._show: Callable[[int], object] | None = None
-        self._journal = Journal(self.job.checkpoint, evaluator)
+        self._journal = Journal(self.job.checkpoint, evaluator, witness=True, of_level=True)
         self._history: list[tuple[int, tuple[float, float], float]] = []
         if section is not None:
             section.notes = lambda: self._watch() and dump(self.lesson)
