@@ -7,8 +7,8 @@ import torch
 from scipy.linalg import solve_banded
 from scipy.optimize import least_squares, minimize, rosen
 
+import torchcbo
 from benchmarks import problems
-from torchcbo import AdaptiveCBO
 from torchcbo.problems.problem import feasible_value
 
 CELLS = (np.arange(2048) + 0.5) / 2048
@@ -153,8 +153,9 @@ def test_three_percent_of_darcys_solves_fail_and_the_rest_are_exact():
 
 def test_cost_counts_whole_steps_up_to_the_first_that_solves():
     benchmark = problems.source(8)
-    opt = AdaptiveCBO(benchmark.basis, seed=0, **benchmark.options)
-    while benchmark.gap(opt.best) > benchmark.tolerance:
-        opt.step(benchmark.terms)
-    assert problems.cost(benchmark, 5_000, seed=0) == opt.evaluations
+    target = benchmark.optimum + benchmark.tolerance
+    result = torchcbo.minimize(
+        benchmark.terms, benchmark.basis, target=target, seed=0, **benchmark.options
+    )
+    assert problems.cost(benchmark, 5_000, seed=0) == result.history["evaluations"][-1]
     assert problems.cost(replace(benchmark, tolerance=-1.0), 200, seed=0) == math.inf

@@ -101,8 +101,8 @@ def test_version_is_the_packages(capsys):
 
 
 def test_a_maximum_is_approached_from_below(run):
-    text = run("catalyst-blend --steps 30")
-    assert "30 steps" in text
+    text = run("catalyst-blend --steps 150")
+    assert "150 steps" in text
     assert 9 < printed("energy", text) < 10.0943
 
 

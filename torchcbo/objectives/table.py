@@ -18,12 +18,12 @@ class Columns:
     """How many columns each part has, in the table's order. A complex residual has two.
 
     The objective is `energy + sum(residuals^2) / 2 + sum(|absolute|)`. Other modules don't spell
-    that out, but ask here for its `values`, its `fall` or its derivatives.
+    that out, but ask here for its `values`.
 
     >>> columns = Columns(energy=1, residuals=1, absolute=2)
     >>> outputs = np.array([10.0, 4.0, -3.0, 0.5])
-    >>> float(columns.values(outputs)), columns.gradient(outputs).tolist()
-    (21.5, [1.0, 4.0, -1.0, 1.0])
+    >>> float(columns.values(outputs))
+    21.5
     """
 
     energy: int = saved("energy", default=1)
@@ -75,46 +75,6 @@ class Columns:
         energy, residuals, _ = self.split(table)
         squares = np.einsum("...i,...i", residuals, residuals) / 2
         return energy + squares + np.abs(self.absolutes(table)).sum(axis=-1)
-
-    def fall(self, before: Array, after: Array) -> float:
-        """The objective's fall between two rows, with less rounding than their `values` have."""
-        (higher, near, _), (lower, far, _) = self.split(before), self.split(after)
-        kinked = np.abs(self.absolutes(before)) - np.abs(self.absolutes(after))
-        return float(higher - lower + (near - far) @ (near + far) / 2 + kinked.sum())
-
-    def gradient(self, outputs: Array) -> Array:
-        """(total,) the objective's derivative by each of these `outputs`; 0 by a constraint."""
-        ones, zeros = np.ones(self.energy), np.zeros(self.constraints)
-        signs = np.sign(self.absolutes(outputs))
-        return np.concatenate([ones, self.split(outputs)[1], signs, zeros])
-
-    def gauss_newton(self, jacobian: Array) -> Array:
-        """(A, A) the objective's Hessian, if the outputs are linear with (A, total) slopes."""
-        residuals = self.split(jacobian)[1]
-        return residuals @ residuals.T
-
-    def curving(self, outputs: Array, slopes: Array) -> Array:
-        """The objective's curvature on lines from these `outputs` that have (n, total) `slopes`.
-
-        The kinks of many absolute values act as a curvature too, if they are spread over the
-        entries' typical size. With an energy that size is unknown, and they are left out.
-        """
-        residuals, absolutes = self.split(slopes)[1], self.absolutes(slopes)
-        curvatures = np.einsum("ij,ij->i", residuals, residuals)
-        if self.absolute and not self.energy:
-            typical = self.values(outputs) / self.absolute + 1e-300
-            curvatures += np.einsum("ij,ij->i", absolutes, absolutes) / typical
-        return curvatures
-
-    def deviation(self, outputs: Array, noise: Array, multipliers: Array | None = None) -> float:
-        """About how far `noise` in each of the `outputs` moves the objective; or the Lagrangian,
-        given the constraints' `multipliers`."""
-        slopes = self.gradient(outputs)
-        self.absolutes(slopes)[:] = 1  # at a kink too
-        if multipliers is not None:
-            self.split(slopes)[2][:] = multipliers
-        residuals = self.split(noise)[1]
-        return float(np.linalg.norm(noise * slopes) + residuals @ residuals / 2)
 
     def as_returned(self, table: Tensor) -> Tensor | Terms:
         """What an objective returns for this (N, total) `table`."""

@@ -5,11 +5,10 @@ the identity well inside, a parabola within `margin` of each bound, and a mirror
 minimum on a bound becomes an ordinary smooth minimum at the parabola's vertex.
 """
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchcbo.host import Array, as_array, row_blocks
+from torchcbo.host import row_blocks
 from torchcbo.optim.box import Box
 
 
@@ -35,12 +34,3 @@ def unfold(point: Tensor, box: Box, margin: Tensor) -> Tensor:
     above, below = point - box.lower, box.upper - point
     free = torch.where(above < margin, box.lower - margin + 2 * (margin * above).sqrt(), point)
     return torch.where(below < margin, box.upper + margin - 2 * (margin * below).sqrt(), free)
-
-
-def fold_slopes(point: Array, widths: Array, box: Box, margin: Tensor) -> Array:
-    """(M,) the fold's mean slope over `widths`, from a `point` of the box inwards."""
-    room, bend = (
-        np.minimum(point - as_array(box.lower), as_array(box.upper) - point),
-        as_array(margin),
-    )
-    return np.fmin((np.sqrt(room + widths) + np.sqrt(room)) / (2 * np.sqrt(bend)), 1).clip(1e-100)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchcbo.host import Array
-from torchcbo.local.convex.cholesky import cholesky
+from torchcbo.local.arrays import row_norms as row_norms
 
 
 def orthogonal_normals(rng: np.random.Generator, count: int, modes: int) -> Array:
@@ -14,24 +14,6 @@ def orthogonal_normals(rng: np.random.Generator, count: int, modes: int) -> Arra
     lengths = np.sqrt(np.einsum("bij,bij->bi", draws, draws))
     lengths = np.copysign(lengths, triangles.diagonal(axis1=1, axis2=2))
     return (frames.transpose(0, 2, 1) * lengths[..., None]).reshape(-1, modes)[:count]
-
-
-def upper_inverse(triangle: Array) -> Array:
-    from scipy.linalg.lapack import dtrtri
-
-    inverse, failure = dtrtri(triangle)
-    if failure:
-        raise np.linalg.LinAlgError("a singular triangle")
-    return inverse
-
-
-def inverse_root(hessian: Array) -> Array:
-    """Columns that are conjugate for a Hessian: their outer products sum to its inverse."""
-    return upper_inverse(cholesky(hessian).T)
-
-
-def row_norms(matrix: Array) -> Array:
-    return np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
 
 
 def bordered(matrix: Array, diagonal: Array) -> Array:

@@ -1,9 +1,6 @@
 """Which rows of a swarm do what."""
 
 import functools
-from collections.abc import Iterator
-
-from torchcbo.host import Modes
 
 # A smaller swarm does without a spare particle, to keep its pairs.
 _SPARE_FROM = 6
@@ -31,15 +28,6 @@ class Rows:
 
     def count(self, name: str) -> int:
         return self.counts[name]
-
-    def sort(self, rows: Modes) -> Iterator[tuple[str, Modes, Modes]]:
-        """For each name among `rows`: their places in `rows`, and in that name's run."""
-        low, high = (int(rows.min()), int(rows.max())) if len(rows) else (0, -1)
-        for name, run in self._slices.items():
-            if max(run.start, low) < min(run.stop, high + 1):
-                (places,) = ((rows >= run.start) & (rows < run.stop)).nonzero()
-                if len(places):
-                    yield name, places, rows[places] - run.start
 
 
 # Every step asks for its rows several times, and they never change.
