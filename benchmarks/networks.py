@@ -19,16 +19,16 @@ SIGMAS, RATES = (0.01, 0.03, 0.1, 0.3), (0.1, 0.3)
 
 
 def ours(job: Job) -> None:
-    opt = torchcbo.AdaptiveCBO(job.model.parameters())
+    opt = torchcbo.AdaptiveCBO(job.weights)
     while opt.evaluations < job.budget:
         opt.step(job.objective)
 
 
 def peer(kind: type[Strategy], sigma: float, rate: float, job: Job) -> None:
-    strategy = kind(parameters_to_vector(job.model.parameters()), sigma, sigma * rate)
+    strategy = kind(parameters_to_vector(job.weights), sigma, sigma * rate)
     while strategy.evaluations < job.budget:
         strategy.step(job.objective)
-        vector_to_parameters(strategy.centre.clone(), job.model.parameters())
+        vector_to_parameters(strategy.centre.clone(), job.weights)
 
 
 @torch.no_grad()
@@ -59,7 +59,7 @@ def main(argv: list[str] | None = None) -> None:
     rows = []
     for name, make in JOBS.items():
         sized = (lambda make=make: replace(make(), budget=260)) if quick else make
-        weights = len(parameters_to_vector((job := sized()).model.parameters()))
+        weights = len(parameters_to_vector((job := sized()).weights))
         rows.append([name, weights, job.budget, *row(sized, quick)])
     header = ["job", "weights", "evaluations", "start", "AdaptiveCBO", "ES with Adam", "PGPE"]
     report.publish("networks", report.table(header, rows), quick)

@@ -1,5 +1,6 @@
-"""Networks to train or to tune, on scikit-learn's digits and on a pendulum."""
+"""Networks to train or to tune, on scikit-learn's digits, a pendulum and strings of digits."""
 
+import copy
 import functools
 import math
 from collections.abc import Callable
@@ -24,6 +25,11 @@ class Job:
     objective: Callable[[Tensor], Tensor]
     score: Callable[[], float]
     budget: int
+
+    @property
+    def weights(self) -> list[Tensor]:
+        """Those that are not frozen."""
+        return [weight for weight in self.model.parameters() if weight.requires_grad]
 
 
 @functools.cache
@@ -82,6 +88,19 @@ def trained(imbalance: float = 1.0) -> nn.Module:
     return model
 
 
+class Ternary(nn.Linear):
+    """Its weights are rounded to -1, 0 or 1 times their mean size, as in BitNet b1.58."""
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        size = self.weight.abs().mean()
+        levels = (self.weight / size).clamp(-1, 1).round()
+        return nn.functional.linear(inputs, size * levels, self.bias)
+
+
+def ternary() -> nn.Module:
+    return nn.Sequential(nn.Flatten(), Ternary(64, 32), nn.ReLU(), Ternary(32, 10))
+
+
 def convnet() -> nn.Module:
     return nn.Sequential(
         *(nn.Conv2d(1, 6, 3), nn.BatchNorm2d(6), nn.ReLU()),
@@ -112,15 +131,60 @@ def swing_up() -> Job:
     return Job(policy, objective, lambda: height(policy, starts).item(), 5_000)
 
 
+def predicted(net: nn.Module, digits: Tensor, questions: Tensor) -> Tensor:
+    """The logits of the token that follows a question and its (n, 4) digits. 13 means "answer"."""
+    tokens = torch.column_stack([questions, digits, torch.full_like(questions, 13)])
+    return net(input_ids=tokens, use_cache=False).logits[:, -1]
+
+
+@functools.cache
+def llama() -> nn.Module:
+    """Adam has taught it that tokens 8 to 11 ask for the least, largest, first and last digit."""
+    from transformers import LlamaConfig, LlamaForCausalLM
+
+    sizes = {"hidden_size": 32, "intermediate_size": 48, "num_hidden_layers": 2}
+    config = LlamaConfig(vocab_size=14, num_attention_heads=2, attn_implementation="eager", **sizes)
+    with torch.random.fork_rng([]), torch.enable_grad():
+        torch.manual_seed(0)
+        model = LlamaForCausalLM(config)
+        adam = torch.optim.Adam(model.parameters(), lr=0.003)
+        for digits in torch.randint(8, (400, 48, 4)):
+            answers = torch.cat([digits.sort().values[:, ::3], digits[:, ::3]], dim=1)
+            asked = torch.randint(4, (48,))
+            adam.zero_grad()
+            cross_entropy(predicted(model, digits, 8 + asked), answers[range(48), asked]).backward()
+            adam.step()
+    return model
+
+
+def lora() -> Job:
+    """Adapters of rank 4 must teach it that token 12, which is new, asks for the first digit."""
+    from peft import LoraConfig, get_peft_model
+
+    config = LoraConfig(r=4, target_modules=["q_proj", "v_proj"])
+    model = get_peft_model(copy.deepcopy(llama()), config).eval()
+
+    def judged(net: nn.Module, loss: Callable[..., Tensor], count: int) -> Tensor:
+        digits = torch.randint(8, (count, 4))
+        return loss(predicted(net, digits, torch.full((count,), 12)), digits[:, 0])
+
+    objective = torchcbo.vectorize(model, lambda net: judged(net, cross_entropy, 16))
+    return Job(model, objective, lambda: 100 - 100 * judged(model, error_rate, 1000).item(), 1_500)
+
+
 # Each draws its weights and its minibatches from torch's generator.
 JOBS: dict[str, Callable[[], Job]] = {
     "new 64-32-10": lambda: classifier(perceptron(), 0, cross_entropy, 64, 8_000),
     "new convnet, with BatchNorm and dropout": lambda: classifier(
         convnet(), 0, cross_entropy, 32, 5_000
     ),
+    "new 64-32-10, with ternary weights": lambda: classifier(
+        ternary(), 0, cross_entropy, 64, 5_000
+    ),
     "trained, on shifted images": lambda: classifier(trained(), 1, cross_entropy, 64, 5_000),
     "the same, by the error rate": lambda: classifier(trained(), 1, error_rate, 256, 5_000),
     "the same, with uneven layers": lambda: classifier(trained(10), 1, error_rate, 256, 5_000),
     "trained, with nothing to gain": lambda: classifier(trained(), 0, error_rate, 256, 3_000),
     "pendulum's policy": swing_up,
+    "LoRA on a small Llama": lora,
 }

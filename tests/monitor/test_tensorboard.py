@@ -67,6 +67,16 @@ def test_event_files_hold_the_runs_values(method, bowl, sign, tmp_path):
     assert figures == [2, 6]
 
 
+def test_a_networks_log_shows_how_many_draws_moved_it_and_how_far(tmp_path):
+    weights = torch.ones(400)
+    opt = AdaptiveCBO([weights], maximize=True)
+    scalars, _ = logged(opt, lambda x: torch.arange(float(len(x))), tmp_path, steps=1)
+    assert scalars["energy/median"][1] == 12.5
+    assert scalars["swarm/distance_moved"][1] == pytest.approx(float((weights - 1).norm()))
+    # Weights that rise evenly from the middle rank are worth three quarters of the 25 draws.
+    assert scalars["swarm/effective_size"][1] == pytest.approx(0.75 * 25, rel=0.01)
+
+
 def test_the_violation_is_logged_for_constrained_problems_only(method, tmp_path):
     opt = method(EuclideanBasis(2), particles=6, seed=0)
     scalars, _ = logged(opt, lambda x: Terms(x[:, 0], zero=x[:, 1] - 50), tmp_path / "a", steps=1)

@@ -11,6 +11,7 @@ from torch.nn.functional import cross_entropy
 from benchmarks.peers.strategies import ES, PGPE
 from benchmarks.problems import networks
 from torchcbo import AdaptiveCBO, EuclideanBasis, minimize, vectorize
+from torchcbo.optim.handle import Run
 
 
 def widths(opt, tensors):
@@ -32,6 +33,12 @@ def test_each_tensor_is_searched_in_proportion_to_its_values():
     drawn = 1 / math.sqrt(3 * 12)  # the deviation of nn.Linear's weights
     expected = [5e5, 5e5, 1e4 * drawn]
     assert [large / small, bias / small, adapter / small] == pytest.approx(expected, rel=0.1)
+
+
+def test_a_bias_is_searched_more_narrowly_than_another_vector():
+    tensors = [torch.ones(300, 2), torch.ones(300), torch.ones(300)]
+    _, bias, gain = widths(AdaptiveCBO(tensors), tensors)
+    assert bias < gain / 2
 
 
 def test_init_stands_in_for_the_values():
@@ -80,6 +87,31 @@ def test_a_true_slope_still_widens_a_given_scale(size, bowl):
     for _ in range(60):
         opt.step(bowl)
     assert opt.best_energy < size / 2
+
+
+@pytest.mark.parametrize("lucky", [1, 2, 3])
+def test_lucky_repeats_do_not_hide_the_noise(lucky):
+    opt = AdaptiveCBO([torch.ones(10)], scale=0.1)
+    for step in range(20):  # a slope, on which an exact swarm would widen without end
+        opt.step(lambda swarm, step=step: swarm.sum(dim=1) + (step > lucky) * torch.randn(26))
+    assert Run(opt).random and opt.consensus.norm() < 5
+
+
+def test_weights_go_back_to_the_strategy_when_minibatches_begin(bowl):
+    tensors = [torch.ones(5, dtype=torch.float64)]
+    opt = AdaptiveCBO(tensors, scale=0.1)
+    for _ in range(25):
+        opt.step(bowl)
+    assert opt.best_energy < 1e-12
+    for _ in range(60):
+        opt.step(NOISES["of each particle"])
+    assert opt.state_dict()["state"][0]["scheme"]["kind"] == "strategy"
+    assert widths(opt, tensors)[0] < 0.15
+
+
+def test_rounded_weights_train():
+    job = networks.classifier(networks.ternary(), 0, cross_entropy, 64, 3_000)
+    assert train(job) > 65
 
 
 @pytest.mark.parametrize("options", [{}, {"bounds": (-1, 2)}])

@@ -129,7 +129,7 @@ class AdaptiveCBO(SwarmOptimizer):
         if start.headroom is None:  # in a restart from elsewhere
             start = replace(start, headroom=self._start.dense().headroom)
         last = getattr(self, "_scheme", None)
-        if isinstance(last, AdaptiveScheme) and last.active_modes <= FULL_LIMIT:
+        if isinstance(last, AdaptiveScheme) and (last.modelled or last.active_modes <= FULL_LIMIT):
             start = replace(start, modelled=True)  # an earlier run has found no noise
         if start.swarm is None and relay.suits_strategy(start, self._setup):
             return Strategy.begin(start, particles, self._layout.sizes, self._setup)

@@ -30,7 +30,7 @@ _SKEWS = 0.2, 0.6
 # A draw is far ahead of the others, and of the scout, by so many deviations.
 _AHEAD = 1.4, 1.8
 # The draws have spanned all directions once there have been so many for each mode.
-_SWEEPS = 3
+_SWEEPS = 2
 # So many wins in a row are no chance, and show a slope.
 _STREAK = 5
 # The weight of the newest swarm in a running mean, since one minibatch says little.
