@@ -29,8 +29,6 @@ _SUCCESS = 0.11
 _SKEWS = 0.2, 0.6
 # A draw is far ahead of the others, and of the scout, by so many deviations.
 _AHEAD = 1.4, 1.8
-# The draws have spanned all directions once there have been so many for each mode.
-_SWEEPS = 2
 # So many wins in a row are no chance, and show a slope.
 _STREAK = 5
 # The weight of the newest swarm in a running mean, since one minibatch says little.
@@ -96,8 +94,8 @@ class Race:
         greed = float(np.interp(self.skew, _SKEWS, (0, 1)))
 
         # A beaten scout slows down and retreats, since no slope would undo its wandering in the
-        # directions that the draws have yet to span. In the others it must go on, across plateaus.
-        unseen = max(0.0, 1 - self.age * draws / (_SWEEPS * modes)) * (1 - greed)
+        # directions that recent draws don't span. In the others it must go on, across plateaus.
+        unseen = max(0.0, 1 - draws / _MEMORY / modes) * (1 - greed)
         stride = _STRIDE * (1 - unseen * float(np.clip(-2.5 * self.wins, 0, 0.75)))
         share = (_RECENCY + 1) / (_RECENCY + self.age)
         back = unseen * share if result < 0 else 0.0

@@ -7,8 +7,8 @@ from torch import Tensor
 # The first swarm's width, in units, for one weight. More weights add up to more harm, so it falls
 # as the cube root of their number.
 _FIRST = 4.7
-# The widest swarm under noise, in units. On a dead network nothing else would stop it.
-_WIDEST = 3.0
+# The widest swarm under noise, in units and in first widths. A weak signal always asks for more.
+_WIDEST, _MOST_GROWTH = 3.0, 6.0
 # A bias gets this share of its width, since it shifts the output on every input alike.
 _OF_BIASES = 0.4
 
@@ -41,7 +41,7 @@ def first_widths(tensors: list[Tensor]) -> list[float]:
 
 def headroom(weights: int) -> float:
     """How many times noise may widen the first swarm, in so many weights."""
-    return _WIDEST / _first_width(weights)
+    return min(_WIDEST / _first_width(weights), _MOST_GROWTH)
 
 
 def _first_width(weights: int) -> float:
