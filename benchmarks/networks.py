@@ -10,7 +10,7 @@ import torch
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 import torchcbo
-from benchmarks import report
+from benchmarks import report, scaling
 from benchmarks.peers.strategies import ES, PGPE, Strategy
 from benchmarks.problems.networks import JOBS, Job
 
@@ -51,6 +51,33 @@ def row(make: Callable[[], Job], quick: bool) -> list[str]:
     return [f"**{mean}**" if mean == max(means[1:]) else f"{mean}" for mean in means]
 
 
+def peaks(width: int, dtype: torch.dtype) -> list[float]:
+    """Bytes for each weight, the model's own included. Only true in a new process."""
+
+    def loss(net: torch.nn.Linear) -> torch.Tensor:
+        return net(torch.ones(4, net.in_features, dtype=dtype)).float().square().mean()
+
+    torch.set_num_threads(1)
+    small = torch.nn.Linear(200, 200, dtype=dtype)  # lazy imports are not the optimizer's memory
+    torchcbo.AdaptiveCBO(small.parameters()).step(torchcbo.vectorize(small, loss))
+    before = scaling.memory("VmRSS")
+    model = torch.nn.Linear(width, 4_000, dtype=dtype)
+    opt, found = torchcbo.AdaptiveCBO(model.parameters()), []
+    for closure in (lambda: loss(model), torchcbo.vectorize(model, loss, chunk_size=2)):
+        opt.step(closure)
+        opt.state_dict()
+        found.append((scaling.memory() - before) / model.weight.numel())
+    return found
+
+
+def memory_table(quick: bool) -> str:
+    width, rows = 100 if quick else 5_000, []
+    for name in ("float32", "bfloat16"):
+        (found,) = scaling.in_new_processes(peaks, (width, getattr(torch, name)))
+        rows.append([f"{4_000 * width:,} in {name}", *found])
+    return report.table(["peak bytes for each weight", "plain closure", "`chunk_size=2`"], rows)
+
+
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.networks", description=__doc__)
     parser.add_argument("--quick", action="store_true", help="short runs; leave the docs alone")
@@ -62,7 +89,7 @@ def main(argv: list[str] | None = None) -> None:
         weights = len(parameters_to_vector((job := sized()).weights))
         rows.append([name, weights, job.budget, *row(sized, quick)])
     header = ["job", "weights", "evaluations", "start", "AdaptiveCBO", "ES with Adam", "PGPE"]
-    report.publish("networks", report.table(header, rows), quick)
+    report.publish("networks", f"{report.table(header, rows)}\n\n{memory_table(quick)}", quick)
 
 
 if __name__ == "__main__":
