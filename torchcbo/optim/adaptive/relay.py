@@ -28,9 +28,8 @@ def suits_strategy(start: Start, setup: Setup) -> bool:
     """Whether a run from `start` has very many modes, or none; or may be a network's."""
     if isinstance(start, LayeredStart):
         return True
-    spread = (
-        start.spread if setup.box is None else start.spread * (setup.box.lower < setup.box.upper)
-    )
+    box = setup.box
+    spread = start.spread if box is None else start.spread * (box.lower < box.upper)
     active, dormant = first_modes(setup.noise.eigenvalues, spread)
     network = start.headroom is not None and not len(dormant)
     return not len(active) or (not start.modelled and (network or len(active) > FULL_LIMIT))
@@ -40,11 +39,10 @@ def advanced(
     scheme: Scheme, evaluation: Evaluation, start: Start, sizes: list[int], setup: Setup
 ) -> Scheme:
     """The scheme that has the run after this step, with its next swarm."""
-    if isinstance(scheme, AdaptiveScheme) and isinstance(
-        old := scheme.known.saved_cloud, WideCloud
-    ):
+    cloud = scheme.known.saved_cloud if isinstance(scheme, AdaptiveScheme) else None
+    if isinstance(cloud, WideCloud):  # from an old file, whose waiting swarm teaches nothing
         start = replace(start, centre=scheme.consensus)
-        return Strategy.begin(start, scheme.particles, sizes, setup, old.step_size())
+        return Strategy.begin(start, scheme.particles, sizes, setup, cloud.step_size())
     given = isinstance(scheme, AdaptiveScheme) and isinstance(scheme.phase, Given)
     scheme.observe(evaluation, setup)
     successor = scheme
@@ -54,9 +52,8 @@ def advanced(
     elif isinstance(scheme, AdaptiveScheme):
         wide = scheme.known.cloud.size > FULL_LIMIT and evaluation.columns.is_plain
         noisy = scheme.known.control.noisy
-        if (noisy and start.headroom is not None) or (
-            (given or (noisy and wide)) and suits_strategy(start, setup)
-        ):
+        network = noisy and start.headroom is not None
+        if network or ((given or (noisy and wide)) and suits_strategy(start, setup)):
             start, width = replace(start, centre=scheme.consensus), scheme.known.cloud.step_size()
             successor = Strategy.begin(start, scheme.particles, sizes, setup, width)
             successor.noisy = noisy

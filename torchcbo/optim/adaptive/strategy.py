@@ -14,7 +14,7 @@ from torch import Tensor
 from torchcbo.host import Array, on_device, on_host
 from torchcbo.objectives.accuracy import batch_rounding
 from torchcbo.objectives.evaluation import Evaluation
-from torchcbo.objectives.seeded import SEEDED_FROM, Seeded, unshared
+from torchcbo.objectives.seeded import SEEDED_FROM, Points, Seeded, unshared
 from torchcbo.optim.adaptive.cloud import FLOOR, patience_for
 from torchcbo.optim.adaptive.detectors.move import WIDEST_ZOOM
 from torchcbo.optim.adaptive.pairs import rank_weights, shared_ranks
@@ -81,7 +81,8 @@ class Strategy(Scheme):
             width=width,
         )
         scheme.propose(setup)
-        scheme._follow(Move(np.zeros(scheme.draws)), setup)  # for the variance
+        points = scheme.seeded(setup) or scheme.swarm
+        scheme._follow(Move(np.zeros(scheme.draws)), points, setup)  # for the variance
         return scheme
 
     @property
@@ -119,6 +120,7 @@ class Strategy(Scheme):
             setup.box.clamp_(drawn)
 
     def observe(self, evaluation: Evaluation, setup: Setup) -> None:
+        points = self.seeded(setup) or self.swarm
         self._listen(evaluation.energies, evaluation.eps)
         energies = behind_flags(self.ranked(evaluation)).energies
         if self.merit is not None:
@@ -135,12 +137,11 @@ class Strategy(Scheme):
             move.share = move.back = 0.0
             move.pulls *= self.count > 2
         self.echo = None if move.share else float(evaluation.energies[-1])
-        self._follow(move, setup)
+        self._follow(move, points, setup)
         self.effective_size = effective_size(np.abs(move.pulls) + (not move.pulls.any()))
         self.consensus_rows, self.steps = slice(-1, None), self.steps + 1
-        self.width = min(
-            max(self.width * move.stretch, FLOOR), WIDEST_ZOOM if self.exact else widest
-        )
+        widest = WIDEST_ZOOM if self.exact else widest
+        self.width = min(max(self.width * move.stretch, FLOOR), widest)
 
     def status(self, setup: Setup) -> Status:
         return Status.RUNNING
@@ -172,21 +173,20 @@ class Strategy(Scheme):
             return
         alive = energies[energies < math.inf]
         span = float(alive.max()) - float(alive.min())
-        if abs(float(energies[-1]) - before) > max(
-            _EXACT * span, batch_rounding(before, 0, 0, eps)
-        ):
+        allowed = max(_EXACT * span, batch_rounding(before, 0, 0, eps))
+        if abs(float(energies[-1]) - before) > allowed:
             self.noisy = True
         elif len(np.unique(alive[: self.draws])) == len(alive[: self.draws]):
             self.repeats += 1
 
-    def _follow(self, move: Move, setup: Setup) -> None:
+    def _follow(self, move: Move, points: Points, setup: Setup) -> None:
         """Move the scout and the consensus, and set the variance. It needs no (M,) scratch."""
         blocks: Iterable[tuple[slice, Tensor]]
-        if points := self.seeded(setup):
+        if isinstance(points, Seeded):
             blocks = points.blocks()
             self.scout, self.consensus = unshared(self.scout), unshared(self.consensus)
         else:
-            blocks, self.consensus = [(slice(None), self.swarm)], self.consensus.clone()
+            blocks, self.consensus = [(slice(None), points)], self.consensus.clone()
         pulls = on_device(torch.from_numpy(move.pulls).to(self.scout.dtype), self.scout.device)
         squares = self.scout.new_zeros(())
         for columns, block in blocks:
