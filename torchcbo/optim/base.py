@@ -502,5 +502,7 @@ def _size_of(scheme: Scheme) -> float | Tensor:
     variance, consensus = scheme.variance, scheme.consensus
     if is_small(consensus):
         point = consensus.numpy()
-        return (math.sqrt(variance.item()) + math.sqrt(point.dot(point))) / math.sqrt(len(point))
+        with np.errstate(over="ignore"):  # an infinite size is reported as divergence
+            squares = point.dot(point)
+        return (math.sqrt(variance.item()) + math.sqrt(squares)) / math.sqrt(len(point))
     return (variance.sqrt() + torch.linalg.vector_norm(consensus)) / math.sqrt(len(consensus))
