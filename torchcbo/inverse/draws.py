@@ -22,7 +22,7 @@ from torchcbo.inverse.laplace import Laplace
 _CHECKS = 12
 # Draws miss the data if they are typically this many errors from what the linearization promised,
 # in each direction that the data inform.
-_MISSING = 1.5
+_MISSING = 1.0
 # The most evaluations that refine a draw. They end once a step is this many deviations long.
 _MOST_STEPS, _SETTLED = 6, 0.3
 # A value rests on an end if it is within this share of the deviation of so many draws from it.
