@@ -6,6 +6,7 @@ deviation. It takes no step after the last survey, so the Jacobian is that at x.
 """
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -40,6 +41,9 @@ _FALLEN = 1e3
 _PARTS = 3
 # The evaluations that the last survey leaves, for steps and for the check of the Gaussian.
 _RESERVE = 16
+
+# Is told the count of earlier surveys, and the least energy that the descent may yet reach.
+GivesUp = Callable[[int, float], bool]
 
 
 @dataclass(eq=False)
@@ -110,29 +114,31 @@ class Laplace:
                 lambda z: self.linear.whitened(self.forward(z) - self.residuals, self.weights)
             )
 
-    def converge(self, random: np.random.Generator, ceiling: float = math.inf) -> None:
+    def converge(self, random: np.random.Generator, gives_up: GivesUp | None = None) -> None:
         """Return at a minimum, with the Jacobian there, or else raise `Unfinished`.
 
         The columns of a `tangent` that is given count as old ones. It also returns, but not
-        `converged`, once the energy will clearly stay above `ceiling`.
+        `converged`, if the caller `gives_up`.
         """
         survey = self._begin(random)
         try:
-            self._iterate(survey, random, ceiling)
+            self._iterate(survey, random, gives_up)
         except (OutOfLimits, KeyboardInterrupt):
             if self.tangent is not None and self.tangent.unseen is None:
                 self.tangent = replace(self.tangent, unseen=survey.unseen(self.step()))
             raise
 
-    def _iterate(self, survey: Survey, random: np.random.Generator, ceiling: float) -> None:
+    def _iterate(
+        self, survey: Survey, random: np.random.Generator, gives_up: GivesUp | None
+    ) -> None:
         """Survey, see whether that was the last, and step."""
         descent, stalled, heard_at = Descent(), False, np.linalg.norm(self.residuals)
-        for _ in range(_ROUNDS):
+        for count in range(_ROUNDS):
             is_last = self._allow(survey)
             step = self._linearize(survey, random, renew=stalled)
             blur, is_cut = survey.blur(step), self.linear.unseen is not None
             is_near = step.gain < NEAR + 2 * blur and not is_cut
-            if self.energy - _HOPE * (step.gain + survey.hidden) > ceiling:
+            if gives_up and gives_up(count, self.energy - _HOPE * (step.gain + survey.hidden)):
                 return
             if is_near and self.fit_error and self.fitted is None:  # the data can't tell it
                 self.fit_error, self.likelihood = False, replace(self.likelihood, factor=1.0)

@@ -126,7 +126,7 @@ class Minima:
             return False
         found = Laplace(self.best.forward, self.best.likelihood, z, fitted=self.best.fitted)
         try:
-            found.converge(random, ceiling=self.best.energy + _REACH)
+            found.converge(random, lambda _, least: least > self.best.energy + _REACH)
         except Unfinished as stop:
             # Even short of its minimum a Gaussian may serve: the chains are exact with any. But a
             # descent that was cut short may be on its way to a known one.

@@ -46,6 +46,8 @@ _FEW_UNKNOWNS = 16
 _LOOK = 1000
 # A descent begins so many units beside the prior's mean, which may be a saddle by symmetry.
 _NUDGE = 1e-3
+# Most descents have all but ended after so many surveys.
+_PATIENCE = 4
 # The options of `minimize` that only its search can honour.
 _OF_THE_SEARCH = ("method", "callback", "log_dir")
 
@@ -154,9 +156,15 @@ class _Work:
     def _descend_and_search(self, has_begun: bool) -> None:
         first, signs = self.minima.best, self.random.choice([-1, 1], self.forward.prior.dim)
         first.z = first.z + _NUDGE * signs * self.random.uniform(0.5, 1) * sizes_of(self.forward)
+
+        def creeps(surveys: int, least: float) -> bool:
+            """The last digits of a wrong minimum are dear, and of no use."""
+            is_slow = surveys >= _PATIENCE and least > first.energy / 2
+            return is_slow and self._can_search() and self._is_suspect(replace(first))
+
         try:
             with self._bar():
-                first.converge(self.random)
+                first.converge(self.random, creeps)
         except Unfinished as stop:
             if isinstance(stop, OutOfLimits) or not self._can_search():
                 raise
@@ -214,7 +222,7 @@ class _Work:
         is_small = forward.prior.dim <= _FEW_UNKNOWNS
         if restarts and is_small:
             minima.complete(2 * spent, self.random)
-        elif self.search.fit_error and restarts is None:
+        elif self.search.fit_error and restarts is None and (is_small or self.found is None):
             minima.improve(_LOOK if is_small else spent, self.random)
         if self.search.fit_error:
             minima.refit_error(self.random)
