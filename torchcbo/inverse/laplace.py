@@ -35,6 +35,9 @@ _ROUNDS = 100
 _MOST_BLUR = 0.5
 # The spacing of the line on which noise is heard: at the start in units, and later in deviations.
 _FIRST_SPACING, _SPACING = 1e-5, 0.02
+# With fewer data than this, one line may hear far too little by chance. So if it hears so many
+# errors, lines follow with these multiples of its spacing.
+_FEW_DATA, _AUDIBLE, _FURTHER_LINES = 8, 0.003, (-1.0, 0.7, -0.7)
 # Noise is heard anew once the residuals have fallen by this factor.
 _FALLEN = 1e3
 # A survey gets one of so many parts of the budget, unless that is too few for all its columns.
@@ -229,7 +232,13 @@ class Laplace:
         its column is zero has its prior's deviation, and so its stairs show on this line."""
         draw = step.gaussian.shrunk(random.choice([-1.0, 1.0], len(self.z)))
         draw /= max(np.abs(draw / units_at(self.z)).max(), 1)
-        return Noise.heard(self.forward, self.z, draw, _SPACING)[0]
+        noise = Noise.heard(self.forward, self.z, draw, _SPACING)[0]
+        if len(self.residuals) < _FEW_DATA and noise.size(step.weights) > _AUDIBLE:
+            for share in _FURTHER_LINES:
+                noise = noise.or_louder(
+                    Noise.heard(self.forward, self.z, draw, share * _SPACING)[0]
+                )
+        return noise
 
 
 def sizes_of(forward: Forward) -> Array:
