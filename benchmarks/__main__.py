@@ -16,6 +16,8 @@ SCRIPTS = (
     "unknowns",
     "inverse",
     "real_data",
+    "budget",
+    "posteriordb",
     "levels",
     "variants",
     "networks",

@@ -44,7 +44,7 @@ def measure():
 def identify(fem, modes, sensors, readings):
     K, M, edge = laplace.assemble(fem), mass.assemble(fem), fem.get_dofs()
     basis = torchcbo.MeshBasis(K, M, modes, dirichlet=edge, nodes=fem.doflocs, cells=fem.mesh.t)
-    prior = torchcbo.TraceClassNoise.matern(basis, length_scale=0.5, smoothness=1.0)
+    prior = torchcbo.TraceClassNoise.matern(basis, length_scale=0.5, smoothness=2.0)
     load, solve = basis.on(M), DirectSolver(K, dirichlet=edge)
     probes = torch.tensor(fem.probes(sensors).toarray())
 
