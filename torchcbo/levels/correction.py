@@ -109,7 +109,7 @@ def correct(model: Corrected, method: Method) -> bool:
         if np.isnan(errors[:, 0]).mean() > _MOST_FAILED:
             return False
         doubts.append(method.doubt(errors))
-        if np.mean(doubts) < 1:
+        if np.mean(doubts) < 1 or not has_settled:  # if steps fail, more is wrong than a slope
             return has_settled
         if len(doubts) > 1 or not doubts[0] < _CHANCE:
             doubts.clear()
