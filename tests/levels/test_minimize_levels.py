@@ -110,6 +110,23 @@ def test_a_wrong_coarse_level_costs_little_and_does_no_harm(coarse, useless):
     assert "didn't help" in result.message or not useless
 
 
+def test_tol_counts_from_the_start_also_after_a_level_that_points_the_wrong_way():
+    """The coarse answer is feasible and lies as far above the start as the minimum lies below."""
+
+    def level(sign):
+        return lambda x: Terms(sign * x.sum(dim=1), zero=x.square().sum(dim=1) - 2)
+
+    gaps = []
+
+    def watch(opt):
+        gaps.append(opt._setup.guide.gap)
+
+    alone = minimize(level(1), SineBasis(2), tol=1e-3, seed=0, callback=watch)
+    theirs = max(gaps)
+    result = minimize([level(-1), level(1)], SineBasis(2), tol=1e-3, seed=0, callback=watch)
+    assert result.fun == pytest.approx(alone.fun, abs=2e-3) and max(gaps) < 1.1 * theirs
+
+
 def test_a_difference_in_modes_that_the_coarse_search_never_opened_is_found():
     coarse = torch.zeros(200, dtype=torch.float64)
     coarse[:3] = 1

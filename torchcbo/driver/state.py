@@ -181,7 +181,7 @@ class SearchState:
     def gained(self) -> float:
         """How far the best energy is from the first swarm's. Under constraints it may be above."""
         first = next(energy for energy in self.best_energy if energy < math.inf)
-        return self.inherited_gain + abs(first - self.best_energy[-1])
+        return abs(self.inherited_gain + first - self.best_energy[-1])
 
     def is_clearly_below(self, energy: float, other: float) -> bool:
         """Whether it is lower by more than a run that checks the `other` one might gain."""

@@ -132,9 +132,7 @@ class LevelJob:
         limits = replace(fidelity.limits, restarts=0) if is_warm else fidelity.limits
         if not fidelity.is_last:
             limits = replace(limits, evaluations=limits.evaluations - RESERVED)
-        gain = abs(float(self.evaluation(self.first[None]).energies[0]) - tally.best_energy)
-        if not tally.steps and gain < math.inf:
-            job.context.state.inherited_gain = gain
+        self._inherit_gain()
         job.context.limits, job.deadline = limits, time.monotonic() + fidelity.seconds_left()
         with fidelity.named_in_errors():
             result = job.run()
@@ -169,12 +167,20 @@ class LevelJob:
         rows = np.pad(found.table, ((0, 0), (1 - found.columns.energy, 0)))
         return np.where(np.isfinite(found.energies)[:, None], rows, math.nan)
 
+    def _inherit_gain(self) -> None:
+        """`tol` is a share of the gain from the start, also if the search knew a better point."""
+        state, start = self.job.context.state, float(self.evaluation(self.first[None]).energies[0])
+        began = next((energy for energy in state.best_energy if energy < math.inf), math.inf)
+        if self.fidelity.number > 1 and math.isfinite(start - began):
+            state.inherited_gain = start - began
+
     def _watch(self) -> Lesson | None:
         if self.run.tally.steps:
             self.lesson = watched(self.lesson, self.job.context)
         return self.lesson
 
     def _after_step(self, opt: Any) -> Any:
+        self._inherit_gain()
         self._watch()
         callback = self.fidelity.options.get("callback")
         return callback and callback(opt)
