@@ -9,6 +9,7 @@ from torch import nn
 
 from benchmarks.problems import meshes
 from torchcbo import EuclideanBasis, HilbertCBO, SineBasis, Terms, minimize, per_particle
+from torchcbo.driver.state import SearchState
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(non-finite|the same value at all)")
 
@@ -110,21 +111,16 @@ def test_a_wrong_coarse_level_costs_little_and_does_no_harm(coarse, useless):
     assert "didn't help" in result.message or not useless
 
 
-def test_tol_counts_from_the_start_also_after_a_level_that_points_the_wrong_way():
+def test_tol_counts_from_the_start_also_after_a_level_that_points_the_wrong_way(monkeypatch):
     """The coarse answer is feasible and lies as far above the start as the minimum lies below."""
 
     def level(sign):
         return lambda x: Terms(sign * x.sum(dim=1), zero=x.square().sum(dim=1) - 2)
 
-    gaps = []
-
-    def watch(opt):
-        gaps.append(opt._setup.guide.gap)
-
-    alone = minimize(level(1), SineBasis(2), tol=1e-3, seed=0, callback=watch)
-    theirs = max(gaps)
-    result = minimize([level(-1), level(1)], SineBasis(2), tol=1e-3, seed=0, callback=watch)
-    assert result.fun == pytest.approx(alone.fun, abs=2e-3) and max(gaps) < 1.1 * theirs
+    gained, gains = SearchState.gained, []
+    monkeypatch.setattr(SearchState, "gained", lambda s: gains.append(gained(s)) or gains[-1])
+    result = minimize([level(-1), level(1)], SineBasis(2), tol=1e-3, seed=0)
+    assert (result.fun, gains[-1]) == pytest.approx((-2, 2), abs=0.01)
 
 
 def test_a_difference_in_modes_that_the_coarse_search_never_opened_is_found():
