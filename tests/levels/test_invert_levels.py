@@ -102,6 +102,16 @@ def test_a_search_that_is_cut_short_keeps_the_best_point_seen_before():
     assert not posterior.success and float(posterior.x) == pytest.approx(1.5, abs=0.01)
 
 
+def test_a_coarse_level_whose_budget_is_spent_still_lends_its_jacobian(alone):
+    spent = inverted(COARSE).nfev
+    posterior = inverted([COARSE, FINE], max_evaluations=[spent + 1, None])
+    assert_alike(posterior, alone)
+    assert "didn't help" not in posterior.message and posterior.nfev < 0.7 * alone.nfev
+    with pytest.warns(RuntimeWarning, match="Budget used"):
+        first, later = (inverted([COARSE, FINE], max_evaluations=[spent + 1, n]) for n in (2, 30))
+    assert later.fun <= first.fun
+
+
 def test_every_level_logs_and_the_least_budget_is_the_users(tmp_path, monkeypatch):
     monkeypatch.setattr("torchcbo.TensorBoardMonitor._draw", lambda _: None)
     levels = [lambda x, h=h: x + h for h in (0.04, 0.02, 0.01)]

@@ -123,13 +123,21 @@ def _refine(search: Search, level: _Level, below: _Level) -> None:
 def _go_on(helped: Helped, lower: Estimate) -> bool:
     """Bring the `lower` minimum to this level. Returns whether that was of any use."""
     laplace, is_confirmed = helped.laplace, helped.run()
-    if not helped.promise + helped.hidden < NEAR:
+    left = helped.promise + helped.hidden
+    if left == math.inf and laplace.tangent is not None and laplace.energy < math.inf:
+        left = laplace.step().gain  # the level below has no budget left, but has its Jacobian
+    if not left < NEAR:
         return False
     # A poor fit may be a wrong basin, unless the coarse search has tried and found no better.
     if Fit.of(laplace).is_too_poor and not (is_confirmed and Fit.of(lower.minima.best).is_too_poor):
         return False
-    if not is_confirmed:
-        laplace.converge(lower.random)
+    before = laplace.z, laplace.residuals
+    try:
+        if not is_confirmed:
+            laplace.converge(lower.random)
+    finally:  # on part of a Jacobian, steps may go uphill
+        if not laplace.converged and laplace.likelihood.energies(*before) < laplace.energy:
+            laplace.z, laplace.residuals = before
     return True
 
 
