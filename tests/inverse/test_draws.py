@@ -56,3 +56,9 @@ def test_an_unknown_on_an_end_of_its_bounded_is_warned_of(reading, rests, recwar
     posterior.draw(1)
     assert posterior.success and ("end of its Bounded" in posterior.message) == rests
     assert ["Bounded" in str(one.message) for one in recwarn] == [True] * rests
+
+
+def test_the_coarse_level_checks_the_gaussian_for_the_fine_one(counted):
+    models = [lambda c: product(c) + 1e-3, counted(product)]
+    posterior = invert(models, 6.0, EuclideanBasis(2), error=0.01, init=2.0, scale=1)
+    assert "miss the data" in posterior.message and sum(models[1].sizes) < 12

@@ -85,6 +85,7 @@ def test_darcy_costs_at_most_220_evaluations(darcy, counted, modes):
 @pytest.mark.parametrize(
     "options", [{}, {"tol": 0.5}, {"callback": lambda _: True}], ids=["default", "tol", "callback"]
 )
+@pytest.mark.filterwarnings("ignore:Plain draws")
 def test_darcy_has_the_error_bars_of_autograd_wherever_the_search_stops(darcy, options):
     problem = darcy(64)
     posterior = invert(problem.predict, problem.data, problem.basis, error=0.01, seed=0, **options)
