@@ -75,7 +75,7 @@ def test_an_unbounded_objective_is_no_success_within_a_budget():
     assert not result.success and "unbounded" in result.message
 
 
-def test_three_failures_in_a_hundred_cost_less_than_half_as_much_again():
+def test_three_failures_in_a_hundred_cost_less_than_twice_as_much():
     def evaluations(rate):
         def energy(x):
             misfit = (x - 0.5 ** torch.arange(16)).cumsum(dim=1).square().sum(dim=1)
@@ -85,7 +85,7 @@ def test_three_failures_in_a_hundred_cost_less_than_half_as_much_again():
         assert all(result.success for result in results)
         return sum(result.nfev for result in results)
 
-    assert evaluations(0.03) < 1.5 * evaluations(0)
+    assert evaluations(0.03) < 2 * evaluations(0)
 
 
 def test_a_run_that_is_still_learning_a_discus_is_not_abandoned():

@@ -280,3 +280,27 @@ def test_a_dip_at_the_edge_of_a_plateau_is_not_missed():
 
     result = search(terms, 2, init=[0, 20], scale=0.01, restarts=0, seed=0)
     assert result.success and result.fun < 1e-12
+
+
+SADDLES = {
+    "the top of a circle": (
+        lambda x: Terms(x[:, 1] + (x[:, 2] - 1) ** 2, zero=1 - squares(x[:, :2])),
+        {"init": [0, 1, 0], "tol": 1e-4},
+        -1,
+    ),
+    "between the axes, under a large residual": (
+        lambda x: Terms(
+            residuals=np.c_[x - [0, 0, 1], 1 - 2 * x[:, 0] * x[:, 1], 0 * x[:, 0] + 1e3]
+        ),
+        {"init": [0, 0, 1e3], "restarts": 0},
+        5e5 + 0.375,
+    ),
+}
+
+
+@pytest.mark.parametrize("case", SADDLES)
+def test_a_saddle_whose_slope_is_negligible_is_left(case):
+    terms, options, least = SADDLES[case]
+    for seed in range(2):
+        result = search(terms, 3, seed=seed, **options)
+        assert result.success and result.fun == pytest.approx(least, abs=2e-3)

@@ -6,7 +6,7 @@ from scipy import optimize
 
 from torchcbo.local.curvature import bfgs
 from torchcbo.local.model import LimitedMemory, Model
-from torchcbo.local.region import LONGEST, SHORTEST, Limits, normal_step
+from torchcbo.local.region import LONG_STEP, SHORT_STEP, Limits, normal_step
 from torchcbo.local.step import step
 
 
@@ -29,7 +29,7 @@ def test_a_fit_takes_gauss_newtons_step_or_else_levenberg_and_marquardts(
     move, _, damping = step_of(pose(4, residuals=9), np.r_[0, y], jacobian, 0 * np.eye(4), radius)
     assert move == pytest.approx(-np.linalg.solve(fit.T @ fit + damping * np.eye(4), y @ fit))
     whole = np.linalg.norm(np.linalg.lstsq(fit, y)[0])
-    assert min(SHORTEST * radius, 0.999 * whole) <= np.linalg.norm(move) <= LONGEST * radius
+    assert min(SHORT_STEP * radius, 0.999 * whole) <= np.linalg.norm(move) <= LONG_STEP * radius
 
 
 def test_a_constrained_step_and_its_multipliers_are_those_of_the_quadratic_program(

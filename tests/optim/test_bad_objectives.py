@@ -15,7 +15,9 @@ from torchcbo import EuclideanBasis, HilbertCBO, SineBasis
 def opt(method, bowl):
     opt = method(SineBasis(4), particles=8, seed=0)
     for _ in range(3):
-        opt.step(lambda x: bowl(x).sqrt().sin())  # no parabola, so that no trial is under way
+        opt.step(
+            lambda x: bowl(x) + 100 * torch.rand(8)
+        )  # no parabola, so that no trial is under way
     return opt
 
 

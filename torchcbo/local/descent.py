@@ -124,9 +124,9 @@ def _next_radius(radius: float, trial: Trial, ratio: float) -> float:
         return max(radius, 2 * length)
     if trial.share < 1 and ratio > _TAKEN:
         return min(radius, 2 * length)
-    if ratio < _POOR:  # the least of a parabola along the move, within limits
-        return length * min(max(0.5 / (1 - ratio), 0.2), 0.5)
-    return radius
+    if ratio >= _POOR:
+        return radius
+    return length * min(0.5, max(0.2, 0.5 / (1 - ratio)))  # the least of a parabola, within limits
 
 
 def _attempt(

@@ -1,6 +1,6 @@
 """One iteration of the method: measure, widen, descend, and judge whether to stop.
 
-A run ends only after a *check*: an iteration with central differences, a new noise line, scouts in
+A run converges only after a *check*: an iteration with central differences, a new noise line, scouts in
 all bands, and the radius made wide again.
 """
 
@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchcbo.local import noise
-from torchcbo.local.arrays import Array, Batches, Modes
+from torchcbo.local.arrays import ROOM, Array, Batches, Modes
 from torchcbo.local.descent import descend, restore
 from torchcbo.local.differences import random_move
 from torchcbo.local.measure import Plan, adopt, affordable_order, measure
@@ -55,6 +55,7 @@ def iterate(problem: Problem, state: State) -> Batches[None]:
         state.radius = max(state.radius, _CHECK_RADIUS)
     model, proposal = yield from widen(problem, state, rng)
 
+    too_long = _WRONG_LENGTH * state.length < length  # the differences, as the noise now shows
     long_enough = state.length < (2 if state.checking else _WRONG_LENGTH) * length
     trusted = long_enough and state.brought == 1
     ending = yield from descend(problem, state, model, trusted, rng, proposal)
@@ -64,7 +65,7 @@ def iterate(problem: Problem, state: State) -> Batches[None]:
     state.idle = 0 if state.gain > unresolved(problem, state) else state.idle + 1
     if state.idle > _MOST_IDLE:
         state.ending = Ending.NOISY if state.repeats else Ending.STALLED
-    elif ending is not Ending.STALLED or _WRONG_LENGTH * state.length >= length:
+    elif not (ending is Ending.STALLED and too_long):
         if ending is not None and long_enough and state.checking:
             _conclude(problem, state, ending)
         nearly = state.gain < max(_NEARLY * blurred(problem, state), state.gap)
@@ -101,7 +102,9 @@ def measure_here(problem: Problem, state: State, rng: np.random.Generator) -> Ba
 
 def _conclude(problem: Problem, state: State, ending: Ending) -> None:
     """A check has found no step. End the run, unless more repeats could make the noise smaller."""
-    if 0 < state.repeats < _MOST_REPEATS and noise_in_value(problem, state) > state.gap:
+    numbers = state.repeats * len(state.active) * max(len(state.x), len(state.y))
+    may_repeat = 0 < state.repeats < _MOST_REPEATS and numbers < ROOM
+    if may_repeat and noise_in_value(problem, state) > state.gap:
         state.repeats, state.noise, state.idle = 2 * state.repeats, state.noise / 2**0.5, 0
     else:
         state.ending = verdict(problem, state, ending)

@@ -12,6 +12,8 @@ from torchcbo.local.state import Scouts, State, are_misfits
 
 # The most secants that are kept, and the fewest however large the Jacobian is.
 _MOST_SECANTS, _FEWEST_SECANTS = 200, 5
+# Fewer failures than one point in so many may be chance.
+_SPORADIC = 4
 # A scout's rise within so many deviations of the noise is put down to chance.
 _CHANCE = 2
 # Hessians are bought after so many times their cost: by several workers; by one, first and later;
@@ -89,15 +91,15 @@ def _are_hessians_due(problem: Problem, state: State) -> bool:
     A lone worker buys them only for one number. Several outputs tell more through their secants.
     """
     parts, size = problem.parts, len(state.active)
-    turns = (points_for(size, 3) + 3) / problem.workers
-    if turns <= 1:
+    rounds = (points_for(size, 3) + 3) / problem.workers
+    if rounds <= 1:
         return True
     if problem.workers > 1:
         curved = bool(state.y[0] or state.residuals_bend or parts.constraints)
-        return curved and state.waited >= _SHARED_WAIT * turns
+        return curved and state.waited >= _SHARED_WAIT * rounds
     wait = _FIRST_WAIT if size == len(problem.order) else _EARLY_WAIT
     wait = wait if state.hessians is None else _LATER_WAIT
-    return parts.total == 1 and not state.inexact and state.waited >= wait * turns
+    return parts.total == 1 and not state.inexact and state.waited >= wait * rounds
 
 
 def measure(
@@ -152,8 +154,15 @@ def _measure_block(
         0 if plan.y is not None else max(count * bool(state.repeats), 1), axis=0
     )
     others = moves[:0] if plan.others is None else plan.others
-    y_centre, y_a, y_paired, y_both, y_others = yield from evaluate(
-        problem, state, centre, ahead, behind[paired], ahead[i] + ahead[j] - x, others
+    stencil = np.concatenate([ahead, behind[paired], ahead[i] + ahead[j] - x])
+    y_centre, rows, y_others = yield from evaluate(problem, state, centre, stencil, others)
+    lost = np.isnan(rows[:, 0])
+    if plan.order > 2 and 0 < lost.sum() < len(rows) / _SPORADIC:  # Hessians need every point
+        (rows[lost],) = yield from evaluate(problem, state, stencil[lost])
+    y_a, y_paired, y_both = (
+        rows[: len(moves)],
+        rows[len(moves) : len(rows) - len(i)],
+        rows[len(rows) - len(i) :],
     )
     y, y_b = plan.y, np.full_like(y_a, np.nan)
     if y is None:
@@ -173,6 +182,8 @@ def _measure_block(
         survey.bends = bends[:count].T @ axes**2 / unit**2
     elif plan.order == 1 and not state.inexact and np.array_equal(plan.modes, state.active):
         survey.jacobian -= a[:count, 0] * unit * known(state.bends) / 2  # their known bias
+    if plan.order > 2:
+        state.waited = 0
     if plan.order > 2 and np.isfinite(y_both).all() and np.isfinite(bends[:count]).all():
         hessians = bends[:count].T[:, None] * np.eye(count)
         hessians[:, i, j] = hessians[:, j, i] = ((y_both - y_a[i] - y_a[j] + y) / (a[i] * a[j])).T
@@ -201,7 +212,7 @@ def adopt(problem: Problem, state: State, survey: Survey) -> None:
         lacked, counted = state.y[fits] @ change[fits] @ move, survey.jacobian[fits] @ move
         state.residuals_bend = bool(abs(lacked) > counted @ counted / 2)
     if survey.hessians is not None:
-        state.hessians, state.waited = survey.hessians, 0
+        state.hessians = survey.hessians
         state.moves, state.turns = state.moves[:0], state.turns[:0]
     state.bends = np.where(np.isnan(survey.bends), state.bends, survey.bends)
     state.jacobian, state.scouts, state.measured_at = survey.jacobian, survey.scouts, survey.x

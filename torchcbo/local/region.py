@@ -12,7 +12,7 @@ from torchcbo.local.arrays import Array, Mask, norm
 from torchcbo.local.convex import Program, Solution
 
 # A step between these multiples of the radius is as long as it should be.
-SHORTEST, LONGEST = 0.8, 1.1
+SHORT_STEP, LONG_STEP = 0.8, 1.1
 # The first damping that is tried, as a share of one that would surely do.
 _LEAST_DAMPING = 1e-10
 # At most so many dampings are tried for one step.
@@ -38,9 +38,9 @@ def within(
             damping *= 1e3
             continue
         length = math.inf if solution is None else norm(solution.point)
-        if length <= LONGEST * radius:
+        if length <= LONG_STEP * radius:
             high, found, too_short = damping, solution, length
-            if not low or length >= SHORTEST * radius or high < 1.2 * low:
+            if not low or length >= SHORT_STEP * radius or high < 1.2 * low:
                 break
         else:
             low, too_long = damping, length
@@ -103,7 +103,7 @@ def normal_step(limits: Limits, radius: float) -> Array:
     shortest = convex.least_norm(
         Program(np.eye(len(nothing)), nothing, *limits.one_sided(), before)
     )
-    if shortest is not None and norm(shortest.point) <= LONGEST * radius:
+    if shortest is not None and norm(shortest.point) <= LONG_STEP * radius:
         return shortest.point
     found, _ = within(radius, lambda damping: _least_miss(limits, damping, radius), 1.0)
     if found is None:

@@ -85,8 +85,10 @@ def _open(
     state.open(band, np.zeros_like(bends), bends)
     state.checking, state.promise = False, 0.0
     bands = bands_to_scout(problem, state)
-    turns = [-(-(order * len(band) + 2 * len(bands)) // problem.workers) for order in (1, 2)]
-    plan = Plan(state.x, state.y, band, 2 if turns[0] == turns[1] else 1, bands)
+    rounds = [-(-(order * len(band) + 2 * len(bands)) // problem.workers) for order in (1, 2)]
+    # One number has no other source of the new modes' curvature, which is worth a second point.
+    central = problem.parts.total == 1 or rounds[0] == rounds[1]
+    plan = Plan(state.x, state.y, band, 1 + central, bands)
     survey = yield from measure(problem, state, plan, rng)
     state.jacobian[:, -len(band) :], state.scouts = survey.jacobian, survey.scouts
     state.bends[:, -len(band) :] = np.where(np.isnan(survey.bends), bends, survey.bends)

@@ -31,9 +31,9 @@ class Ending(Enum):
 
     CONVERGED = "converged"
     UNSURE = "unsure"  # next to nothing is promised, but the model has not been borne out
-    STALLED = "stalled"  # the model promises a gain that its steps don't find
+    STALLED = "stalled"  # there is more to gain, but its steps don't find it
     KINKED = "kinked"  # the outputs have a corner at x
-    FLAT = "flat"  # nothing is promised, but an unknown moves no output or bends the wrong way
+    FLAT = "flat"  # nothing is promised, but an unknown moves no output
     NOISY = "noisy"  # random noise hides any further gain
     INFEASIBLE = "infeasible"  # no step lessens the constraints' miss
     FAILED = "failed"  # there are no outputs at the start, or the arithmetic overflowed
@@ -60,7 +60,7 @@ class State:
         jacobian: of the outputs by the active modes, as measured at `measured_at`.
         bends: their second derivatives along those modes; NaN where unknown.
         hessians: their whole Hessians in the first h active modes, if ever measured.
-        waited: turns of the workers since then.
+        waited: rounds of the workers since then.
         moves, turns: the secants since then: moves between two Jacobians, and the changes of the
             Jacobian over them. A turn is NaN in the modes that were opened later.
         residuals_bend: whether the last secant showed much curvature that Gauss-Newton lacks.

@@ -16,7 +16,7 @@ from torchcbo.local.arrays import Array, Modes, norm, power_of_two, row_norms
 from torchcbo.local.convex import Program, Solution
 from torchcbo.local.model import LimitedMemory, Model
 from torchcbo.local.problem import Problem
-from torchcbo.local.region import LONGEST, SHORTEST, Limits, normal_step, within
+from torchcbo.local.region import LONG_STEP, SHORT_STEP, Limits, normal_step, within
 from torchcbo.local.state import State, merit, negligible, unresolved, violation
 
 # The share of the radius that meeting the constraints may take.
@@ -61,7 +61,7 @@ def propose(problem: Problem, state: State, model: Model, fresh: bool = True) ->
             needed = max(needed, 2 * (parts.value(promised) - parts.value(y)) / relief)
         state.penalty = max(needed, math.sqrt(needed * state.penalty), state.penalty / 10) or 1.0
     expected = merit(problem, state, y) - merit(problem, state, promised)
-    cut_short = norm(move) >= SHORTEST * state.radius
+    cut_short = norm(move) >= SHORT_STEP * state.radius
     least = (unresolved if cut_short else negligible)(problem, state)
     if not fresh:  # a new Jacobian would open dormant modes, and so gain more
         least = max(least, _OF_DORMANT * state.dormant_gain)
@@ -112,7 +112,7 @@ def step(
 
 def _limits(problem: Problem, state: State, model: Model, y: Array) -> tuple[Limits | None, Modes]:
     """The constraints and bounds that a step can reach, if any, and which constraints those are."""
-    parts, reach = problem.parts, LONGEST * state.radius
+    parts, reach = problem.parts, LONG_STEP * state.radius
     below, above = _room(problem, state, model)
     (close,) = (np.minimum(above, -below) <= reach).nonzero()
     if not (len(close) or parts.constraints):

@@ -17,6 +17,10 @@ from torchcbo.local.state import Ending, State, are_misfits, blurred, negligible
 
 # A check measures so many mixed derivatives, however short the run was.
 _FEW_PAIRS = 15
+# Measured Hessians hold for so many secants.
+_RECENT = 10
+# Scaled to a unit diagonal, a Hessian from differences may be off by this much.
+_HESSIAN_ERROR = 0.01
 # The kink test's differences are this share of the others' length.
 _SHORTER = 0.1
 # An unknown has no effect if it moves no output by so many times its noise, over a unit.
@@ -36,17 +40,25 @@ def knows_curvature(problem: Problem, state: State) -> bool:
 
     One from secants alone may be far too stiff along a valley that no step has followed.
     """
+    return _has_recent_hessians(state) or are_misfits(problem, state)
+
+
+def _has_recent_hessians(state: State) -> bool:
     whole = state.hessians is not None and state.hessians.shape[1] == len(state.active)
-    return whole or are_misfits(problem, state)
+    return whole and len(state.moves) <= _RECENT
 
 
 def checking_order(problem: Problem, state: State) -> int:
-    """A check takes central differences, and Hessians too if they are needed and add little."""
-    size = len(state.active)
-    pairs = size * (size - 1) // 2
-    cheap = pairs <= max(_FEW_PAIRS, state.waited * problem.workers / 2)
-    fitting = has_room_for_hessians(problem, state) and not state.inexact
-    return 3 if cheap and fitting and not are_misfits(problem, state) else 2
+    """A check takes central differences, and Hessians too if they add little.
+
+    Misfits need those only to tell a saddle, which a perfect fit is not.
+    """
+    size, affordable = len(state.active), max(_FEW_PAIRS, state.waited * problem.workers / 2)
+    if are_misfits(problem, state):
+        perfect = problem.parts.value(state.y) < _TINY**2 * state.first_value
+        affordable = 0 if perfect else _FEW_PAIRS
+    cheap = size * (size - 1) // 2 <= affordable and has_room_for_hessians(problem, state)
+    return 3 if cheap and not state.inexact else 2
 
 
 def kink_test(problem: Problem, state: State, order: int) -> Array:
@@ -80,6 +92,36 @@ def is_flat(problem: Problem, state: State) -> bool:
     return bool((effects <= _LEAST_EFFECT * state.noise[:, None]).all(axis=0).any())
 
 
+def is_saddle(problem: Problem, state: State) -> bool:
+    """Whether the Lagrangian clearly bends downwards in a direction that nothing holds.
+
+    The model can't tell, as it reverses such curvature. Without Hessians only single modes show it.
+    """
+    parts, weights, length = problem.parts, state.weights, length_for(state, 2)
+    unit = problem.units(state.x)[state.active]
+    free = clearance(problem, state.x)[state.active] > length
+    jacobian, holding = state.jacobian * unit, weights != 0
+    holding[: parts.limits.start] = False
+    holding[parts.limits][: parts.zero] = True
+    holding[parts.kinks] = np.abs(weights[parts.kinks]) < 1 - _HESSIAN_ERROR
+    fit, normals = jacobian[parts.fits], jacobian[holding]
+    diagonal = row_norms(fit.T) ** 2 + weights @ known(state.bends) * unit**2
+    noise = _CLEAR * float(np.abs(weights) @ state.noise) / length**2
+    across = (np.abs(normals) > _HESSIAN_ERROR * row_norms(normals)[:, None]).any(axis=0)
+    if (diagonal[free & ~across] < -noise - _TINY * np.abs(diagonal).max()).any():
+        return True
+    if state.hessians is None or not _has_recent_hessians(state) or not free.any():
+        return False
+    from scipy.linalg import null_space
+
+    hessian = fit.T @ fit + np.tensordot(weights, state.hessians, 1) * unit * unit[:, None]
+    hessian = hessian[np.ix_(free, free)]
+    sizes = np.sqrt(np.abs(hessian).max(axis=0) + noise / _HESSIAN_ERROR + 1e-300)
+    normals = normals[:, free] / sizes
+    along = null_space(normals / (row_norms(normals)[:, None] + 1e-300)) / sizes[:, None]
+    return bool(np.linalg.eigvalsh(along.T @ hessian @ along).min(initial=0) < -_HESSIAN_ERROR)
+
+
 def gains_along_modes(problem: Problem, state: State) -> Array:
     """(A,) what a move along each mode alone would gain, by the measured slopes and bends only."""
     unit, weights = problem.units(state.x)[state.active], state.weights
@@ -105,6 +147,8 @@ def verdict(problem: Problem, state: State, ending: Ending) -> Ending:
         tiny = _TINY * abs(state.first_value - problem.parts.value(state.y))
         feasible = problem.parts.is_feasible(state.y)
         return Ending.UNSURE if feasible and state.promise < tiny else Ending.STALLED
+    if is_saddle(problem, state):
+        return Ending.STALLED
     if is_flat(problem, state):
         return Ending.FLAT
     if ending is Ending.UNSURE or gains_along_modes(problem, state).max() > allowed:

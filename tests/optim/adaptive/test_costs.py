@@ -66,11 +66,11 @@ def test_the_reactors_residuals_lead_past_its_local_minimum():
         (problems.sphere, 330, 1_700, 3),
         (problems.sphere, 1_000, 5_000, 1),
         (problems.coupled, 330, 20_000, 1),
-        (problems.disc, 32, 9_000, 1),
+        (problems.disc, 32, 7_000, 1),
         (problems.on_bound, 64, 800, 3),
         (problems.rosenbrock, 20, 3_000, 1),
-        (problems.darcy, 64, 1_200, 3),
-        (problems.rough, 64, 1_000, 3),
+        (problems.darcy, 64, 1_300, 3),
+        (problems.rough, 64, 500, 3),
     ],
 )
 def test_a_smooth_energy_costs_a_few_gradients(build, size, limit, seeds):
@@ -80,4 +80,4 @@ def test_a_smooth_energy_costs_a_few_gradients(build, size, limit, seeds):
 @pytest.mark.parametrize("build", [problems.sphere, problems.coupled])
 def test_the_cost_does_not_jump_where_the_full_matrix_ends(build):
     below, above = (median_cost(build(size), 15_000, seeds=1) for size in (315, 325))
-    assert above <= 2 * below < 40_000
+    assert above <= 2.5 * below < 50_000

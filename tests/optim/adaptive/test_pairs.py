@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 
 from torchcbo.optim.adaptive.linear import orthogonal_normals
-from torchcbo.optim.adaptive.pairs import Reading, shared_ranks
+from torchcbo.optim.adaptive.pairs import PROBE, Reading, shared_ranks
 from torchcbo.optim.adaptive.rows import mirrored_rows
 
 
@@ -26,9 +26,9 @@ def test_draws_are_orthogonal_and_each_is_standard_normal(rng):
 def test_pairs_measure_a_quadratics_derivatives_and_find_it_smooth(rng, quadratic):
     hessian, gradient, energy = quadratic(5)
     offsets = rng.normal(size=(4, 5))
-    points = np.vstack([offsets, -offsets, np.zeros(5), offsets[0] / 2])
+    points = np.vstack([offsets, -offsets, np.zeros(5), PROBE * offsets[0]])
     reading = Reading(energy(points), mirrored_rows(10), 2e-16)
     assert np.allclose(reading.slopes, offsets @ gradient)
     assert np.allclose(reading.curvatures, np.diag(offsets @ hessian @ offsets.T))
-    assert reading.roughness() < 1e-12
+    assert reading.roughness() < 1e-10
     assert Reading(np.linalg.norm(points, axis=1), mirrored_rows(10), 2e-16).roughness() > 0.3

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchcbo import AdaptiveCBO, EuclideanBasis, SineBasis, Terms
+from torchcbo import AdaptiveCBO, EuclideanBasis, SineBasis, Terms, minimize
 from torchcbo.optim.adaptive import scheme
 from torchcbo.optim.adaptive.drift import Drift
 from torchcbo.optim.adaptive.gibbs import Gibbs
@@ -138,3 +138,11 @@ def test_no_drift_starts_on_an_objective_that_jumps_between_steps():
         opt.step(lambda x, shift=shift: (x - 1).square().sum(dim=1) + shift)
         phases.append(opt.state_dict()["revisable"]["adaptive"]["phase"]["kind"])
     assert set(phases[8:]) == {"gibbs"}
+
+
+def test_a_drift_may_be_left_before_its_first_batch_is_whole(bowl):
+    def stop_moving(opt):
+        opt.param_groups[0]["lr"] = 0.0
+
+    options = {"particles": 6, "max_evaluations": 60, "callback": stop_moving, "seed": 0}
+    assert minimize(bowl, EuclideanBasis(30), **options).nit > 5

@@ -88,9 +88,13 @@ class Confirmation(Continuation):
             wanted = math.sqrt(_ABOVE_NOISE * poll.noise / poll.usual_rise)
             widening = min(max(wanted, 1.0), _MOST_WIDENING)
         centre, widths = as_array(run.tally.best), widening * widths
+        if run.modelled and not (run.knows_curvature or attempts):
+            # A model returns from afar as easily, and only from there does its return count.
+            widths = np.maximum(widths, _TOO_SHORT * np.abs(poll.sizes))
         # Only the first modes are displaced, or the run would have to open all the others.
         modes = first_modes(run.eigenvalues, _start(run, centre, widths).spread)[0]
-        draws = np.random.default_rng(run.tally.steps).standard_normal(len(modes))
+        draws = np.random.default_rng(run.tally.steps).uniform(-1, 1, len(modes))
+        draws += np.sign(draws) / 2  # a tiny one would count as undone
         signs = poll.away_from_walls()[modes]
         centre[modes] += np.where(signs, signs * np.abs(draws), draws) * widths[modes]
         if run.box is not None:  # Clipping might undo the displacement.
@@ -138,6 +142,8 @@ class Confirmation(Continuation):
         tied, status = context.state.course.lowest == poll.energy, run.status()
         settled = status is Status.SOLVED and (tied or run.knows_curvature)
         settled |= status is Status.FLAT_BOTTOM and tied
+        if not (run.modelled or poll.noise):  # A kink rises sooner than a parabola.
+            elsewhere = ~self._is_within(max(_UNDONE, resolved**2), run.opt.consensus)
         if (elsewhere & (self.widths < _TOO_SHORT * np.abs(poll.sizes))).any() and not settled:
             return Verdict.STUCK
         # Noise hides the slope of a valley's floor from all but a Jacobian. A tie is a flat bottom.

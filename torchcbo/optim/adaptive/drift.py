@@ -180,12 +180,13 @@ class Drift(Phase):
             shape = landing_shape(problem, state)
             prior = known.cloud.modes_and_prior()[2]
             shape = (shape.T * (problem.units(state.x)[state.active] / prior[state.active])).T
-        if state.ending is not Ending.INFEASIBLE and np.isfinite(state.y).all() and not self.chords:
-            known.cloud.land(known.unfold(point, setup), state.active, shape, known.rng(setup, 2))
         known.control.refresh()
-        precision = known.control.precision
-        precision.noise = excused(problem, state) / EXPLAINED
-        precision.noise_at = problem.parts.value(state.y)
+        among_ripples, has_outputs = self.chords is not None, np.isfinite(state.y).any()
+        if has_outputs and state.ending is not Ending.INFEASIBLE and not among_ripples:
+            known.cloud.land(known.unfold(point, setup), state.active, shape, known.rng(setup, 2))
+            precision = known.control.precision
+            precision.noise = excused(problem, state) / EXPLAINED
+            precision.noise_at = problem.parts.value(state.y)
         known.growth.age, known.dormant_gain, known.local = 0, state.dormant_gain, self.run
         known.may_skip_probe = False
         known.drifts = min(known.drifts + 1, _MOST_DOUBLINGS)

@@ -32,7 +32,7 @@ class AdaptiveCBO(SwarmOptimizer):
     Each step redraws the swarm in mirrored pairs about the last consensus, from a Gaussian whose
     size and shape are learned as in CMA-ES. It starts on the modes of largest prior variance and
     opens more as they matter, so a finer discretization costs no more evaluations. Where the
-    objective proves smooth, the pairs' slopes and curvatures drive a quasi-Newton drift. Scaling
+    objective proves smooth, a trust-region method on differences moves the consensus. Scaling
     or shifting the objective changes nothing. The paper's theorems don't cover this scheme.
 
     On a network it takes the steps of an evolution strategy, and the consensus is their average.
