@@ -27,6 +27,13 @@ def length_for(state: State, order: int) -> float:
     return min(state.length ** (2 / (1 + order)), LONGEST)
 
 
+def longest_for(problem: Problem, state: State) -> float:
+    """The length of a difference along the softest axes, under noise."""
+    # Unknowns that are far larger than their scale may well be smooth over more than a unit.
+    sizes = float(np.median(np.abs(state.x / problem.units(state.x))[state.active])) / 2
+    return max(LONGEST * min(max(sizes, 1), _MOST_UNITS), _SOFTEST * state.length)
+
+
 def clearance(problem: Problem, x: Array) -> Array:
     """(M,) from `x` to the nearer bound, in units."""
     return np.minimum(problem.upper - x, x - problem.lower) / problem.units(x)
@@ -47,9 +54,7 @@ def frame(
         or not np.array_equal(modes, state.active[: len(matrix)])
     ):
         return None, np.full(len(modes), _UNSHAPED * length if state.repeats else length)
-    # Unknowns that are far larger than their scale may well be smooth over more than a unit.
-    sizes = float(np.median(np.abs(x / problem.units(x))[modes])) / 2
-    longest = max(LONGEST * min(max(sizes, 1), _MOST_UNITS), _SOFTEST * state.length)
+    longest = longest_for(problem, state)
     inner = clearance(problem, x)[modes] > 2 * longest
     axes, curvatures = np.eye(len(modes)), matrix.diagonal().copy()
     curvatures[inner], vectors = np.linalg.eigh(matrix[np.ix_(inner, inner)])

@@ -12,7 +12,7 @@ import numpy as np
 from torchcbo.local import noise
 from torchcbo.local.arrays import ROOM, Array, Batches, Modes
 from torchcbo.local.descent import descend, restore
-from torchcbo.local.differences import random_move
+from torchcbo.local.differences import longest_for, random_move
 from torchcbo.local.measure import Plan, adopt, affordable_order, measure
 from torchcbo.local.problem import Problem
 from torchcbo.local.scouts import bands_to_scout, widen
@@ -21,8 +21,8 @@ from torchcbo.local.verdict import checking_order, is_kinked, kink_test, verdict
 
 # A check follows an iteration that gains less than so many times what is blurred.
 _NEARLY = 1e3
-# The least radius of a check.
-_CHECK_RADIUS = 0.1
+# The least radius of a check; and with inexact outputs, as a multiple of the longest difference.
+_CHECK_RADIUS, _BEYOND_DIFFERENCES = 0.1, 5
 # Differences were too short or too long if the noise calls for this many times more or less.
 _WRONG_LENGTH = 5
 # Under random noise each point is repeated up to so often.
@@ -52,7 +52,9 @@ def iterate(problem: Problem, state: State) -> Batches[None]:
         state.ending = Ending.KINKED if kinked else Ending.FAILED
         return
     if state.checking:
-        state.radius = max(state.radius, _CHECK_RADIUS)
+        hidden = state.inexact and not state.repeats  # rounding hides the gain of a short step
+        least = _BEYOND_DIFFERENCES * longest_for(problem, state) if hidden else _CHECK_RADIUS
+        state.radius = max(state.radius, least)
     model, proposal = yield from widen(problem, state, rng)
 
     too_long = _WRONG_LENGTH * state.length < length  # the differences, as the noise now shows
@@ -82,10 +84,12 @@ def measure_here(problem: Problem, state: State, rng: np.random.Generator) -> Ba
     if state.checking:
         order = max(order, checking_order(problem, state))
     line = noise.line(problem, state, rng) if first or state.checking else nothing
-    pair = kink_test(problem, state, order) if state.checking else nothing
+    close, inexact = nothing, state.inexact
+    if state.checking:
+        close = noise.closer_line(state, line) if inexact else kink_test(problem, state, order)
     start = state.measured_at[None] if first and (state.measured_at != state.x).any() else nothing
     y = None if first or noise.may_be_random(state) else state.y
-    bands, others = bands_to_scout(problem, state), np.concatenate([line, pair, start])
+    bands, others = bands_to_scout(problem, state), np.concatenate([line, close, start])
     survey = yield from measure(
         problem, state, Plan(state.x, y, state.active, order, bands, others), rng
     )
@@ -97,7 +101,14 @@ def measure_here(problem: Problem, state: State, rng: np.random.Generator) -> Ba
     if y is None:
         noise.hear_repeat(state, survey.y)
     adopt(problem, state, survey)
-    return is_kinked(state, pair, survey.others[len(line) :])
+    if not len(close):
+        return False
+    rows = survey.others[len(line) :]
+    return (
+        state.inexact and noise.is_shape(problem, state, rows)
+        if inexact
+        else is_kinked(state, close, rows)
+    )
 
 
 def _conclude(problem: Problem, state: State, ending: Ending) -> None:

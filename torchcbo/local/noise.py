@@ -9,12 +9,16 @@ from torchcbo.local.arrays import Array, known, norm, row_norms
 from torchcbo.local.differences import LONGEST, random_move
 from torchcbo.local.measure import Survey
 from torchcbo.local.problem import Problem
-from torchcbo.local.state import State
+from torchcbo.local.state import State, noise_in_value
 
 # The places on a line, as multiples of a move. They are uneven, so as to fit no regular stairs.
 PLACES = np.array([0.83, 2.09, 2.87, 4.21, 5.03, 6.31, 6.97])
 # That move is this share of a difference, so that no smooth output has more than a cubic's shape.
 _SHORTER = 0.1
+# A line that is this share as long shows the same noise, and no less than the second share of it.
+_CLOSER, _SMOOTHER = 0.01, 0.1
+# Noise below this share of the gain so far excuses nothing that matters.
+_HARMLESS = 1e-7
 # A cubic has so many coefficients, and a line needs one point more.
 _CUBIC = 4
 # No difference is shorter than this, in units.
@@ -65,6 +69,26 @@ def hear_noise(problem: Problem, state: State, survey: Survey, rows: Array) -> N
     ]
     wanted = 2 * max(shares, default=1.0) ** 0.5 if rises.any() else _OFF_THE_STAIR * state.length
     state.length = min(max(wanted, _SHORTEST), LONGEST)
+
+
+def closer_line(state: State, line: Array) -> Array:
+    """Points on the same `line`, but far closer to x, which tell noise from a kink."""
+    return state.x + _CLOSER * (line[: _CUBIC + 1] - state.x)
+
+
+def is_shape(problem: Problem, state: State, rows: Array) -> bool:
+    """Whether the outputs of a `closer_line` are much smoother than the noise would make them.
+
+    Then that is no noise, but a kink or a ripple. Outputs that stay on one stair say nothing.
+    """
+    if noise_in_value(problem, state) < _HARMLESS * abs(
+        state.first_value - problem.parts.value(state.y)
+    ):
+        return False  # as with the digits of residuals that vanish, which shrink with them
+    rises = np.vstack([state.y, rows]) - state.y
+    weights = np.abs(state.weights) * rises.any(axis=0)
+    closer = roughness(np.append(0, PLACES[: len(rows)]), rises)
+    return bool(norm(weights * closer) < _SMOOTHER * norm(weights * state.noise))
 
 
 def may_be_random(state: State) -> bool:

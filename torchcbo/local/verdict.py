@@ -77,8 +77,6 @@ def is_kinked(state: State, pair: Array, rows: Array) -> bool:
 
     Over a tenth of the length a parabola rises by a hundredth, but a kink by a tenth.
     """
-    if not len(pair):
-        return False
     move = np.abs(pair[0] - state.x)[state.active]
     smooth = 3 * np.abs(known(state.bends)) @ move**2 + 1e-3 * np.abs(state.jacobian) @ move
     bend = abs(state.weights @ (rows - state.y).sum(axis=0))

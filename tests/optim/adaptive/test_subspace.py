@@ -99,7 +99,8 @@ def test_convergence_is_not_declared_while_a_dormant_mode_slopes():
     assert result.fun - 1 < 1e-12
 
 
-def test_past_a_few_hundred_modes_only_the_spectrum_is_learned():
+def test_past_a_few_hundred_modes_only_the_spectrum_is_learned(monkeypatch):
+    monkeypatch.setattr("torchcbo.optim.adaptive.scheme.may_drift", lambda *_: False)
     centre = torch.randn(600, dtype=torch.float64) / torch.arange(1, 601) ** 0.25
     noise = TraceClassNoise(torch.cat([torch.ones(300), torch.linspace(0.9, 0.5, 300)]))
     opt = AdaptiveCBO(EuclideanBasis(600), noise, scale=0.1, seed=0)

@@ -82,6 +82,8 @@ class Confirmation(Continuation):
     @staticmethod
     def beside(poll: Poll, context: Context, attempts: int = 0) -> "Confirmation":
         run, widths = context.run, poll.widths() * _CLOSER**attempts
+        if attempts + 1 < _MOST_ATTEMPTS:  # only the last attempt is made too short to count
+            widths = np.maximum(widths, np.minimum(poll.widths(), _TOO_SHORT * np.abs(poll.sizes)))
         widening = 1.0
         flat_bottom = (poll.rises == 0).any()  # which any run can find, however narrow
         if poll.noise and poll.usual_rise and not flat_bottom and not context.state.is_random(run):
