@@ -1,7 +1,7 @@
 """One iteration of the method: measure, widen, descend, and judge whether to stop.
 
-A run converges only after a *check*: an iteration with central differences, a new noise line, scouts in
-all bands, and the radius made wide again.
+A run converges only after a *check*: an iteration with central differences, a new noise line,
+scouts in all bands, and the radius made wide again.
 """
 
 import math
