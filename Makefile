@@ -7,8 +7,9 @@ BIN := .venv/bin
 demo: .venv/.has-core
 	$(BIN)/python -m torchcbo inverse-source
 
+# Many tests start an interpreter, which is quicker with bytecode at hand.
 test: .venv/.has-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/.has-lint
 	$(BIN)/ruff check .

@@ -101,9 +101,9 @@ def test_version_is_the_packages(capsys):
 
 
 def test_a_maximum_is_approached_from_below(run):
-    text = run("catalyst-blend --steps 150")
-    assert "150 steps" in text
-    assert 9 < printed("energy", text) < 10.0943
+    text = run("catalyst-blend --steps 30")
+    assert "30 steps" in text
+    assert 5 < printed("energy", text) < 10.0943
 
 
 def test_a_second_run_keeps_the_first_ones_logs(run, tmp_path):

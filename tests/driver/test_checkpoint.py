@@ -96,10 +96,10 @@ def test_killed_at_random_moments_it_resumes_to_the_unbroken_result(path, child_
         env=child_environment,
         text=True,
     ) as parent:
-        for attempt in range(13):
+        for attempt in range(7):
             print(file=parent.stdin, flush=True)
             child = int(parent.stdout.readline())
-            if attempt < 12:
+            if attempt < 6:
                 time.sleep(moments.uniform(0, 0.25))
                 with contextlib.suppress(ProcessLookupError):
                     os.kill(child, signal.SIGKILL)

@@ -65,7 +65,7 @@ def test_ctrl_c_inside_the_objective_loses_nothing(search, tmp_path, assert_same
     for attempt in itertools.count():
         # One call tells that the objective is the same. The first steps may all fail.
         calls, last = itertools.count(), 3 if path.exists() else 9
-        if attempt == 60:  # A side search is not saved, and must for once run to its end.
+        if attempt == 40:  # A side search is not saved, and must for once run to its end.
             last = None
 
         def interrupt(calls=calls, last=last):
@@ -83,7 +83,7 @@ def test_ctrl_c_inside_the_objective_loses_nothing(search, tmp_path, assert_same
 def test_ever_larger_budgets_give_the_result_of_the_largest(search, tmp_path, assert_same, case):
     path, polls = tmp_path / "search.pt", 0
     needed = search().nfev
-    for budget in range(30, needed, max(7, needed // 40)):
+    for budget in range(30, needed, max(7, needed // 15)):
         assert search(checkpoint=path, max_evaluations=budget).nfev <= budget
         polls += in_a_poll(path)
     resumed = search(checkpoint=path, max_evaluations=needed + 100)

@@ -62,7 +62,7 @@ def test_an_outage_in_the_middle_of_a_run_is_outlasted(bowl):
 
 def test_a_run_that_diverges_is_followed_by_another():
     def energy(x):  # a slope that falls for ever towards 1, and a well of depth 0 beside the start
-        return torch.minimum(1 + (1 + x.square().sum(dim=1)) ** -0.01, 40 * (x - 1).square().sum(1))
+        return torch.minimum(1 + (1 + x.square().sum(dim=1)) ** -0.01, 8 * (x - 1).square().sum(1))
 
     basis = EuclideanBasis(3).float()
     alone = minimize(energy, basis, restarts=0, seed=0)

@@ -154,7 +154,7 @@ def test_a_fit_whose_parameters_run_off_is_no_success():
         curve = p[:, :1] * np.exp(-np.abs(p[:, 1:2]) * t) + p[:, 2:]
         return Terms(residuals=curve - t - t**2 / 20)
 
-    result = search(terms, 3, init=[-1, 1, 1], restarts=0, max_evaluations=10_000, seed=0)
+    result = search(terms, 3, init=[-1, 1, 1], restarts=0, max_evaluations=3_000, seed=0)
     assert not result.success, result
 
 

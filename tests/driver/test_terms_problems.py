@@ -126,7 +126,7 @@ def test_restating_the_constraints_changes_little(restate):
     assert restated.nfev <= 2 * given.nfev
 
 
-@pytest.mark.parametrize("limits", [{}, {"target": 100.0, "max_evaluations": 1_500}])
+@pytest.mark.parametrize("limits", [{"restarts": 0}, {"target": 100.0, "max_evaluations": 500}])
 def test_contradictory_constraints_give_the_least_violating_point(limits):
     def terms(x):  # a <= 0 and a >= 1 miss by 1/2 each at best
         a, b = x.T

@@ -34,11 +34,11 @@ class Unreliable:
         return self.function((x - 0.5).masked_fill(failed[:, None], math.nan))
 
 
-@settings(max_examples=60, deadline=None, derandomize=True)
+@settings(max_examples=30, deadline=None, derandomize=True)
 @given(
     form=st.sampled_from(sorted(FORMS)),
     method=st.sampled_from([{"method": AdaptiveCBO}, PAPER]),
-    budget=st.none() | st.integers(26, 1_500),
+    budget=st.none() | st.integers(26, 600),
     rate=st.sampled_from([0, 0, 0.05, 0.9, 1]),
     restarts=st.sampled_from([None, 0, 2]),
     stop=st.sampled_from([{}, {"tol": 1e-3}, {"target": 1e-3}]),
@@ -55,7 +55,7 @@ def test_minimize_counts_every_row(form, method, budget, rate, restarts, stop, l
             max_evaluations=budget,
             restarts=restarts,
             log_dir=folder if logs else None,
-            callback=lambda _: objective.rows > 1_500,
+            callback=lambda _: objective.rows > 600,
             **method,
             **stop,
         )

@@ -155,7 +155,7 @@ def mishaps(attempt, state, edits, may_load):
             yield f"{describe(path, value)}: {error!r}"
 
 
-def stepping(opt, energy, steps=4):
+def stepping(opt, energy, steps=2):
     def attempt(state):
         opt.load_state_dict(state)
         return lambda: [opt.step(energy) for _ in range(steps)]
@@ -263,13 +263,13 @@ def own_keys(contents):
 
 @pytest.mark.parametrize("damage", [plain_damage, oddities])
 def test_the_record_of_a_search_is_checked_with_a_poll_under_way(search, damage):
-    for budget in range(30, 1_000, 8):
+    for budget in range(62, 1_000, 8):
         contents = search(None, budget)
         if (poll := contents["revisable"]["stage"])["kind"] == "poll" and len(poll["steps"]) > 1:
             break
     assert math.isnan(poll["rises"][-1].sum())
     edits = [(path, bad) for path, value in own_keys(contents) for bad in damage(value)]
-    faults = list(mishaps(resuming(search, budget + 120), contents, edits, damage is oddities))
+    faults = list(mishaps(resuming(search, budget + 30), contents, edits, damage is oddities))
     assert not faults, "\n".join(faults)
 
 

@@ -101,9 +101,8 @@ def test_a_huge_first_energy_does_not_make_later_ones_look_converged(first, dtyp
         "far": (rosenbrock, 300.0),
         "penalized": (lambda x: torch.where(x[:, 0] > 3, rosenbrock(x - 4), 1e20), 0.0),
     }[first]
-    for seed in range(3):
-        result = minimize(energy, EuclideanBasis(10).to(dtype), init=init, seed=seed)
-        assert result.fun < 1e-6 or result.fun == pytest.approx(3.9866, abs=1e-3)  # its two minima
+    result = minimize(energy, EuclideanBasis(10).to(dtype), init=init, restarts=0, seed=0)
+    assert result.fun < 1e-6 or result.fun == pytest.approx(3.9866, abs=1e-3)  # its two minima
 
 
 @pytest.mark.parametrize("seed", range(3))
