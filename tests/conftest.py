@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import subprocess
@@ -14,6 +15,10 @@ ROOT = Path(__file__).parent.parent
 
 # The tensors here are small, and the test processes run side by side.
 torch.set_num_threads(1)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection walks through all that torch has imported
 
 
 @pytest.fixture(autouse=True)

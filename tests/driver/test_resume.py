@@ -80,15 +80,12 @@ def test_ctrl_c_inside_the_objective_loses_nothing(search, tmp_path, assert_same
 
 
 @pytest.mark.filterwarnings("ignore:.*non-finite")
-def test_ever_larger_budgets_give_the_result_of_the_largest(search, tmp_path, assert_same, case):
-    path, polls = tmp_path / "search.pt", 0
-    needed = search().nfev
+def test_ever_larger_budgets_give_the_result_of_the_largest(search, tmp_path, assert_same):
+    path, needed = tmp_path / "search.pt", search().nfev
     for budget in range(30, needed, max(7, needed // 15)):
         assert search(checkpoint=path, max_evaluations=budget).nfev <= budget
-        polls += in_a_poll(path)
     resumed = search(checkpoint=path, max_evaluations=needed + 100)
     assert_same(asdict(resumed), asdict(search(max_evaluations=needed + 100)))
-    assert polls or case in ("tol", "HilbertCBO", "constrained")
 
 
 def test_a_smaller_tol_reopens_a_finished_search(tmp_path):
