@@ -12,7 +12,7 @@ import numpy as np
 from torchcbo.local.arrays import Array, known, norm, row_norms
 from torchcbo.local.differences import LONGEST, clearance, length_for
 from torchcbo.local.measure import has_room_for_hessians
-from torchcbo.local.problem import Problem
+from torchcbo.local.problem import DOUBLE, Problem
 from torchcbo.local.state import Ending, State, are_misfits, blurred, negligible, noise_in_value
 
 # A check measures so many mixed derivatives, however short the run was.
@@ -163,7 +163,10 @@ def proven_floor(problem: Problem, state: State) -> float:
     if state.ending is not Ending.CONVERGED or state.inexact or problem.parts.total == 1:
         return math.inf
     whole = knows_curvature(problem, state) and len(state.active) == len(problem.order)
-    if not (whole or state.gap):
+    # Beside a mode that is too stiff for the arithmetic, any damping holds all the others back.
+    stiffness = state.stiffness[state.stiffness > 0]
+    lopsided = stiffness.min(initial=math.inf) < DOUBLE * stiffness.max(initial=0)
+    if (lopsided and are_misfits(problem, state)) or not (whole or state.gap):
         return math.inf
     return problem.parts.value(state.y) - _MARGIN * max(blurred(problem, state), state.gap)
 
