@@ -34,14 +34,14 @@ def next_run(context: Context) -> Stage | Stop | None:
     allowed, patient = may_restart(context), replace(run.start, patient=True)
     if run.collapses_anywhere or state.is_random(run) or not state.varied:
         return swarm(context, patient) if allowed else None  # no single energy means much
-    if allowed and state.verdict(run) is Verdict.MINIMUM and not basins.redrawn:
-        basins.redrawn = True
-        return Draw.of(Pattern.SINGLE_MODES, context)
     by_default = limits.tol is None and limits.goal is None and limits.restarts is None
     if by_default and not (run.on_terms or basins.swarmed) and run.basis is not None:
         basins.swarmed = True  # The one restart that needs no budget: one number may have ripples.
         context.begin_run(Role.SWARM, patient)
         return Descent()
+    if allowed and state.verdict(run) is Verdict.MINIMUM and not basins.redrawn:
+        basins.redrawn = True
+        return Draw.of(Pattern.SINGLE_MODES, context)
     if not allowed:
         return None
     if not basins.has_credit(run):

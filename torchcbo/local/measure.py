@@ -11,7 +11,7 @@ from torchcbo.local.problem import Problem
 from torchcbo.local.state import Scouts, State, are_misfits
 
 # The most secants that are kept, and the fewest however large the Jacobian is.
-_MOST_SECANTS, _FEWEST_SECANTS = 200, 5
+_MOST_SECANTS, _FEWEST_SECANTS = 200, 2
 # Fewer failures than one point in so many may be chance.
 _SPORADIC = 4
 # A scout's rise within so many deviations of the noise is put down to chance.

@@ -146,3 +146,18 @@ def test_a_drift_may_be_left_before_its_first_batch_is_whole(bowl):
 
     options = {"particles": 6, "max_evaluations": 60, "callback": stop_moving, "seed": 0}
     assert minimize(bowl, EuclideanBasis(30), **options).nit > 5
+
+
+def test_a_drift_that_is_loaded_where_it_rounds_otherwise_goes_on():
+    def valley(x):
+        return Terms(residuals=torch.stack([10 * (x[:, 1] - x[:, 0] ** 2), 1 - x[:, 0]], dim=1))
+
+    opt, resumed = plain(2), plain(2)
+    for _ in range(3):
+        opt.step(valley)
+    saved = opt.state_dict()
+    saved["revisable"]["adaptive"]["phase"]["run"]["start"]["x"] *= 1 + 1e-15
+    resumed.load_state_dict(saved)
+    assert resumed._scheme.phase.stale and resumed.swarm.equal(opt.swarm)
+    advance(resumed, valley, Gibbs)
+    assert resumed.best_energy < 1e-20
