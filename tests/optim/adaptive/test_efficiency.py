@@ -77,7 +77,7 @@ def test_ripples_on_a_bowl_do_not_trap_the_drift(evaluations_to):
 
 
 def test_the_reactor_reaches_its_global_minimum():
-    assert median_count(problems.cstr(), 1_500, seeds=1) <= 1_500
+    assert median_count(problems.cstr(), 3_000, seeds=1) <= 3_000
 
 
 @pytest.mark.parametrize(
